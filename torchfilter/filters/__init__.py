@@ -1,0 +1,1 @@
+"""The base class, the one time loop, and a file for each filter."""

@@ -1,0 +1,49 @@
+"""What the filters that hold particles have in common."""
+
+import math
+from typing import Any
+
+from torchfilter.filters.base import Filter
+from torchfilter.filters.beliefs import ParticleBelief
+from torchfilter.models.state_space import StateSpaceModel
+from torchfilter.models.step import Step
+from torchfilter.ops import checks, moments
+
+
+class ParticleCloud(Filter):
+    """Draws particles from the initial law and moves them by the signal.
+
+    A discrete draw, such as a jump, has no derivative. Its score is added to the log-weight as
+    a term of value 0, so that gradients of weighted averages take it into account.
+    """
+
+    belief_type = ParticleBelief
+    stochastic = True
+    fewest_particles = 1
+
+    def __init__(self, model: StateSpaceModel, num_particles: int, **options: Any) -> None:
+        super().__init__(model, **options)
+        self.num_particles = checks.require_count(
+            "num_particles", num_particles, self.fewest_particles
+        )
+
+    @property
+    def belief_shape(self) -> tuple[int, ...]:
+        return (self.num_particles, self.model.state_size)
+
+    def initial_belief(self, batch: int, step: Step) -> ParticleBelief:
+        x = self.model.initial.sample(step.dt.new_empty(batch, *self.belief_shape), step)
+        log_weights = x.new_full(x.shape[:2], -math.log(self.num_particles))
+        if (score := self.model.initial.score(x, step)) is not None:
+            log_weights = log_weights + score
+        return ParticleBelief(moments.wrap(x, step.period), log_weights)
+
+    def predict_belief(self, belief: ParticleBelief, step: Step) -> ParticleBelief:
+        x, score = self.model.signal.sample_with_score(belief.particles, step)
+        if x.shape != belief.particles.shape:
+            raise checks.shape_error("the signal's sample", x, str(list(belief.particles.shape)))
+        log_weights = belief.log_weights if score is None else belief.log_weights + score
+        return ParticleBelief(moments.wrap(x, step.period), log_weights)
+
+    def extra_repr(self) -> str:
+        return f"num_particles={self.num_particles}"

@@ -1,0 +1,54 @@
+"""The exact filter for a finite state."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchfilter.filters.base import Filter
+from torchfilter.filters.beliefs import CategoricalBelief
+from torchfilter.models.chains import Chain
+from torchfilter.models.state_space import StateSpaceModel
+from torchfilter.models.step import Step
+from torchfilter.ops import gaussian, logspace
+
+
+class HMMFilter(Filter):
+    """The forward recursion p ← normalise(p(y | ·) · T'p), in logs.
+
+    Exact for a Markov chain, in discrete or continuous time, with any observation. The result's
+    `mean` is the vector of state probabilities.
+    """
+
+    belief_type = CategoricalBelief
+
+    @classmethod
+    def obstacle(cls, model: StateSpaceModel) -> str | None:
+        if not isinstance(model.signal, Chain):
+            return f"needs a Markov chain, not a {type(model.signal).__name__}"
+        return None
+
+    def _states(self, step: Step) -> Tensor:
+        """All K states as one-hot vectors `[1, K, K]`, for each row if the rows differ."""
+        states = gaussian.identity(self.model.state_size, step.dt)[None]
+        differ = self.model.observation.time_varying
+        return states.expand(len(step.t), -1, -1) if differ else states
+
+    def prepare_observation(self, step: Step) -> Any:
+        return self.model.observation.tabulate(self._states(step), step)
+
+    def initial_belief(self, batch: int, step: Step) -> CategoricalBelief:
+        probs = self.model.initial.vector("probs", step)[:, 0]
+        return CategoricalBelief(logspace.log(probs).expand(batch, -1))
+
+    def predict_belief(self, belief: CategoricalBelief, step: Step) -> CategoricalBelief:
+        chain: Any = self.model.signal
+        transition = chain.transition_matrix(self.model.state_size, step)[:, 0]
+        return CategoricalBelief(logspace.propagate(belief.log_probs, transition))
+
+    def correct_belief(
+        self, belief: CategoricalBelief, y: Tensor, step: Step, period: Tensor | None
+    ) -> tuple[CategoricalBelief, Tensor]:
+        states = self._states(step).expand(len(y), -1, -1)
+        evidence = self.model.observation.log_prob(states, y, step)
+        log_probs, log_likelihood = logspace.reweight(belief.log_probs, evidence)
+        return CategoricalBelief(log_probs), log_likelihood

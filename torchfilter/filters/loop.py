@@ -1,0 +1,175 @@
+"""The one time loop. Missing data, padding, failures and chunking are handled here alone."""
+
+import math
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfilter.filters import data as data_module
+from torchfilter.filters.beliefs import FilterState
+from torchfilter.filters.data import Data, Frame
+from torchfilter.filters.result import FilterResult, Requests, collect
+from torchfilter.models.noise import Noise
+from torchfilter.models.timeline import Stage, make_stage
+from torchfilter.ops.rows import has_values, map_fields, pick, pick_fields
+
+if TYPE_CHECKING:
+    from torchfilter.filters.base import Filter
+
+# Per-step inputs are laid out for this many steps at a time, so memory does not grow with T.
+CHUNK = 512
+_CORRECTION_STREAM = 2**20
+
+# The mean, variance, log-likelihood and divergence flag of a step, then what `keep` asked for.
+Record = tuple[Tensor, ...]
+
+
+class Plan(NamedTuple):
+    """What all the steps of a call share. A stage is None if that half of the step is left out."""
+
+    signal: Stage | None
+    observation: Stage | None
+    period: Tensor | None
+    keep: Requests
+
+
+def make_plan(
+    f: "Filter", dt: Tensor, keep: Requests, predict: bool = True, correct: bool = True
+) -> Plan:
+    model, dtype, period = f.model, f.working_dtype, f.model.period()
+    signal = observation = None
+    if predict:
+        parts = f.substeps or model.substeps
+        signal = make_stage(f.prepare_signal, model.signal.time_varying, dt, period, dtype, parts)
+    if correct:
+        varying = model.observation.time_varying
+        observation = make_stage(f.prepare_observation, varying, dt, model.period(True), dtype)
+    return Plan(signal, observation, None if period is None else period.to(dtype), keep)
+
+
+def take_step(
+    f: "Filter",
+    plan: Plan,
+    belief: Any,
+    frame: Frame,
+    block: tuple[Tensor, int, dict] | None = None,
+) -> tuple[Any, Record]:
+    """Predict, correct, and undo whatever a row should not have done."""
+    noises: list[Any] = [None, None]
+    if frame.keys is not None:
+        keys, index, cache = block or (frame.keys[None], 0, None)
+        noises = [Noise(keys, index, stream, cache) for stream in (0, _CORRECTION_STREAM)]
+    moves = []
+    if plan.signal is not None:
+        moves = plan.signal.steps(
+            f.prepare_signal, frame.tick, history=frame.history, noise=noises[0]
+        )
+    if plan.observation is None:
+        predicted = corrected = f.predict_interval(belief, moves)
+        log_likelihood = torch.zeros_like(frame.y[:, 0, 0])
+    else:
+        (step,) = plan.observation.steps(
+            f.prepare_observation,
+            frame.tick,
+            t=frame.tick.end,
+            history=frame.history,
+            observed=frame.observed,
+            noise=noises[1],
+        )
+        y = frame.y.to(step.dt.dtype)
+        predicted, corrected, log_likelihood = f.advance(belief, y, moves, step, plan.period)
+        blind = ~frame.observed[:, 0].any(-1)
+        log_likelihood = torch.where(blind, 0.0, log_likelihood)
+        corrected = pick_fields(blind | (log_likelihood == -math.inf), predicted, corrected)
+    diverged = held = ~(corrected.is_sound() & (log_likelihood < math.inf))
+    if frame.active is not None:
+        diverged, held = diverged & frame.active, diverged | ~frame.active
+    if any(isinstance(what, str) and what.startswith("predicted") for _, what in plan.keep):
+        predicted = pick_fields(held, belief, predicted)
+    belief = pick_fields(held, belief, corrected)
+    kept = [collect(what, belief, predicted, plan.period) for _, what in plan.keep]
+    log_likelihood = torch.where(diverged, -math.inf, log_likelihood)
+    return belief, (*belief.summarise(plan.period), log_likelihood, diverged, *kept)
+
+
+def run_eagerly(f: "Filter", plan: Plan, belief: Any, frames: Frame) -> tuple[Any, Record]:
+    """The steps of one chunk. The records have time first."""
+    records, cache = [], {}  # type: ignore[var-annotated]
+    for index, frame in enumerate(data_module.unbind(frames)):
+        block = None if frames.keys is None else (frames.keys, index, cache)
+        belief, record = take_step(f, plan, belief, frame, block)
+        records.append(record)
+    return belief, stack(records)
+
+
+def stack(records: list[Record]) -> Record:
+    return tuple(torch.stack(column) for column in zip(*records, strict=True))
+
+
+def run(f: "Filter", plan: Plan, state: FilterState, data: Data) -> FilterResult:
+    """Filter `data` from `state`."""
+    state_after, record = _run_chunks(f, plan, state, data)
+    diverged = record[3].any(1)
+    if (
+        f.validate
+        and any(x.requires_grad for x in record)
+        and has_values(diverged)
+        and diverged.any()
+    ):
+        state_after, record = _without_gradient(diverged, f, plan, state, data, state_after, record)
+    dtype = f.model.anchor.dtype
+    mean, variance, steps, _, *kept = (x.to(dtype) if x.is_floating_point() else x for x in record)
+    total = record[2].sum(1, dtype=torch.float64).to(dtype)
+    named = {name: x for (name, _), x in zip(plan.keep, kept, strict=True)}
+    return FilterResult(mean, variance, total, steps, record[2] == -math.inf, state_after, named)
+
+
+def _run_chunks(
+    f: "Filter", plan: Plan, state: FilterState, data: Data
+) -> tuple[FilterState, Record]:
+    belief, time, history = state
+    steps = data.y.shape[1]
+    if steps == 0:
+        kept = [collect(what, belief, belief, plan.period) for _, what in plan.keep]
+        record = (*belief.summarise(plan.period), time, time > 0, *kept)
+        return state, tuple(x.unsqueeze(1)[:, :0] for x in record)
+    chunks = []
+    for start in range(0, steps, CHUNK):
+        part = data_module.window(data, start, start + CHUNK)
+        frames, time, history = data_module.make_frames(f.model, part, time, history)
+        belief, record = (f.fusion or run_eagerly)(f, plan, belief, frames)
+        chunks.append([x.transpose(0, 1) for x in record])
+    record = tuple(torch.cat(column, dim=1) for column in zip(*chunks, strict=True))
+    return FilterState(belief, time, history), record
+
+
+def _without_gradient(
+    rows: Tensor,
+    f: "Filter",
+    plan: Plan,
+    start: FilterState,
+    data: Data,
+    end: FilterState,
+    record: Record,
+) -> tuple[FilterState, Record]:
+    """The same results, with a graph that the diverged `rows` have no part in.
+
+    Masking their outputs is not enough: backward would multiply their infinities by zero and add
+    NaN to shared parameters. So the others run again, with the same noise, while these stand
+    still on a copy of a sound row.
+    """
+    source = torch.where(rows, rows.long().argmin(), torch.arange(len(rows), device=rows.device))
+    active = ~rows[:, None].expand(data.y.shape[:2])
+    data = Data(
+        pick(rows, torch.full_like(data.y, math.nan), data.y),
+        data.dt[source] if data.dt.ndim else data.dt,
+        None if data.inputs is None else data.inputs[source],
+        active if data.active is None else active & data.active,
+        data.keys,
+    )
+    start = start._replace(belief=map_fields(lambda x: x[source], start.belief))
+    sound, again = _run_chunks(f, plan, start, data)
+    belief = pick_fields(rows, end.detach().belief, sound.belief)
+    merged = tuple(pick(rows, old.detach(), new) for old, new in zip(record, again, strict=True))
+    return end._replace(belief=belief), merged

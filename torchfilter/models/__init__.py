@@ -1,0 +1,1 @@
+"""Initial laws, signals, observations, tuning curves and simulation. Knows no filter."""

@@ -1,0 +1,207 @@
+"""How the parts of a model hold and evaluate what the user gave them."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchfilter.models.step import Step
+from torchfilter.ops import checks
+
+Values = float | Sequence[Any] | np.ndarray | Tensor
+Term = Values | Callable[..., Any]
+
+_CONTEXT = ("t", "u", "history", "dt", "observed")
+
+
+class Signature(NamedTuple):
+    """Whether a function takes the state, and which fields of a `Step` it asks for by name."""
+
+    takes_state: bool
+    context: tuple[str, ...]
+
+
+def read_signature(fn: Callable[..., Any]) -> Signature:
+    try:
+        parameters = inspect.signature(fn.forward if isinstance(fn, nn.Module) else fn).parameters
+    except (TypeError, ValueError):  # Built-in functions such as torch.sin have no signature.
+        return Signature(True, ())
+    state = [
+        p
+        for p in parameters.values()
+        if p.name not in _CONTEXT and p.kind not in (p.KEYWORD_ONLY, p.VAR_KEYWORD)
+    ]
+    return Signature(bool(state), tuple(name for name in _CONTEXT if name in parameters))
+
+
+def as_floats(name: str, value: Any) -> Tensor:
+    """`value` as a floating-point tensor. A tensor that already is one is not copied."""
+    try:
+        tensor = torch.as_tensor(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(
+            f"{name} is a {type(value).__name__}; expected numbers ({error})"
+        ) from None
+    return tensor if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())
+
+
+class Component(nn.Module):
+    """A part of a model, whose terms are numbers, tensors, parameters, modules or functions."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._signatures: dict[str, Signature | None] = {}
+
+    def hold(self, **terms: Term | None) -> None:
+        """Register each term: parameters and modules are trained, other tensors are buffers."""
+        for name, value in terms.items():
+            self._signatures[name] = None
+            setattr(self, name, value)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name not in self.__dict__.get("_signatures", ()):
+            super().__setattr__(name, value)
+            return
+        if hasattr(self, name):
+            delattr(self, name)
+        self._signatures[name] = read_signature(value) if callable(value) else None
+        if value is None or callable(value) or isinstance(value, nn.Parameter):
+            super().__setattr__(name, value)
+        elif isinstance(value, Real):
+            # A Python number stays one, so that it is exact in whatever dtype comes later.
+            super().__setattr__(name, float(value))  # type: ignore[arg-type]
+        else:
+            self.register_buffer(name, as_floats(name, value))
+
+    def asks_for(self, *context: str) -> bool:
+        """Whether any term is a function that declares one of these arguments."""
+        return any(name in s.context for s in self._signatures.values() if s for name in context)
+
+    @property
+    def time_varying(self) -> bool:
+        """Whether `prepare` can give different results for steps of equal length."""
+        return self.asks_for("t", "u", "history", "observed")
+
+    def depends_on_state(self, name: str) -> bool:
+        signature = self._signatures[name]
+        return signature is not None and signature.takes_state
+
+    def prepare(self, step: Step) -> Any:
+        """Whatever a step needs that does not depend on the state; it becomes `step.terms`.
+
+        Unless the component is `time_varying` or `dt` varies, this runs once for a whole call.
+        """
+        return None
+
+    def check(self) -> None:
+        """Raise a `ValueError` if a term holds a value that it may not."""
+
+    def known(self, name: str) -> Tensor | None:
+        """A term's value, or None if it is absent or depends on the state or the step."""
+        value, signature = getattr(self, name), self._signatures[name]
+        if value is None or (signature and (signature.takes_state or signature.context)):
+            return None
+        if isinstance(value, float):
+            return torch.tensor(value, dtype=torch.float64, device="cpu")
+        with torch.no_grad():
+            return as_floats(name, value() if signature else value).detach()
+
+    def evaluate(self, name: str, step: Step, *arguments: Tensor) -> Tensor:
+        """A term's value at this step, in the step's dtype. `arguments` start with the state."""
+        value = self.call(name, step, *arguments)
+        if isinstance(value, (int, float)):
+            return step.dt.new_full((), value)
+        if not isinstance(value, Tensor):
+            raise ValueError(f"{name} returned a {type(value).__name__}; expected a tensor")
+        return value.to(step.dt)
+
+    def call(self, name: str, step: Step, *arguments: Tensor) -> Any:
+        """Call a term with the fields of `step` that it declares; a constant is returned as is."""
+        value, signature = getattr(self, name), self._signatures[name]
+        if signature is None:
+            return value
+        if signature.takes_state and not arguments:
+            raise ValueError(f"{name} takes the state; expected a function of t and u alone")
+        context = {key: getattr(step, key) for key in signature.context}
+        for key, given in context.items():
+            if given is None:
+                cure = "pass inputs= to the call" if key == "u" else "it is not available here"
+                raise ValueError(f"{name} declares `{key}`, but there is none: {cure}")
+        if not signature.takes_state:
+            return value(**context)
+        if "u" in context:
+            # With the leading axes of x, u can be concatenated to it as well as added.
+            context["u"] = step.u.expand(-1, arguments[0].shape[1], *step.u.shape[2:])
+        return value(*arguments, **context)
+
+    def vector(self, name: str, step: Step, x: Tensor | None = None) -> Tensor:
+        """A term as `[B or 1, N or 1, size]`; an absent one is 0."""
+        if getattr(self, name) is None:
+            return step.dt.new_zeros(1, 1, 1)
+        value = self.evaluate(name, step) if x is None else self.evaluate(name, step, x)
+        if x is not None and self.depends_on_state(name):
+            # A missing last axis would broadcast particles against rows without complaint.
+            if value.ndim > 1 and (value.ndim != 3 or value.shape[1] not in (1, x.shape[1])):
+                expected = f"[{x.shape[0]}, {x.shape[1]}, size] for states {list(x.shape)}"
+                raise checks.shape_error(f"the result of {name}", value, expected)
+        elif value.ndim > 3 or (value.ndim == 3 and value.shape[1] != 1):
+            raise checks.shape_error(name, value, "a number, [size], or [B, size]")
+        return (
+            value if value.ndim == 3 else value.reshape(-1, 1, value.shape[-1] if value.ndim else 1)
+        )
+
+    def linear_map(self, name: str, step: Step) -> Tensor:
+        """A term as matrices `[B or 1, 1, rows, columns]`; a number is a 1 × 1 matrix."""
+        value = self.evaluate(name, step)
+        if value.ndim == 1 or any(size != 1 for size in value.shape[1:-2]):
+            raise checks.shape_error(name, value, "a matrix, or [B, rows, columns]")
+        return value.reshape(-1, 1, *(value.shape[-2:] or (1, 1)))
+
+    def covariance(self, name: str, step: Step, x: Tensor | None = None) -> Tensor:
+        """A term as a covariance in the layouts of `ops.gaussian`."""
+        if x is not None and self.depends_on_state(name):
+            value = self.evaluate(name, step, x)
+            if value.ndim > 2:
+                return value
+            if value.ndim == 2:
+                expected = "variances [B, N, size] or matrices [B, N, size, size]"
+                raise checks.shape_error(f"the result of {name}", value, expected)
+            return covariance_layout(name, value)
+        return covariance_layout(name, self.evaluate(name, step))
+
+    def check_finite(self, *names: str) -> None:
+        for name in names:
+            if (value := self.known(name)) is not None:
+                checks.require_finite(name, value)
+
+    def check_covariance(self, name: str, definite: bool = False) -> None:
+        if (value := self.known(name)) is None:
+            return
+        if covariance_layout(name, value).ndim == 4:
+            checks.require_covariance(name, value, definite)
+        elif definite:
+            checks.require_positive(name, value)
+        else:
+            checks.require_nonnegative(name, value)
+
+
+def covariance_layout(name: str, value: Tensor) -> Tensor:
+    """Read a number, `[D]` or `[B, 1, D]` as a diagonal, and `[D, D]` or `[B, D, D]` as full."""
+    if value.ndim < 2:
+        return value.reshape(1, 1, -1)
+    if any(size != 1 for size in value.shape[1:-2]) or value.shape[-2] not in (1, value.shape[-1]):
+        expected = "a number, [D] or [D, D]; or, for each row, [B, 1, D] or [B, D, D]"
+        raise checks.shape_error(name, value, expected)
+    if value.shape[-2] == 1 and (value.ndim > 2 or value.shape[-1] > 1):
+        return value.reshape(-1, 1, value.shape[-1])
+    return value.reshape(-1, 1, *value.shape[-2:])
+
+
+def require_size(name: str, value: Tensor, size: int, what: str) -> None:
+    """The last axis of a vector or covariance has `size` entries, or one that they share."""
+    if value.shape[-1] != size and (value.shape[-1] != 1 or value.ndim == 4):
+        raise ValueError(f"{name} has size {value.shape[-1]}; expected {size}, the size of {what}")

@@ -1,0 +1,200 @@
+"""The law of the state one step before the first observation."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, distributions, nn
+
+from torchfilter.models.component import Component, Term, require_size
+from torchfilter.models.step import Step
+from torchfilter.ops import checks, gaussian, logspace, random
+
+
+class Initial(Component):
+    """Base class of initial laws."""
+
+    @property
+    def size(self) -> int:
+        """D, the length of the state vector."""
+        raise NotImplementedError
+
+    def sample(self, like: Tensor, step: Step) -> Tensor:
+        """States with the shape of `like`, `[B, N, D]`."""
+        raise NotImplementedError
+
+    def score(self, x: Tensor, step: Step) -> Tensor | None:
+        """The score-function term `[B, N]` of draws that carry no gradient themselves."""
+        return None
+
+    def require_batch(self, batch: int) -> None:
+        """A law given row by row has as many rows as the data."""
+        for name in ("mean", "probs"):
+            value = self.known(name) if name in self._signatures else None
+            if value is not None and value.ndim == 2 and len(value) not in (1, batch):
+                raise checks.shape_error(f"the initial {name}", value, f"[D] or [{batch}, D]")
+
+    def _size_of(self, name: str) -> int:
+        value = self.known(name)
+        if value is None:
+            raise ValueError(f"{name} takes arguments; expected numbers or a module without any")
+        if value.ndim > 2:
+            raise checks.shape_error(name, value, "[D], or [B, D] for a law in each row")
+        return value.shape[-1] if value.ndim else 1
+
+
+class Gaussian(Initial):
+    """N(mean, cov). `mean` is `[D]` or `[B, D]`; `cov` may be singular or 0."""
+
+    def __init__(self, mean: Term, cov: Term) -> None:
+        super().__init__()
+        self.hold(mean=mean, cov=cov)
+        self.check()
+
+    @property
+    def size(self) -> int:
+        return self._size_of("mean")
+
+    def check(self) -> None:
+        self.check_finite("mean")
+        self.check_covariance("cov")
+
+    def moments(self, step: Step) -> tuple[Tensor, Tensor]:
+        mean, cov = self.vector("mean", step), self.covariance("cov", step)
+        require_size("the initial cov", cov, mean.shape[-1], "the mean")
+        return mean, cov
+
+    def sample(self, like: Tensor, step: Step) -> Tensor:
+        mean, cov = self.moments(step)
+        return mean + gaussian.transform(gaussian.root(cov), step.noise.normal(like))
+
+
+class Categorical(Initial):
+    """One of K states, as a one-hot vector. `probs` is `[K]` or `[B, K]`."""
+
+    def __init__(self, probs: Term) -> None:
+        super().__init__()
+        self.hold(probs=probs)
+        self.check()
+
+    @property
+    def size(self) -> int:
+        return self._size_of("probs")
+
+    def check(self) -> None:
+        if (probs := self.known("probs")) is not None:
+            checks.require_probabilities("probs", probs)
+
+    def sample(self, like: Tensor, step: Step) -> Tensor:
+        index = random.categorical(self.vector("probs", step), step.noise.uniform(like[..., :1]))
+        return random.one_hot(index, like)
+
+    def score(self, x: Tensor, step: Step) -> Tensor:
+        return logspace.score(logspace.log((x * self.vector("probs", step)).sum(-1)))
+
+
+class TorchDistribution(Initial):
+    """Any `torch.distributions.Distribution`, or a function without arguments that builds one.
+
+    Its batch and event axes together make the state vector. A distribution computes some things
+    once, when it is made, so give a function or module if its arguments are learned.
+    """
+
+    def __init__(self, law: distributions.Distribution | Callable[[], Any]) -> None:
+        super().__init__()
+        self.law = law
+        self.learned = nn.ParameterList()
+        if isinstance(law, distributions.Distribution):
+            _map_tensors(law, self._register)
+        if len(self._shape()) > 1:
+            raise ValueError(f"initial has shape {self._shape()}; expected [] or [D]")
+
+    def _register(self, tensor: Tensor) -> Tensor:
+        if isinstance(tensor, nn.Parameter) and all(tensor is not p for p in self.learned):
+            self.learned.append(tensor)
+        return tensor
+
+    def _build(self) -> distributions.Distribution:
+        return self.law if isinstance(self.law, distributions.Distribution) else self.law()
+
+    def _shape(self) -> list[int]:
+        law = self._build()
+        return [*law.batch_shape, *law.event_shape]
+
+    def _like(self, like: Tensor) -> distributions.Distribution:
+        return _map_tensors(self._build(), lambda tensor: tensor.to(like))
+
+    @property
+    def size(self) -> int:
+        return (self._shape() or [1])[0]
+
+    def sample(self, like: Tensor, step: Step) -> Tensor:
+        draws = step.noise.sample(self._like(like), tuple(like.shape[:2]))
+        return draws.to(like).reshape(like.shape)
+
+    def score(self, x: Tensor, step: Step) -> Tensor | None:
+        law = self._like(x)
+        if law.has_rsample:
+            return None
+        log_prob = law.log_prob(x if self._shape() else x[..., 0])
+        return logspace.score(log_prob.reshape(*x.shape[:2], -1).sum(-1))
+
+
+def _map_tensors(law: Any, fn: Callable[[Tensor], Tensor]) -> Any:
+    """A copy of a distribution with `fn` applied to the floating-point tensors inside it."""
+    if isinstance(law, Tensor):
+        return fn(law) if law.is_floating_point() else law
+    if isinstance(law, list):
+        return [_map_tensors(item, fn) for item in law]
+    if not isinstance(law, (distributions.Distribution, distributions.Transform)):
+        return law
+    mapped = copy.copy(law)
+    vars(mapped).update({key: _map_tensors(value, fn) for key, value in vars(law).items()})
+    vars(mapped)["_validate_args"] = False
+    return mapped
+
+
+def as_initial(law: Any) -> Initial:
+    """Wrap what the user gave. Gaussian and categorical laws then suit the exact filters too."""
+    if isinstance(law, Initial):
+        return law
+    base = law.base_dist if isinstance(law, distributions.Independent) else law
+    if isinstance(base, distributions.Normal) and base.loc.ndim <= 1:
+        return Gaussian(_source(base.loc), _Squared(_source(base.scale)))
+    if isinstance(law, distributions.MultivariateNormal):
+        for name, power in (("covariance_matrix", 1), ("scale_tril", 2)):
+            if name in vars(law):
+                value = _source(vars(law)[name])
+                return Gaussian(_source(law.loc), value if power == 1 else _Squared(value))
+        return Gaussian(_source(law.loc), law.covariance_matrix)
+    if isinstance(law, (distributions.Categorical, distributions.OneHotCategorical)):
+        return Categorical(law.probs)
+    if isinstance(law, distributions.Distribution) or callable(law):
+        return TorchDistribution(law)
+    raise ValueError(
+        f"initial is a {type(law).__name__}; expected Gaussian, Categorical or a torch distribution"
+    )
+
+
+def _source(tensor: Tensor) -> Tensor:
+    """The parameter that a distribution took a view of, if that view changes nothing."""
+    base = tensor._base
+    if isinstance(base, nn.Parameter) and (base.shape, base.stride()) == (
+        tensor.shape,
+        tensor.stride(),
+    ):
+        return base
+    return tensor if isinstance(tensor, nn.Parameter) else tensor.contiguous()
+
+
+class _Squared(Component):
+    """The covariance of standard deviations or of a triangular factor."""
+
+    def __init__(self, scale: Tensor) -> None:
+        super().__init__()
+        self.hold(scale=scale)
+
+    def forward(self) -> Tensor:
+        scale: Any = self.scale
+        return scale.square() if scale.ndim < 2 else torch.tril(scale) @ torch.tril(scale).mT

@@ -1,0 +1,74 @@
+"""Learnable values that keep their constraint under any optimiser step.
+
+Each is a module with no arguments, and fits wherever a model takes the plain value.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from torchfilter.models.component import Values, as_floats
+from torchfilter.ops import checks
+
+# exp of twice this is still a normal float32 number, and so is its square.
+_LOG_SCALE_LIMIT = 21.0
+
+
+class Covariance(nn.Module):
+    """A positive definite covariance with the shape of `initial_value`: number, vector or matrix.
+
+    It is diag(s) L L' diag(s) with L unit lower-triangular. The parameters are log s and L, so
+    one learning rate suits axes of any scale.
+    """
+
+    lower: nn.Parameter | None
+
+    def __init__(self, initial_value: Values) -> None:
+        super().__init__()
+        value = as_floats("initial_value", initial_value).detach()
+        if value.ndim > 2:
+            raise checks.shape_error("initial_value", value, "a number, [D] or [D, D]")
+        if value.ndim == 2:
+            checks.require_square("initial_value", value)
+            checks.require_covariance("initial_value", value, definite=True)
+            factor = torch.linalg.cholesky(value.double()).to(value.dtype)
+            scale = factor.diagonal()
+            self.lower = nn.Parameter((factor / scale[:, None]).tril(-1).contiguous())
+        else:
+            checks.require_positive("initial_value", value)
+            scale = value.sqrt()
+            self.register_parameter("lower", None)
+        self.log_scale = nn.Parameter(scale.log())
+
+    def forward(self) -> Tensor:
+        scale = self.log_scale.clamp(-_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT).exp()
+        if self.lower is None:
+            return scale.square()
+        factor = scale[:, None] * self.lower.tril(-1) + torch.diag(scale)
+        return factor @ factor.mT
+
+
+class Positive(nn.Module):
+    """Positive numbers, such as rates, learned as logarithms. Entries that start at 0 stay 0."""
+
+    support: Tensor
+
+    def __init__(self, initial_value: Values) -> None:
+        super().__init__()
+        value = as_floats("initial_value", initial_value).detach()
+        checks.require_nonnegative("initial_value", value)
+        self.register_buffer("support", value > 0)
+        self.log_value = nn.Parameter(torch.where(value > 0, value, 1.0).log())
+
+    def forward(self) -> Tensor:
+        return self.log_value.exp() * self.support
+
+
+class Probabilities(Positive):
+    """Rows that sum to 1, learned as logits. Entries that start at 0 stay 0."""
+
+    def __init__(self, initial_value: Values) -> None:
+        checks.require_probabilities("initial_value", as_floats("initial_value", initial_value))
+        super().__init__(initial_value)
+
+    def forward(self) -> Tensor:
+        return self.log_value.masked_fill(~self.support, -torch.inf).softmax(-1)

@@ -1,0 +1,70 @@
+"""The source of randomness that a model or filter sees during one step."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, distributions
+
+from torchfilter.ops import random
+from torchfilter.ops.rows import on_host
+
+_BLOCK = 2**16
+
+
+class Noise:
+    """Independent draws for each row of the batch, determined by that row's key.
+
+    `keys` is `[steps, B]` and `index` is this step. Steps that share a `cache` draw small
+    arrays for many steps at once, which changes the cost and not the numbers.
+    """
+
+    def __init__(
+        self, keys: Tensor, index: int = 0, stream: int = 0, cache: dict | None = None
+    ) -> None:
+        self._keys, self._index, self._stream, self._cache = keys, index, stream, cache
+
+    def normal(self, like: Tensor) -> Tensor:
+        """Standard normal draws with the shape and dtype of `like` `[B, ...]`."""
+        return self._draw(random.to_normal, like)
+
+    def uniform(self, like: Tensor) -> Tensor:
+        """Draws strictly between 0 and 1 with the shape and dtype of `like` `[B, ...]`."""
+        return self._draw(random.to_uniform, like)
+
+    def sample(self, law: distributions.Distribution, shape: tuple[int, ...] = ()) -> Tensor:
+        """A draw from a torch distribution, reparameterised where it can be.
+
+        The keys seed torch's generators for the draw. That needs a read, so in the time loop of
+        an accelerator the draw comes from the global seed instead.
+        """
+        draw = law.rsample if law.has_rsample else law.sample
+        self._stream += 1
+        if not on_host(self._keys):
+            return draw(torch.Size(shape))
+        seed = int(self._keys[self._index, 0]) + self._stream
+        devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else ()
+        with torch.random.fork_rng(devices):
+            for source in (
+                torch.default_generator,
+                *(torch.cuda.default_generators[i] for i in devices),
+            ):
+                source.manual_seed(seed)
+            return draw(torch.Size(shape))
+
+    def _draw(self, convert: Callable[[Tensor, torch.dtype], Tensor], like: Tensor) -> Tensor:
+        self._stream += 1
+        shape, batch = like.shape[1:], self._keys.shape[1]
+        count = math.prod(shape)
+        if self._cache is None:
+            bits = random.random_bits(self._keys[self._index], self._stream, count)
+            return convert(bits, like.dtype).reshape(batch, *shape)
+        request = (convert, self._stream, shape, like.dtype)
+        first, block = self._cache.get(request, (0, ()))
+        if not first <= self._index < first + len(block):
+            first = self._index
+            keys = self._keys[first : first + max(1, _BLOCK // max(1, batch * count))]
+            draws = convert(random.random_bits(keys, self._stream, count), like.dtype)
+            block = draws.reshape(len(keys), batch, *shape).unbind()
+            self._cache[request] = first, block
+        return block[self._index - first]

@@ -1,0 +1,239 @@
+"""The base class of observations, and the Gaussian, categorical and network ones."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfilter.models.component import Component, Term, require_size
+from torchfilter.models.step import Step
+from torchfilter.ops import checks, gaussian, logspace, moments, random
+
+
+class Observation(Component):
+    """How data depend on the state. Subclass it and write `log_prob` to define your own.
+
+    Attributes:
+        continuous: Whether the data are increments over `dt`, which needs a continuous signal.
+        history: How many past steps of data functions that declare `history` receive.
+        channels: L, if it was stated.
+    """
+
+    continuous: bool = False
+    history: int = 0
+    channels: int | None = None
+
+    def log_prob(self, x: Tensor, y: Tensor, step: Step) -> Tensor:
+        """log p(y | x) `[B, N]` for states `[B, N, D]` and one observation a row, `[B, 1, L]`.
+
+        Missing channels hold 0 in `y` and False in `step.observed`. A step with none observed is
+        skipped, whatever this returns.
+        """
+        raise NotImplementedError(f"{type(self).__name__} does not define log_prob")
+
+    def sample(self, x: Tensor, step: Step) -> Tensor:
+        """Data `[B, N, L]` for the states `x`. Only `simulate` needs it."""
+        raise ValueError(f"{type(self).__name__} cannot be simulated: it does not define sample")
+
+    def tabulate(self, states: Tensor, step: Step) -> object:
+        """`prepare`, for a filter that will only ever ask about `states` `[B or 1, K, D]`."""
+        return self.prepare(step)
+
+    def check_data(self, y: Tensor) -> None:
+        """Raise a `ValueError` if `y` holds values that this observation cannot produce."""
+        checks.forbid("y", y, y.isinf(), "a finite number, or NaN for a missing one")
+
+    def usable(self, observed: Tensor, dt: Tensor) -> Tensor:
+        """Which of the channels that are present `[..., L]` a step of length `dt` can use."""
+        return observed
+
+    def response(self, name: str, x: Tensor, step: Step) -> Tensor:
+        """A term that is a function of the state, or a matrix `[L, D]` to multiply it with."""
+        if self.depends_on_state(name):
+            value = self.vector(name, step, x)
+            return value.expand(-1, x.shape[1], -1)
+        return gaussian.transform(self.matrix_for(name, x.shape[-1], step), x)
+
+    def matrix_for(self, name: str, size: int, step: Step) -> Tensor:
+        matrix = self.linear_map(name, step)
+        if matrix.shape[-1] != size:
+            expected = f"[L, {size}], with a column for each entry of the state"
+            raise checks.shape_error(name, matrix[0, 0], expected)
+        return matrix
+
+
+def require_channels(y: Tensor, channels: int) -> None:
+    if y.shape[-1] != channels:
+        raise ValueError(f"y has {y.shape[-1]} channels; expected {channels}, as the model gives")
+
+
+class GaussianObservationTerms(NamedTuple):
+    cov: Tensor | None
+    table: Tensor | None = None
+
+
+class GaussianObservation(Observation):
+    """y = h(x) + offset + N(0, cov). `h` is a function, or a matrix `[L, D]` if it is linear."""
+
+    def __init__(self, h: Term, cov: Term, offset: Term | None = None) -> None:
+        super().__init__()
+        self.hold(h=h, cov=cov, offset=offset)
+        self.check()
+
+    @property
+    def linear(self) -> bool:
+        return not any(self.depends_on_state(name) for name in ("h", "cov", "offset"))
+
+    def check(self) -> None:
+        self.check_finite("h", "offset")
+        self.check_covariance("cov", definite=True)
+
+    def exposure(self, value: Tensor, step: Step) -> Tensor:
+        """What a mean, matrix or covariance of the model amounts to over this step."""
+        return value
+
+    def prepare(self, step: Step) -> GaussianObservationTerms:
+        if self.depends_on_state("cov"):
+            return GaussianObservationTerms(None)
+        return GaussianObservationTerms(self.exposure(self.covariance("cov", step), step))
+
+    def tabulate(self, states: Tensor, step: Step) -> GaussianObservationTerms:
+        step = step._replace(terms=self.prepare(step))
+        table, cov = self.moments(states, step)
+        return GaussianObservationTerms(cov, table)
+
+    def moments(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor]:
+        """The mean of y `[B, N, L]` and its covariance, in the layouts of `ops.gaussian`."""
+        cov, table = step.terms
+        if table is not None:
+            return table, cov
+        mean = self.response("h", x, step)
+        if self.offset is not None:
+            offset = self.vector("offset", step, x)
+            require_size("the observation's offset", offset, mean.shape[-1], "h(x)")
+            mean = mean + offset
+        if cov is None:
+            cov = self.exposure(self.covariance("cov", step, x), step)
+        require_size("the observation's cov", cov, mean.shape[-1], "h(x)")
+        return self.exposure(mean, step), cov
+
+    def linear_terms(self, size: int, step: Step) -> tuple[Tensor, Tensor, Tensor]:
+        """The matrix, covariance and offset of a `linear` observation over this step."""
+        matrix = self.matrix_for("h", size, step)
+        cov, offset = self.covariance("cov", step), self.vector("offset", step)
+        require_size("the observation's cov", cov, matrix.shape[-2], "h(x)")
+        require_size("the observation's offset", offset, matrix.shape[-2], "h(x)")
+        return self.exposure(matrix, step), self.exposure(cov, step), self.exposure(offset, step)
+
+    def residual(self, y: Tensor, mean: Tensor, step: Step) -> Tensor:
+        require_channels(y, mean.shape[-1])
+        return self.wrap(y - mean, step)
+
+    def wrap(self, y: Tensor, step: Step) -> Tensor:
+        """Bring the channels that are angles within half a period of 0."""
+        if step.period is None:
+            return y
+        spare = y.shape[-1] - len(step.period)
+        if spare < 0:
+            found = len(step.period) - 1
+            raise ValueError(f"observed_angles has index {found}; expected one below {y.shape[-1]}")
+        return moments.wrap(y, torch.nn.functional.pad(step.period, (0, spare)))
+
+    def log_prob(self, x: Tensor, y: Tensor, step: Step) -> Tensor:
+        mean, cov = self.moments(x, step)
+        return gaussian.log_prob(self.residual(y, mean, step), cov, step.observed)
+
+    def sample(self, x: Tensor, step: Step) -> Tensor:
+        mean, cov = self.moments(x, step)
+        noise = gaussian.transform(gaussian.root(cov), step.noise.normal(mean))
+        return self.wrap(mean + noise, step)
+
+
+class DiffusionObservation(GaussianObservation):
+    """dY = (h(x) + offset) dt + cov^½ dV. The data are the increments dY over each step.
+
+    x is the state at the end of the step. A step with dt = 0 carries no information.
+    """
+
+    continuous = True
+
+    def exposure(self, value: Tensor, step: Step) -> Tensor:
+        return gaussian.scale(value, step.dt)
+
+    def usable(self, observed: Tensor, dt: Tensor) -> Tensor:
+        return observed & (dt > 0)
+
+
+class CategoricalObservation(Observation):
+    """One of C symbols, given in `y` as its index, `[B, T, 1]`.
+
+    `probs[i, c]` is the probability of symbol c in state i. For a state that is not finite,
+    `probs` is a function that returns `[..., C]`.
+    """
+
+    def __init__(self, probs: Term) -> None:
+        super().__init__()
+        self.hold(probs=probs)
+        self.check()
+
+    def check(self) -> None:
+        if (probs := self.known("probs")) is not None:
+            checks.require_probabilities("probs", probs)
+
+    def check_data(self, y: Tensor) -> None:
+        probs = self.known("probs")
+        symbols = math.inf if probs is None else probs.shape[-1]
+        bad = (y < 0) | (y >= symbols) | (y.frac() > 0)
+        checks.forbid("y", y, bad, f"the index of a symbol, a whole number in [0, {symbols})")
+
+    def _probs(self, x: Tensor, step: Step) -> Tensor:
+        if self.depends_on_state("probs"):
+            return self.response("probs", x, step)
+        probs = self.linear_map("probs", step)
+        if probs.shape[-2] != x.shape[-1]:
+            raise checks.shape_error("probs", probs[0, 0], f"[{x.shape[-1]}, C], a row a state")
+        return gaussian.transform(probs.mT, x)
+
+    def log_prob(self, x: Tensor, y: Tensor, step: Step) -> Tensor:
+        require_channels(y, 1)
+        probs = self._probs(x, step)
+        return logspace.log((probs * random.one_hot(y[..., 0], probs)).sum(-1))
+
+    def sample(self, x: Tensor, step: Step) -> Tensor:
+        index = random.categorical(self._probs(x, step), step.noise.uniform(x[..., :1]))
+        return index[..., None].to(x.dtype)
+
+
+class LogLikelihood(Observation):
+    """A log-likelihood that you compute, such as a network's score.
+
+    `fn(x, y)` gets states `[B, N, D]` and features `[B, N, L]`, and returns `[B, N]` or
+    `[B, N, 1]`. A step with any NaN feature is skipped, unless `fn` declares `observed` and
+    handles the missing ones itself. Without `fn`, `y[b, t, k]` is the log-likelihood of state k.
+    """
+
+    def __init__(self, fn: Callable[..., Tensor] | None = None) -> None:
+        super().__init__()
+        if fn is not None and not callable(fn):
+            raise ValueError(f"fn is a {type(fn).__name__}; expected a function of x and y")
+        self.hold(fn=fn)
+
+    def check_data(self, y: Tensor) -> None:
+        super().check_data(y.clamp_min(0) if self.fn is None else y)
+
+    def usable(self, observed: Tensor, dt: Tensor) -> Tensor:
+        return observed if self.asks_for("observed") else observed & observed.all(-1, keepdim=True)
+
+    def log_prob(self, x: Tensor, y: Tensor, step: Step) -> Tensor:
+        if self.fn is None:
+            require_channels(y, x.shape[-1])
+            return torch.where(x > 0, y, 0.0).sum(-1)
+        leading = (y.shape[0], x.shape[1])
+        scores = self.evaluate("fn", step, x.expand(*leading, -1), y.expand(*leading, -1))
+        if scores.shape not in (leading, (*leading, 1)):
+            raise checks.shape_error(
+                "the result of fn", scores, f"{list(leading)}, a score a state"
+            )
+        return scores.reshape(leading)

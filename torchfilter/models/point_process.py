@@ -1,0 +1,75 @@
+"""Observations that count events."""
+
+from torch import Tensor
+
+from torchfilter.models.component import Term
+from torchfilter.models.observations import Observation, require_channels
+from torchfilter.models.step import Step
+from torchfilter.models.tuning import Tuning
+from torchfilter.ops import checks, logspace, poisson, random
+
+
+class PoissonObservation(Observation):
+    """Counts dN ~ Poisson(rate(x) dt) in each channel; dt is 1 in discrete time.
+
+    Args:
+        rate: A tuning curve, a function of the state, or a matrix `[L, D]`.
+        log_rate: The same for the logarithm of the rate. Prefer it to a plain function for
+            narrow tuning, where a rate underflows to 0 and makes an event look impossible.
+        history: How many past steps of counts a rate that declares `history` receives, as
+            `[B, 1, history, L]`, oldest first. Missing counts and those before the start are 0.
+        channels: L. Only needed to simulate a rate that depends on its history.
+    """
+
+    def __init__(
+        self,
+        rate: Term | None = None,
+        log_rate: Term | None = None,
+        *,
+        history: int | None = None,
+        channels: int | None = None,
+    ) -> None:
+        super().__init__()
+        if (rate is None) == (log_rate is None):
+            raise ValueError("rate and log_rate are both given or both absent; expected one")
+        if isinstance(log_rate, Tuning):
+            rate, log_rate = log_rate, None
+        self.hold(rate=rate, log_rate=log_rate)
+        default = int(self.asks_for("history"))
+        self.history = default if history is None else checks.require_count("history", history)
+        self.channels = None if channels is None else checks.require_count("channels", channels)
+        self.check()
+
+    def check(self) -> None:
+        self.check_finite("log_rate")
+        if (rate := self.known("rate")) is not None:
+            checks.require_nonnegative("rate", rate)
+
+    def check_data(self, y: Tensor) -> None:
+        bad = (y < 0) | y.isinf() | (y.frac() > 0)
+        checks.forbid("y", y, bad, "a count (a whole number of at least 0), or NaN if missing")
+
+    def tabulate(self, states: Tensor, step: Step) -> tuple[Tensor, Tensor]:
+        return self.rates(states, step._replace(terms=None))
+
+    def rates(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor]:
+        """The rates `[B, N, L]` and their logarithms."""
+        if step.terms is not None:
+            return step.terms
+        if isinstance(self.rate, Tuning):
+            log_rate = self.rate.log_rate(x)
+        elif self.rate is None:
+            log_rate = self.response("log_rate", x, step)
+        else:
+            rate = self.response("rate", x, step)
+            return rate, logspace.log(rate)
+        return logspace.exp(log_rate), log_rate
+
+    def log_prob(self, x: Tensor, y: Tensor, step: Step) -> Tensor:
+        rate, log_rate = self.rates(x, step)
+        require_channels(y, rate.shape[-1])
+        return poisson.log_prob(y, rate, log_rate, step.dt * step.observed)
+
+    def sample(self, x: Tensor, step: Step) -> Tensor:
+        rate, _ = self.rates(x, step)
+        return random.poisson(rate * step.dt, step.noise.uniform(rate))

@@ -1,0 +1,145 @@
+"""The base class of signals, and the signals whose transitions are Gaussian."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchfilter.models.component import Component, Term, require_size
+from torchfilter.models.step import Step
+from torchfilter.ops import checks, discretise, gaussian, moments
+
+
+class Signal(Component):
+    """How the hidden state moves. Subclass it and write `sample` to define your own.
+
+    Attributes:
+        continuous: Whether the signal lives in continuous time, so that calls need `dt`.
+    """
+
+    continuous: bool = False
+
+    def sample(self, x: Tensor, step: Step) -> Tensor:
+        """The states `[B, N, D]` one step after `x`. Draw from `step.noise`."""
+        raise NotImplementedError(f"{type(self).__name__} does not define sample")
+
+    def log_prob(self, moved: Tensor, x: Tensor, step: Step) -> Tensor:
+        """log p(moved | x), `[B, N]`. Only a particle filter with a proposal needs it."""
+        raise NotImplementedError(f"{type(self).__name__} does not define log_prob")
+
+    @property
+    def has_density(self) -> bool:
+        return type(self).log_prob is not Signal.log_prob
+
+    def sample_with_score(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor | None]:
+        """`sample`, and the score-function term `[B, N]` of any discrete draws it made."""
+        return self.sample(x, step), None
+
+
+class GaussianSignal(Signal):
+    """A signal whose next state is Gaussian given the current one."""
+
+    def moments(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor]:
+        """The mean of the next state and its covariance, in the layouts of `ops.gaussian`."""
+        raise NotImplementedError
+
+    def sample(self, x: Tensor, step: Step) -> Tensor:
+        mean, cov = self.moments(x, step)
+        root = gaussian.root(cov) if step.terms.root is None else step.terms.root
+        return mean + gaussian.transform(root, step.noise.normal(x))
+
+    def log_prob(self, moved: Tensor, x: Tensor, step: Step) -> Tensor:
+        mean, cov = self.moments(x, step)
+        return gaussian.log_prob(moments.wrap(moved - mean, step.period), cov)
+
+
+class GaussianTerms(NamedTuple):
+    """The parts of a Gaussian transition that do not depend on the state."""
+
+    cov: Tensor | None = None
+    root: Tensor | None = None
+    matrix: Tensor | None = None
+    offset: Tensor | None = None
+
+
+class LinearGaussian(GaussianSignal):
+    """x' = matrix x + offset + N(0, cov). Each term may be a function of `t` and `u`."""
+
+    def __init__(self, matrix: Term, cov: Term, offset: Term | None = None) -> None:
+        super().__init__()
+        self.hold(matrix=matrix, cov=cov, offset=offset)
+        self.check()
+
+    def check(self) -> None:
+        for name in ("matrix", "cov", "offset"):
+            if self.depends_on_state(name):
+                raise ValueError(
+                    f"{name} is a function of the state; expected numbers or a function of t and "
+                    "u alone (NonlinearGaussian and JumpDiffusion take functions of the state)"
+                )
+        if (matrix := self.known("matrix")) is not None and matrix.ndim:
+            checks.require_square("matrix", matrix)
+        self.check_finite("matrix", "offset")
+        self.check_covariance("cov")
+
+    def transition(self, step: Step) -> tuple[Tensor, Tensor, Tensor]:
+        """The matrix, covariance and offset of this step."""
+        matrix = self.linear_map("matrix", step)
+        cov, offset = self.covariance("cov", step), self.vector("offset", step)
+        checks.require_square("matrix", matrix)
+        require_size("the signal's cov", cov, matrix.shape[-1], "its matrix")
+        require_size("the signal's offset", offset, matrix.shape[-1], "its matrix")
+        return matrix, cov, offset
+
+    def prepare(self, step: Step) -> GaussianTerms:
+        matrix, cov, offset = self.transition(step)
+        return GaussianTerms(cov, gaussian.root(cov), matrix, offset)
+
+    def moments(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor]:
+        terms = step.terms
+        require_size("the signal's matrix", terms.matrix, x.shape[-1], "the state")
+        return gaussian.transform(terms.matrix, x) + terms.offset, terms.cov
+
+
+class LinearSDE(LinearGaussian):
+    """dx = (matrix x + offset) dt + cov^½ dW, integrated exactly over any `dt`.
+
+    Terms that vary are held at their value at the start of each step.
+    """
+
+    continuous = True
+
+    def transition(self, step: Step) -> tuple[Tensor, Tensor, Tensor]:
+        matrix, cov, offset = super().transition(step)
+        size = matrix.shape[-1]
+        column = offset.expand(-1, -1, size)[..., None]
+        matrix, cov, column = discretise.linear_sde(
+            matrix, gaussian.dense(cov, size), column, step.dt[..., None]
+        )
+        return matrix, cov, column[..., 0]
+
+
+class NonlinearGaussian(GaussianSignal):
+    """x' = f(x) + N(0, cov). `cov` may be a function of the state too."""
+
+    def __init__(self, f: Term, cov: Term) -> None:
+        super().__init__()
+        if not callable(f):
+            raise ValueError("f is not callable; expected a function (or use LinearGaussian)")
+        self.hold(f=f, cov=cov)
+        self.check()
+
+    def check(self) -> None:
+        self.check_covariance("cov")
+
+    def prepare(self, step: Step) -> GaussianTerms:
+        if self.depends_on_state("cov"):
+            return GaussianTerms()
+        cov = self.covariance("cov", step)
+        return GaussianTerms(cov, gaussian.root(cov))
+
+    def moments(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor]:
+        mean = self.vector("f", step, x)
+        cov = self.covariance("cov", step, x) if step.terms.cov is None else step.terms.cov
+        require_size("the result of f", mean, x.shape[-1], "the state")
+        require_size("the signal's cov", cov, x.shape[-1], "the state")
+        return mean.expand_as(x), cov

@@ -1,0 +1,80 @@
+"""Drawing states and data from a model."""
+
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torchfilter.models import timeline
+from torchfilter.models.component import Values
+from torchfilter.models.noise import Noise
+from torchfilter.models.step import Step
+from torchfilter.ops import checks, moments
+from torchfilter.ops.random import Generators, draw_keys
+
+if TYPE_CHECKING:
+    from torchfilter.models.state_space import StateSpaceModel
+
+# Filters use the streams from 0. With streams of its own, a simulation shares no draw with a
+# filter that is given the same seed, whose first particle would otherwise be the true state.
+_STREAM = 2**30
+
+
+def simulate(
+    model: "StateSpaceModel",
+    steps: int,
+    batch: int,
+    dt: Values | None,
+    inputs: Values | None,
+    generator: Generators,
+) -> tuple[Tensor, Tensor]:
+    """States `[B, T, D]` and observations `[B, T, L]`, as the filters assume they arise."""
+    like, signal, observation = model.anchor, model.signal, model.observation
+    model.check()
+    lengths = timeline.read_dt(dt, batch, steps, model.continuous, like.device)
+    checks.require_nonnegative("dt", lengths)
+    controls = timeline.read_inputs(inputs, batch, steps, like)
+    if steps == 0:  # One step is drawn all the same, to learn the number of channels.
+        controls = None if controls is None else controls.new_ones(batch, 1, *controls.shape[2:])
+        x, y = simulate(model, 1, batch, 0.0 if model.continuous else None, controls, generator)
+        return x[:, :0], y[:, :0]
+    model.initial.require_batch(batch)
+    clock = lengths.new_full((batch,), model.start_time)
+    times, _ = timeline.ticks(clock, steps, lengths, controls, None, model.continuous)
+    moving = timeline.make_stage(
+        signal.prepare, signal.time_varying, lengths, model.period(), like.dtype, model.substeps
+    )
+    seeing = timeline.make_stage(
+        observation.prepare, observation.time_varying, lengths, model.period(True), like.dtype
+    )
+    keys = draw_keys(steps + 1, batch, generator, like.device)
+    cache: dict = {}
+    first = Step(like.new_ones(1, 1, 1), noise=Noise(keys, 0, _STREAM))
+    x = model.initial.sample(like.new_empty(batch, 1, model.state_size), first)
+    history = None
+    if model.history:
+        history = like.new_zeros(batch, 1, model.history, observation.channels or 1)
+    states, data = [], []
+    for k in range(steps):
+        tick = timeline.Tick(*[None if field is None else field[k] for field in times])  # type: ignore[arg-type]
+        fields = {"history": history, "noise": Noise(keys, k + 1, _STREAM, cache)}
+        try:
+            for step in moving.steps(signal.prepare, tick, **fields):
+                x = moments.wrap(signal.sample(x, step), step.period)
+            y = observation.sample(
+                x, seeing.steps(observation.prepare, tick, t=tick.end, **fields)[0]
+            )
+        except RuntimeError as error:
+            if k == 0 and history is not None and observation.channels is None:
+                error.add_note("To simulate with history, give PoissonObservation(channels=L).")
+            raise
+        y = y.expand(batch, 1, -1)
+        if history is not None:
+            history = torch.cat([history[:, :, 1:].expand(-1, -1, -1, y.shape[-1]), y[:, None]], 2)
+        states.append(x)
+        data.append(y)
+    x, y = torch.cat(states, dim=1), torch.cat(data, dim=1)
+    advice = "a finite number (the signal diverged: use a smaller dt or more substeps)"
+    checks.forbid("the simulated state", x, ~x.isfinite(), advice)
+    checks.forbid("the simulated y", y, ~y.isfinite(), "a finite number (is a rate negative?)")
+    return x, y

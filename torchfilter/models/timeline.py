@@ -1,0 +1,117 @@
+"""The clock of a run: from `dt` and `inputs` to the `Step`s that components see."""
+
+from collections.abc import Callable
+from numbers import Real
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfilter.models.component import Values
+from torchfilter.models.step import Step
+from torchfilter.ops import checks
+
+
+class Tick(NamedTuple):
+    """The timing of one step, or of several if each tensor has a leading time axis."""
+
+    dt: Tensor | None  # [B, 1, 1] in float64; None if all steps are equally long
+    start: Tensor  # [B, 1, 1]
+    end: Tensor
+    u: Tensor | None  # [B, 1, ...]
+
+
+def read_dt(
+    dt: Values | None, batch: int, steps: int, continuous: bool, device: torch.device
+) -> Tensor:
+    """`dt` in float64: with no axes if it is one number, and otherwise `[B, T]`."""
+    if not continuous:
+        if dt is not None and not (isinstance(dt, Real) and dt == 1):
+            raise ValueError("dt is given, but the signal is in discrete time; expected no dt")
+        dt = 1.0
+    if dt is None:
+        raise ValueError("dt is missing; expected a number, [T] or [B, T] for a continuous signal")
+    if isinstance(dt, Real):
+        if not 0 <= float(dt) < float("inf"):
+            raise ValueError(f"dt is {dt}; expected a finite number of at least 0")
+        return torch.full((), float(dt), dtype=torch.float64, device=device)
+    lengths = torch.as_tensor(dt, dtype=torch.float64).to(device)
+    if lengths.shape not in ((), (steps,), (batch, steps), (1, steps)):
+        raise checks.shape_error("dt", lengths, f"a number, [{steps}] or [{batch}, {steps}]")
+    return lengths.expand(batch, steps) if lengths.ndim else lengths
+
+
+def read_inputs(inputs: Values | None, batch: int, steps: int, like: Tensor) -> Tensor | None:
+    """`inputs` as `[B, T, ...]`. Floats take the model's dtype; integers stay, to index with."""
+    if inputs is None:
+        return None
+    values = torch.as_tensor(inputs)
+    if values.ndim < 3 or values.shape[0] not in (1, batch) or values.shape[1] != steps:
+        raise checks.shape_error("inputs", values, f"[{batch}, {steps}, U]")
+    values = values.to(like) if values.is_floating_point() else values.to(like.device)
+    return values.expand(batch, *values.shape[1:])
+
+
+def ticks(
+    time: Tensor,
+    steps: int,
+    dt: Tensor,
+    inputs: Tensor | None,
+    active: Tensor | None,
+    continuous: bool,
+) -> tuple[Tick, Tensor]:
+    """The timing of `steps` steps from `time` `[B]`, time first, and the clock after them.
+
+    The clock of a row stands still where `active` `[B, T]` is false.
+    """
+    lengths = dt.expand(len(time), steps)
+    elapsed = lengths if active is None else lengths * active
+    edges = torch.cat([time[:, None], elapsed.detach()], dim=1).cumsum(1)
+    start, end = edges[:, :-1], edges[:, 1:]
+    if active is not None:
+        # Padding repeats the last real step, so that functions see no time outside the data.
+        start = torch.where(active, start, (end - lengths.detach()).clamp_min(0))
+    if not continuous:
+        start = end = start.long()
+
+    def column(values: Tensor) -> Tensor:
+        return values.T[..., None, None]
+
+    u = None if inputs is None else inputs.transpose(0, 1).unsqueeze(2)
+    return Tick(column(dt) if dt.ndim else None, column(start), column(end), u), edges[:, -1]
+
+
+class Stage(NamedTuple):
+    """What the steps of one component have in common during a call."""
+
+    base: Step
+    varying: bool  # The terms change with time or inputs.
+    fixed: bool  # `base` has the terms of every step.
+    parts: int = 1
+
+    def steps(self, prepare: Callable[[Step], Any], tick: Tick, **fields: Any) -> list[Step]:
+        """The parts of the interval `tick`, each with its own start and terms."""
+        dt = self.base.dt if tick.dt is None else (tick.dt / self.parts).to(self.base.dt.dtype)
+        step = self.base._replace(**{"dt": dt, "t": tick.start, "u": tick.u, **fields})
+        steps = [step if self.fixed else step._replace(terms=prepare(step))]
+        for part in range(1, self.parts):
+            step = steps[0]._replace(t=tick.start + (tick.end - tick.start) * (part / self.parts))
+            steps.append(step._replace(terms=prepare(step)) if self.varying else step)
+        return steps
+
+
+def make_stage(
+    prepare: Callable[[Step], Any],
+    varying: bool,
+    dt: Tensor,
+    period: Tensor | None,
+    dtype: torch.dtype,
+    parts: int = 1,
+) -> Stage:
+    """Compute, once, whatever does not change from step to step."""
+    length = dt.new_zeros(()) if dt.ndim else dt / parts
+    base = Step(
+        length.to(dtype).reshape(1, 1, 1), period=period if period is None else period.to(dtype)
+    )
+    fixed = not varying and not dt.ndim
+    return Stage(base._replace(terms=prepare(base)) if fixed else base, varying, fixed, parts)

@@ -1,0 +1,211 @@
+"""Tuning curves: modules that map states `[..., D]` to the rates `[..., L]` of L units.
+
+Their arguments are starting values and are learned; call `.requires_grad_(False)` to fix them.
+Positive quantities are held as logarithms.
+"""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from torchfilter.models.component import Values, as_floats
+from torchfilter.ops import checks, logspace
+
+
+class Tuning(nn.Module):
+    """Base class. Write `log_rate`, which stays accurate where the rate itself underflows."""
+
+    def log_rate(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def forward(self, x: Tensor) -> Tensor:
+        return logspace.exp(self.log_rate(x))
+
+
+def _table(name: str, value: Values) -> Tensor:
+    """A row for each unit. A vector `[L]` stands for `[L, 1]`."""
+    table = as_floats(name, value)
+    if table.ndim not in (1, 2):
+        raise checks.shape_error(name, table, "[units, D], or [units] if D is 1")
+    checks.require_finite(name, table)
+    return table if table.ndim == 2 else table.detach()[:, None]
+
+
+def _spread(name: str, value: Values, like: Tensor, positive: bool = True) -> Tensor:
+    """A number, a value a unit or a full table, in the shape and dtype of `like`."""
+    given = torch.as_tensor(value, dtype=like.dtype, device=like.device).detach()
+    (checks.require_positive if positive else checks.require_finite)(name, given)
+    column = given[:, None] if given.ndim == 1 and like.ndim == 2 else given
+    if column.ndim > like.ndim or any(
+        a not in (1, b) for a, b in zip(column.shape, like.shape, strict=False)
+    ):
+        raise checks.shape_error(name, given, f"a number, [{len(like)}] or {list(like.shape)}")
+    return column.expand_as(like)
+
+
+def _learned(value: Tensor) -> nn.Parameter:
+    if isinstance(value, nn.Parameter):
+        return value
+    return nn.Parameter(value.detach().clone(memory_format=torch.contiguous_format))
+
+
+def _require_axes(x: Tensor, size: int) -> None:
+    if x.shape[-1] != size:
+        raise ValueError(f"the state has size {x.shape[-1]}; expected {size}, as the tuning has")
+
+
+def _squared_distance(
+    x: Tensor, centres: Tensor, log_width: Tensor, period: Tensor | None
+) -> Tensor:
+    """Σ ((x - centre) / width)² for each centre, `[..., M]`. Angles go by their chord."""
+    _require_axes(x, centres.shape[-1])
+    inverse = torch.exp(-log_width)
+    total: Tensor | float = 0.0
+    # One axis at a time keeps the long axis innermost, and never stores [..., M, D].
+    for axis in range(centres.shape[-1]):
+        gap = x[..., axis, None] - centres[:, axis]
+        if period is not None:
+            radius = torch.where(period[axis] > 0, period[axis], 1.0) / math.pi
+            gap = torch.where(period[axis] > 0, radius * torch.sin(gap / radius), gap)
+        total = total + (gap * inverse[:, axis]).square()
+    return torch.as_tensor(total)
+
+
+class GaussianTuning(Tuning):
+    """baseline + peak exp(-½ Σ ((x - centre) / width)²): place fields.
+
+    `centres` is `[L, D]`. `width` is a standard deviation: a number, `[L]` or `[L, D]`.
+    """
+
+    log_baseline: nn.Parameter | None
+
+    def __init__(
+        self, centres: Values, width: Values, peak: Values, baseline: Values | None = None
+    ) -> None:
+        super().__init__()
+        table = _table("centres", centres)
+        self.centres = _learned(table)
+        self.log_width = _learned(_spread("width", width, table).log())
+        self.log_peak = _learned(_spread("peak", peak, table[:, 0]).log())
+        self.log_baseline = None
+        if baseline is not None:
+            self.log_baseline = _learned(_spread("baseline", baseline, table[:, 0]).log())
+
+    def log_rate(self, x: Tensor) -> Tensor:
+        bump = self.log_peak - 0.5 * _squared_distance(x, self.centres, self.log_width, None)
+        return bump if self.log_baseline is None else torch.logaddexp(bump, self.log_baseline)
+
+
+class _Projected(Tuning):
+    """A tuning curve that sees the state through weight · x + bias, with `weight` `[L, D]`."""
+
+    def __init__(self, weight: Values, bias: Values = 0.0) -> None:
+        super().__init__()
+        table = _table("weight", weight)
+        self.weight = _learned(table)
+        self.bias = _learned(_spread("bias", bias, table[:, 0], positive=False))
+
+    def drive(self, x: Tensor) -> Tensor:
+        _require_axes(x, self.weight.shape[-1])
+        return nn.functional.linear(x, self.weight, self.bias)
+
+
+class ExponentialTuning(_Projected):
+    """exp(weight · x + bias), with `weight` `[L, D]`."""
+
+    def log_rate(self, x: Tensor) -> Tensor:
+        return self.drive(x)
+
+
+class SoftplusTuning(_Projected):
+    """log(1 + exp(weight · x + bias)), with `weight` `[L, D]`."""
+
+    def log_rate(self, x: Tensor) -> Tensor:
+        drive = self.drive(x)
+        rate = nn.functional.softplus(drive.clamp_min(-40), threshold=40)
+        return torch.where(drive < -40, drive, rate.log())
+
+
+class VonMisesTuning(Tuning):
+    """peak exp(concentration (cos(angle - preferred) - 1)): head-direction cells.
+
+    The angle is entry `axis` of the state. It and `preferred` `[L]` repeat after `period`.
+    """
+
+    def __init__(
+        self,
+        preferred: Values,
+        concentration: Values,
+        peak: Values,
+        period: float = 2 * math.pi,
+        axis: int = 0,
+    ) -> None:
+        super().__init__()
+        angles = as_floats("preferred", preferred)
+        if angles.ndim != 1:
+            raise checks.shape_error("preferred", angles, "[units]")
+        checks.require_finite("preferred", angles)
+        checks.require_positive("period", torch.tensor(period))
+        self.period, self.axis = float(period), axis
+        self.preferred = _learned(angles)
+        self.log_concentration = _learned(_spread("concentration", concentration, angles).log())
+        self.log_peak = _learned(_spread("peak", peak, angles).log())
+
+    def log_rate(self, x: Tensor) -> Tensor:
+        gap = (x[..., self.axis, None] - self.preferred) * (2 * math.pi / self.period)
+        return self.log_peak + self.log_concentration.exp() * (gap.cos() - 1)
+
+
+class RateMap(Tuning):
+    """A smooth map of any shape: a kernel-weighted average of rates held at M centres.
+
+    Far from every centre the map fades to each unit's `baseline`, so that places without data
+    predict neither silence nor a burst.
+
+    Args:
+        centres: `[M, D]`, fixed.
+        width: The kernels' standard deviation: a number, `[M]` or `[M, D]`.
+        rates: `[M, L]`, positive.
+        baseline: `[L]`; the mean of `rates` by default.
+        period: `[D]`, with 0 on the axes that are not angles.
+    """
+
+    centres: Tensor
+    period: Tensor | None
+    # The baseline weighs as much as a centre four widths away.
+    _BASELINE_WEIGHT = math.exp(-8)
+
+    def __init__(
+        self,
+        centres: Values,
+        width: Values,
+        rates: Values,
+        baseline: Values | None = None,
+        period: Values | None = None,
+    ) -> None:
+        super().__init__()
+        table, values = _table("centres", centres), as_floats("rates", rates)
+        if values.ndim != 2 or len(values) != len(table):
+            raise checks.shape_error("rates", values, f"[{len(table)}, units], a row a centre")
+        checks.require_positive("rates", values)
+        level = values.mean(0) if baseline is None else _spread("baseline", baseline, values[0])
+        self.register_buffer("centres", table.detach().clone())
+        self.register_buffer("period", None if period is None else as_floats("period", period))
+        self.log_width = _learned(_spread("width", width, table).log())
+        self.log_rates = _learned(values.log())
+        self.log_baseline = _learned(level.log())
+
+    def weights(self, x: Tensor) -> Tensor:
+        """Each centre's share `[..., M]` of the average at `x`. The rest is the baseline's."""
+        distance = _squared_distance(x, self.centres, self.log_width, self.period)
+        kernel = torch.exp(-0.5 * distance.clamp_max(80))
+        return kernel / (kernel.sum(-1, keepdim=True) + self._BASELINE_WEIGHT)
+
+    def forward(self, x: Tensor) -> Tensor:
+        weights = self.weights(x)
+        rest = (1 - weights.sum(-1, keepdim=True)).clamp_min(0)
+        return weights @ self.log_rates.exp() + rest * self.log_baseline.exp()
+
+    def log_rate(self, x: Tensor) -> Tensor:
+        return self(x).log()

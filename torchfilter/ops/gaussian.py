@@ -1,0 +1,126 @@
+"""Gaussian algebra on points `[B, N, D]`.
+
+A covariance, or its square root, has one of two layouts here. Rank 3, `[B, N, D]`, is a
+diagonal; rank 4, `[B, N, D, D]`, is a full matrix. An axis of size 1 is shared, so a single
+number is `[1, 1, 1]`.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchfilter.ops.rows import on_host
+
+LOG_2PI = math.log(2 * math.pi)
+# Up to this size a product written as a sum beats a call to BLAS, once it is compiled.
+_SMALL = 8
+
+
+def is_diagonal(cov: Tensor) -> bool:
+    return cov.ndim == 3
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def dense(cov: Tensor, size: int) -> Tensor:
+    """`cov` as a full matrix."""
+    return cov[..., None] * identity(size, cov) if is_diagonal(cov) else cov
+
+
+def scale(cov: Tensor, factor: Tensor) -> Tensor:
+    """`cov` times a number for each row, `[B, 1, 1]`."""
+    return cov * (factor if is_diagonal(cov) else factor[..., None])
+
+
+def matmul(a: Tensor, b: Tensor) -> Tensor:
+    """a @ b, in a form that the compiler can fuse when the matrices are small."""
+    if torch.compiler.is_compiling() and a.shape[-1] <= _SMALL:
+        return (a[..., None] * b[..., None, :, :]).sum(-2)
+    return a @ b
+
+
+def transform(matrix: Tensor, x: Tensor) -> Tensor:
+    """The product of a diagonal or full `matrix` with each point of `x`."""
+    if is_diagonal(matrix):
+        return matrix * x
+    if matrix.shape[-1] == 1:
+        return matrix[..., 0] * x
+    if matrix.shape[1] == 1:
+        return matmul(x, matrix[:, 0].mT)
+    return (matrix * x[..., None, :]).sum(-1)
+
+
+def symmetric(matrix: Tensor) -> Tensor:
+    return (matrix + matrix.mT) / 2
+
+
+def sqrt(x: Tensor) -> Tensor:
+    """The square root, with a gradient of 0 at 0."""
+    zero = x == 0
+    return torch.where(zero, 0.0, torch.where(zero, 1.0, x).sqrt())
+
+
+def root(cov: Tensor) -> Tensor:
+    """A lower-triangular L with L L' = cov, which may be singular. Adds no jitter."""
+    if is_diagonal(cov) or cov.shape[-1] == 1:
+        return sqrt(cov)
+    size = cov.shape[-1]
+    rest = symmetric(cov.double())
+    variances = rest.detach().diagonal(dim1=-2, dim2=-1)
+    negligible = variances * (4 * torch.finfo(cov.dtype).eps)
+    if on_host(cov):
+        factor, info = torch.linalg.cholesky_ex(rest)
+        if not info.any() and (factor.diagonal(dim1=-2, dim2=-1).square() > negligible).all():
+            return factor.to(cov.dtype)
+    index = torch.arange(size, device=cov.device)
+    columns = []
+    for j in range(size):
+        pivot = rest[..., j, j, None]
+        # A pivot well below zero is no rounding error: its NaN marks the row as failed.
+        spent = (pivot <= negligible[..., j, None]) & (pivot >= -1e-3 * variances[..., j, None])
+        column = rest[..., j] * torch.where(spent, 1.0, pivot).rsqrt() * (~spent & (index >= j))
+        rest = rest - column[..., :, None] * column[..., None, :]
+        columns.append(column)
+    return torch.stack(columns, dim=-1).to(cov.dtype)
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """The Cholesky factor; NaN, not an exception, for a matrix that is not positive definite."""
+    if matrix.shape[-1] == 1:
+        return matrix.sqrt()
+    factor, info = torch.linalg.cholesky_ex(matrix)
+    return torch.where(info[..., None, None] == 0, factor, math.nan)
+
+
+def inverse_cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """W with W' W = matrix⁻¹, and half the log-determinant of `matrix`."""
+    factor = cholesky(matrix)
+    half_log_det = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    if matrix.shape[-1] == 1:
+        return 1 / factor, half_log_det
+    eye = identity(matrix.shape[-1], matrix)
+    return torch.linalg.solve_triangular(factor, eye, upper=False), half_log_det
+
+
+def whitener(cov: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
+    """A map that turns noise on the `observed` `[B, 1, L]` channels into unit noise.
+
+    It sends the other channels to zero. Also returns the constant of the log-density, `[B, N]`.
+    """
+    if is_diagonal(cov):
+        variance = torch.where(observed, cov, 1.0)
+        return variance.rsqrt() * observed, -0.5 * ((variance.log() + LOG_2PI) * observed).sum(-1)
+    both = observed[..., None] & observed[..., None, :]
+    inverse, half_log_det = inverse_cholesky(torch.where(both, cov, identity(cov.shape[-1], cov)))
+    return inverse * both, -half_log_det - 0.5 * LOG_2PI * observed.to(cov.dtype).sum(-1)
+
+
+def log_prob(residual: Tensor, cov: Tensor, observed: Tensor | None = None) -> Tensor:
+    """log N(residual; 0, cov) `[B, N]`, marginal over the channels that are not observed."""
+    if observed is None:
+        observed = torch.ones_like(residual[:1, :1], dtype=torch.bool)
+    white, constant = whitener(cov, observed)
+    return constant - 0.5 * transform(white, residual).square().sum(-1)

@@ -1,0 +1,51 @@
+"""Means, deviations and covariances that honour angles.
+
+`period` is `[D]`, with 0 on the axes that are not angles, or None if there are none.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def wrap(x: Tensor, period: Tensor | None) -> Tensor:
+    """Bring every angle into [-period / 2, period / 2]."""
+    if period is None:
+        return x
+    return x - period * torch.round(x.detach() / torch.where(period > 0, period, 1.0))
+
+
+def weighted_mean(x: Tensor, weights: Tensor, period: Tensor | None) -> Tensor:
+    """The mean `[B, D]` of points `[B, N, D]` under weights `[B, N]`; circular for angles."""
+    w = weights[..., None]
+    mean = (w * x).sum(-2)
+    if period is None:
+        return mean
+    angular = period > 0
+    radians = 2 * math.pi / torch.where(angular, period, 1.0)
+    sine, cosine = (w * torch.sin(x * radians)).sum(-2), (w * torch.cos(x * radians)).sum(-2)
+    # Points spread evenly round the circle have no direction, and atan2 no gradient there.
+    cosine = torch.where(sine.square() + cosine.square() > 1e-30, cosine, 1.0)
+    return torch.where(angular, torch.atan2(sine, cosine) / radians, mean)
+
+
+def weighted_moments(x: Tensor, weights: Tensor, period: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The mean and the variance, `[B, D]` each."""
+    mean = weighted_mean(x, weights, period)
+    return mean, (weights[..., None] * wrap(x - mean[:, None], period).square()).sum(-2)
+
+
+def weighted_covariance(x: Tensor, weights: Tensor, period: Tensor | None) -> Tensor:
+    deviation = wrap(x - weighted_mean(x, weights, period)[:, None], period)
+    return (weights[..., None] * deviation).mT @ deviation
+
+
+def centre(x: Tensor, period: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The mean `[B, 1, D]` of equally weighted points, and their deviations from it."""
+    if period is None:
+        mean = x.mean(1, keepdim=True)
+        return mean, x - mean
+    anchor = weighted_mean(x, torch.full_like(x[..., 0], 1 / x.shape[1]), period)[:, None]
+    offset, deviation = centre(wrap(x - anchor, period), None)
+    return anchor + offset, deviation

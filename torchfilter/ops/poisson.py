@@ -1,0 +1,32 @@
+"""The log-probability of event counts."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchfilter.ops import logspace
+
+
+def log_prob(counts: Tensor, rate: Tensor, log_rate: Tensor, exposure: Tensor) -> Tensor:
+    """Σ log Poisson(counts; rate · exposure) over the last axis, as `[B, N]`.
+
+    `counts` and `exposure` are `[B, 1, L]`; a channel with neither adds nothing. The rates are
+    `[B, N, L]`, or `[1, N, L]` if all rows share their states, which makes this a matrix product.
+    """
+    log_rate = log_rate.clamp_min(logspace.LOG_ZERO)
+    if rate.shape[0] == 1 and not torch.compiler.is_compiling():
+        total = counts[:, 0] @ log_rate[0].mT - exposure[:, 0] @ rate[0].mT
+    elif not torch.compiler.is_compiling():
+        total = (counts @ log_rate.mT - exposure @ rate.mT)[:, 0]
+    else:
+        # Written as a sum, the compiler fuses it with the tuning curves.
+        total = (counts * log_rate - exposure * rate).sum(-1)
+    log_exposure = logspace.log(exposure).clamp_min(logspace.LOG_ZERO)
+    total = total + (counts * log_exposure - torch.lgamma(counts + 1)).sum(-1)
+    return torch.where(total < logspace.LOG_ZERO / 2, -math.inf, total)
+
+
+def log_kernel(counts: Tensor, mean: Tensor) -> Tensor:
+    """The part of each log Poisson(counts; mean) that depends on the mean."""
+    return counts * logspace.log(mean).clamp_min(logspace.LOG_ZERO) - mean

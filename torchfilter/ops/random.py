@@ -1,0 +1,116 @@
+"""Random numbers as pure functions of a key.
+
+A filter takes one 64-bit key per row and step from the user's generator, and expands it here
+with integer arithmetic. The noise of a step therefore does not depend on the device, on how the
+sequence is cut into calls, or on whether the loop is compiled, and the compiler can fuse it
+with the arithmetic that uses it. Draws have 24 bits in float32 and 32 in float64, so a normal
+draw ends at 5.4 or 6.3 standard deviations.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchfilter.ops.rows import surely_none
+
+Generators = torch.Generator | Sequence[torch.Generator] | None
+
+# M. Giles, "Approximating the erfinv function": coefficients for the centre and the tails.
+_CENTRE = (2.81022636e-08, 3.43273939e-07, -3.5233877e-06, -4.39150654e-06, 0.00021858087,
+           -0.00125372503, -0.00417768164, 0.246640727, 1.50140941)  # fmt: skip
+_TAILS = (-0.000200214257, 0.000100950558, 0.00134934322, -0.00367342844, 0.00573950773,
+          -0.0076224613, 0.00943887047, 1.00167406, 2.83297682)  # fmt: skip
+
+
+def draw_keys(steps: int, batch: int, generator: Generators, device: torch.device) -> Tensor:
+    """Keys `[steps, batch]` from torch's global seed, one generator, or one generator a row."""
+    if isinstance(generator, Sequence):
+        if len(generator) != batch:
+            raise ValueError(f"generator has {len(generator)} entries; expected {batch}, one a row")
+        return torch.cat([draw_keys(steps, 1, each, device) for each in generator], dim=1)
+    source = torch.device("cpu") if generator is None else generator.device
+    keys = torch.randint(2**63 - 1, (steps, batch), generator=generator, device=source)
+    return keys.to(device, non_blocking=source.type == "cpu")
+
+
+def _fold(x: Tensor, shift: int, width: int = 32) -> Tensor:
+    """x ^ (x >> shift) with the shift of an unsigned integer."""
+    return x ^ ((x >> shift) & ((1 << (width - shift)) - 1))
+
+
+def random_bits(keys: Tensor, stream: int, count: int) -> Tensor:
+    """`count` int32 words for each key. Different streams of one key are independent."""
+    salt = ((stream + 1) * 0x9E3779B97F4A7C15) % 2**63
+    mixed = _fold((keys[..., None] ^ salt) * 0x2545F4914F6CDD1D, 32, 64) * 0x5851F42D4C957F2D
+    low, high = mixed.to(torch.int32), (mixed >> 32).to(torch.int32)
+    x = (torch.arange(count, dtype=torch.int32, device=keys.device) ^ high) * 0x21F0AAAD
+    x = (_fold(x, 16) + low) * 0x7FEB352D
+    x = _fold(x, 15) * 0x735A2D97
+    return _fold(x, 15) * 0x2C1B3C6D
+
+
+def to_uniform(bits: Tensor, dtype: torch.dtype) -> Tensor:
+    """Uniform draws strictly between 0 and 1."""
+    if dtype == torch.float64:
+        return (bits.to(dtype) + (2**31 + 0.5)) * 2.0**-32
+    return ((bits >> 9).to(dtype) + (2**22 + 0.5)) * 2.0**-23
+
+
+def to_normal(bits: Tensor, dtype: torch.dtype) -> Tensor:
+    """Standard normal draws, by inverting the distribution function."""
+    if dtype == torch.float64:
+        return ((bits.to(dtype) + 0.5) * 2.0**-31).erfinv() * math.sqrt(2)
+    signed = ((bits >> 8).to(dtype) + 0.5) * 2.0**-23
+    # The compiler calls erfinv one number at a time, but vectorises a polynomial.
+    inverse = erfinv_polynomial(signed) if torch.compiler.is_compiling() else signed.erfinv()
+    return inverse * math.sqrt(2)
+
+
+def erfinv_polynomial(x: Tensor) -> Tensor:
+    """The inverse error function to float32 precision."""
+    w = -torch.log((1 - x) * (1 + x))
+    return x * torch.where(w < 5, _horner(_CENTRE, w - 2.5), _horner(_TAILS, w.sqrt() - 3))
+
+
+def _horner(coefficients: tuple[float, ...], x: Tensor) -> Tensor:
+    value = coefficients[0] * x + coefficients[1]
+    for coefficient in coefficients[2:]:
+        value = value * x + coefficient
+    return value
+
+
+def categorical(probs: Tensor, uniform: Tensor) -> Tensor:
+    """An index for each row of `probs` `[..., K]`, from `uniform` `[..., 1]`."""
+    cumulative = probs.detach().cumsum(-1)
+    return (cumulative[..., :-1] < uniform * cumulative[..., -1:]).sum(-1)
+
+
+def one_hot(index: Tensor, like: Tensor) -> Tensor:
+    """Indicator vectors with the dtype and last axis of `like`."""
+    return (index[..., None] == torch.arange(like.shape[-1], device=like.device)).to(like.dtype)
+
+
+def poisson(mean: Tensor, uniform: Tensor) -> Tensor:
+    """Poisson counts, by inverting the distribution function in a fixed number of operations.
+
+    Exact for means up to 6. Above, the Cornish-Fisher expansion of the quantile errs by less
+    than 1e-3 in any cumulative probability.
+    """
+    rate, u = mean.detach().double(), uniform.double()
+    large = rate > 6
+    term = total = torch.exp(-rate)
+    count = torch.zeros_like(u)
+    for k in range(1, 25):
+        beyond = (u > total) & ~large
+        if surely_none(beyond):
+            break
+        count = count + beyond
+        term = term * rate / k
+        total = total + term
+    if not surely_none(large):
+        z, root = (2 * u - 1).erfinv() * math.sqrt(2), rate.sqrt()
+        quantile = rate + root * z + (z * z + 2) / 6 - (z**3 + 2 * z) / (72 * root)
+        count = torch.where(large, quantile.floor().clamp_min(0), count)
+    return torch.where(rate >= 0, count, math.nan).to(mean.dtype)

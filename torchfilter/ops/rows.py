@@ -1,0 +1,68 @@
+"""Choices made row by row, without making an accelerator wait.
+
+On the CPU a tensor's value is free to read, so work that no row needs is skipped. Elsewhere
+both alternatives are computed and `torch.where` picks. This is the only place where the library
+asks which device it is on.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import FakeTensor
+
+Fields = TypeVar("Fields", bound=tuple)
+
+# Devices whose values may be read in the time loop. Tests empty it to run the other branch.
+HOST_DEVICES = ("cpu",)
+
+
+def has_values(x: Tensor) -> bool:
+    """Whether `x` holds numbers, as opposed to standing in for them in a trace."""
+    return not (torch.compiler.is_compiling() or x.is_meta or isinstance(x, FakeTensor))
+
+
+def on_host(x: Tensor) -> bool:
+    """Whether reading `x` costs nothing."""
+    return has_values(x) and x.device.type in HOST_DEVICES
+
+
+def surely_none(mask: Tensor) -> bool:
+    """True only if `mask` is free to read and is false everywhere."""
+    return on_host(mask) and not bool(mask.any())
+
+
+def pick(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    """Rows of `chosen` where `mask` `[B]` is set, and of `other` elsewhere."""
+    return torch.where(mask.reshape(-1, *[1] * (other.ndim - 1)), chosen, other)
+
+
+def pick_fields(mask: Tensor, chosen: Fields, other: Fields) -> Fields:
+    """`pick` for every field of two named tuples."""
+    if surely_none(mask):
+        return other
+    return map_fields(lambda a, b: pick(mask, a, b), chosen, other)
+
+
+def map_fields(fn: Callable[..., Any], first: Fields, *others: Fields) -> Fields:
+    """Apply `fn` to the matching fields of named tuples."""
+    return type(first)(*[fn(*fields) for fields in zip(first, *others, strict=True)])
+
+
+def update_rows(
+    mask: Tensor, fn: Callable[..., tuple[Tensor, ...]], values: tuple[Tensor, ...], *extra: Tensor
+) -> tuple[Tensor, ...]:
+    """Replace the rows of `values` under `mask` by those of `fn(*values, *extra)`.
+
+    `fn` must treat rows independently. On the CPU it sees only the rows that need it.
+    """
+    if surely_none(mask):
+        return values
+    traced_on_host = torch.compiler.is_compiling() and mask.device.type in HOST_DEVICES
+    if on_host(mask) or (traced_on_host and not torch.is_grad_enabled()):
+        rows = mask.nonzero()[:, 0]
+        updates = fn(*[x.index_select(0, rows) for x in (*values, *extra)])
+        return tuple(x.index_copy(0, rows, new) for x, new in zip(values, updates, strict=True))
+    updates = fn(*values, *extra)
+    return tuple(pick(mask, new, x) for x, new in zip(values, updates, strict=True))

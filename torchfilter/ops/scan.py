@@ -1,0 +1,64 @@
+"""torch's private `scan` and pytree interfaces, kept behind one module."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree
+
+
+def map_tensors(fn: Callable[[Tensor], Tensor], tree: Any) -> Any:
+    """Apply `fn` to the tensors in nested tuples, lists and dicts."""
+    return _pytree.tree_map_only(Tensor, fn, tree)
+
+
+def fresh(x: Tensor) -> Tensor:
+    """A copy with plain strides. `scan` refuses tensors that share memory."""
+    return x.clone(memory_format=torch.contiguous_format)
+
+
+def scan(body: Callable[[Any, Any], tuple[Any, Any]], carry: Any, xs: Any) -> tuple[Any, Any]:
+    """Fold `body` over the first axis of the tensors in `xs`, and stack its second results.
+
+    Under `torch.compile` the body is traced once, whatever the length.
+    """
+    from torch._higher_order_ops.scan import scan as torch_scan
+
+    leaves, layout = _pytree.tree_flatten(xs)
+
+    def step(carry: Any, tensors: list[Tensor]) -> Any:
+        rest = iter(tensors)
+        x = _pytree.tree_unflatten(
+            [None if leaf is None else next(rest) for leaf in leaves], layout
+        )
+        return map_tensors(fresh, body(carry, x))
+
+    return torch_scan(step, carry, [leaf for leaf in leaves if leaf is not None])
+
+
+def any_length(x: Tensor) -> Tensor:
+    """A copy of `x` whose first axis the compiler does not specialise on."""
+    x = fresh(x)
+    torch._dynamo.mark_dynamic(x, 0)
+    return x
+
+
+def compiler_settings() -> ExitStack:
+    """A context with the settings that tracing a scan needs. It restores the user's on exit."""
+    from torch.fx.experimental import _config
+
+    settings = ExitStack()
+    settings.enter_context(
+        torch._dynamo.config.patch(
+            capture_scalar_outputs=True,
+            capture_dynamic_output_shape_ops=True,
+            # All filters share one entry point, and each model and shape is one variant of it.
+            recompile_limit=4096,
+            accumulated_recompile_limit=4096,
+        )
+    )
+    # Otherwise a sequence of length 1 would be compiled on its own.
+    settings.enter_context(_config.patch(backed_size_oblivious=True))  # type: ignore[attr-defined]
+    return settings
