@@ -76,10 +76,10 @@ class FeedbackParticleFilter(ParticleCloud):
         """One step with Sy + dt cov(h) in place of Sy, which keeps it stable however small Sy is."""
         observation: Any = self.model.observation
         h, noise = observation.moments(x, step)
-        white, constant = gaussian.whitener(noise, step.observed)
         mean, values = moments.centre(h, None)
-        values = gaussian.transform(white, values)
-        surprise = gaussian.transform(white, observation.residual(y, mean, step))
+        surprise = observation.residual(y, mean, step)
+        white, constant = gaussian.whitener(noise, step.observed)
+        values, surprise = gaussian.transform(white, values), gaussian.transform(white, surprise)
         errors = torch.cat([surprise, surprise - values / 2], dim=1)
         solved, half_log_det = ensemble.solve(values / math.sqrt(x.shape[1]), errors)
         distance = (surprise[:, 0] * solved[:, 0]).sum(-1)
@@ -117,7 +117,7 @@ class FeedbackParticleFilter(ParticleCloud):
             # The probe moves the cloud by at most a quarter of a standard deviation.
             probe = span * torch.rsqrt(1 + 16 * span**2 * speed)
             change = ((v - velocity(x + probe * v)) * v * metric).sum(-1, keepdim=True)
-            decay = (change.mean(1, keepdim=True) * span / (probe * speed)).clamp_min(1e-4)
+            decay = (change.mean(1, keepdim=True) * span / (probe * speed)).clamp_min(1e-3)
             length = -span * torch.expm1(-decay) / decay
             x = x + v * length * torch.rsqrt(1 + length.square() * speed / _LONGEST_MOVE**2)
         return x, log_likelihood

@@ -50,5 +50,5 @@ class HMMFilter(Filter):
     ) -> tuple[CategoricalBelief, Tensor]:
         states = self._states(step).expand(len(y), -1, -1)
         evidence = self.model.observation.log_prob(states, y, step)
-        log_probs, log_likelihood = logspace.reweight(belief.log_probs, evidence)
+        log_probs, log_likelihood = logspace.normalise(belief.log_probs + evidence)
         return CategoricalBelief(log_probs), log_likelihood

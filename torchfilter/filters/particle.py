@@ -106,5 +106,5 @@ def _weigh(belief: ParticleBelief, evidence: Tensor) -> tuple[ParticleBelief, Te
         raise checks.shape_error(
             "the log-likelihood", evidence, str(list(belief.log_weights.shape))
         )
-    log_weights, log_likelihood = logspace.reweight(belief.log_weights, evidence)
+    log_weights, log_likelihood = logspace.normalise(belief.log_weights + evidence)
     return belief._replace(log_weights=log_weights), log_likelihood

@@ -58,7 +58,7 @@ class OptimalChainProposal(Proposal):
         states = gaussian.identity(x.shape[-1], x).expand(len(x), -1, -1)
         prior = logspace.log(model.signal.next_probs(x, move))
         likelihood = model.observation.log_prob(states, y, step)[:, None]
-        log_probs, evidence = logspace.reweight(prior, likelihood)
+        log_probs, evidence = logspace.normalise(prior + likelihood)
         index = random.categorical(logspace.exp(log_probs), step.noise.uniform(x[..., :1]))
         chosen = log_probs.gather(-1, index[..., None])[..., 0]
         return random.one_hot(index, x), evidence + logspace.score(chosen)

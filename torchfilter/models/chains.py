@@ -34,7 +34,7 @@ class Chain(Signal):
     def log_prob(self, moved: Tensor, x: Tensor, step: Step) -> Tensor:
         return logspace.log((self.next_probs(x, step) * moved).sum(-1))
 
-    def sample_with_score(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor | None]:
+    def sample_weighted(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor | None]:
         moved = self.sample(x, step)
         if not step.terms.requires_grad:
             return moved, None

@@ -92,9 +92,9 @@ class JumpDiffusion(GaussianSignal):
         return mean, step.terms.cov
 
     def sample(self, x: Tensor, step: Step) -> Tensor:
-        return self.sample_with_score(x, step)[0]
+        return self.sample_weighted(x, step)[0]
 
-    def sample_with_score(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor | None]:
+    def sample_weighted(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor | None]:
         if self.cov is not None:
             moved = super().sample(x, step)
         else:

@@ -30,8 +30,12 @@ class Signal(Component):
     def has_density(self) -> bool:
         return type(self).log_prob is not Signal.log_prob
 
-    def sample_with_score(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor | None]:
-        """`sample`, and the score-function term `[B, N]` of any discrete draws it made."""
+    def sample_weighted(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor | None]:
+        """What particle filters call: new states, and a term `[B, N]` for their log-weights.
+
+        The term is the score of any discrete draws, which has value 0 and carries their
+        gradient, or a log importance ratio if the states do not follow the law of `sample`.
+        """
         return self.sample(x, step), None
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfilter.models.component import Values, as_floats
-from torchfilter.ops import checks, logspace
+from torchfilter.ops import checks, kernels, logspace
 
 
 class Tuning(nn.Module):
@@ -55,23 +55,6 @@ def _require_axes(x: Tensor, size: int) -> None:
         raise ValueError(f"the state has size {x.shape[-1]}; expected {size}, as the tuning has")
 
 
-def _squared_distance(
-    x: Tensor, centres: Tensor, log_width: Tensor, period: Tensor | None
-) -> Tensor:
-    """Σ ((x - centre) / width)² for each centre, `[..., M]`. Angles go by their chord."""
-    _require_axes(x, centres.shape[-1])
-    inverse = torch.exp(-log_width)
-    total: Tensor | float = 0.0
-    # One axis at a time keeps the long axis innermost, and never stores [..., M, D].
-    for axis in range(centres.shape[-1]):
-        gap = x[..., axis, None] - centres[:, axis]
-        if period is not None:
-            radius = torch.where(period[axis] > 0, period[axis], 1.0) / math.pi
-            gap = torch.where(period[axis] > 0, radius * torch.sin(gap / radius), gap)
-        total = total + (gap * inverse[:, axis]).square()
-    return torch.as_tensor(total)
-
-
 class GaussianTuning(Tuning):
     """baseline + peak exp(-½ Σ ((x - centre) / width)²): place fields.
 
@@ -93,7 +76,11 @@ class GaussianTuning(Tuning):
             self.log_baseline = _learned(_spread("baseline", baseline, table[:, 0]).log())
 
     def log_rate(self, x: Tensor) -> Tensor:
-        bump = self.log_peak - 0.5 * _squared_distance(x, self.centres, self.log_width, None)
+        _require_axes(x, self.centres.shape[-1])
+        inverse, bump = torch.exp(-self.log_width).T.contiguous(), self.log_peak
+        # One axis at a time keeps the units innermost, and never stores [..., L, D].
+        for axis, centres in enumerate(self.centres.T.contiguous()):
+            bump = bump - 0.5 * ((x[..., axis, None] - centres) * inverse[axis]).square()
         return bump if self.log_baseline is None else torch.logaddexp(bump, self.log_baseline)
 
 
@@ -173,8 +160,6 @@ class RateMap(Tuning):
 
     centres: Tensor
     period: Tensor | None
-    # The baseline weighs as much as a centre four widths away.
-    _BASELINE_WEIGHT = math.exp(-8)
 
     def __init__(
         self,
@@ -196,16 +181,10 @@ class RateMap(Tuning):
         self.log_rates = _learned(values.log())
         self.log_baseline = _learned(level.log())
 
-    def weights(self, x: Tensor) -> Tensor:
-        """Each centre's share `[..., M]` of the average at `x`. The rest is the baseline's."""
-        distance = _squared_distance(x, self.centres, self.log_width, self.period)
-        kernel = torch.exp(-0.5 * distance.clamp_max(80))
-        return kernel / (kernel.sum(-1, keepdim=True) + self._BASELINE_WEIGHT)
-
     def forward(self, x: Tensor) -> Tensor:
-        weights = self.weights(x)
-        rest = (1 - weights.sum(-1, keepdim=True)).clamp_min(0)
-        return weights @ self.log_rates.exp() + rest * self.log_baseline.exp()
+        _require_axes(x, self.centres.shape[-1])
+        weights = kernels.soft_assign(x, self.centres, self.log_width, self.period)
+        return weights @ torch.cat([self.log_rates, self.log_baseline[None]]).exp()
 
     def log_rate(self, x: Tensor) -> Tensor:
         return self(x).log()

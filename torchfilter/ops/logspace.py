@@ -16,20 +16,31 @@ def log(x: Tensor) -> Tensor:
     return torch.where(zero, -math.inf, torch.where(zero, 1.0, x).log())
 
 
+def at_least(x: Tensor, floor: float) -> Tensor:
+    """`x.clamp_min(floor)`, whose backward pass is several times slower on a CPU."""
+    return torch.threshold(x, floor, floor)
+
+
+def _floored_exp(x: Tensor) -> Tensor:
+    """The exponential, kept above the denormal numbers, which are very slow on a CPU."""
+    return at_least(x, math.log(torch.finfo(x.dtype).tiny) + 7).exp()
+
+
 def exp(x: Tensor) -> Tensor:
-    """The exponential, with 0 in place of denormal results, which are very slow on a CPU."""
-    floor = math.log(torch.finfo(x.dtype).tiny) + 7
-    return torch.where(x < floor, 0.0, x.clamp_min(floor).exp())
+    """The exponential, with exactly 0 for results near or below the smallest normal number."""
+    return torch.threshold(_floored_exp(x), 2048 * torch.finfo(x.dtype).tiny, 0.0)
 
 
-def _peak(x: Tensor, dim: int) -> Tensor:
-    """The maximum as a constant, finite even where every entry is -inf."""
-    return x.detach().amax(dim, keepdim=True).clamp_min(torch.finfo(x.dtype).min)
+def _shift(x: Tensor, dim: int) -> tuple[Tensor, Tensor, Tensor]:
+    """x less its peak, the log-sum-exp of that, and the peak, which alone may be -inf."""
+    peak = x.detach().amax(dim, keepdim=True)
+    shifted = x - peak.clamp_min(torch.finfo(x.dtype).min)
+    return shifted, _floored_exp(shifted).sum(dim, keepdim=True).log(), peak
 
 
 def logsumexp(x: Tensor, dim: int = -1) -> Tensor:
-    peak = _peak(x, dim)
-    return log(exp(x - peak).sum(dim)) + peak.squeeze(dim)
+    _, log_sum, peak = _shift(x, dim)
+    return (log_sum + peak).squeeze(dim)
 
 
 def normalise(log_weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -37,23 +48,13 @@ def normalise(log_weights: Tensor) -> tuple[Tensor, Tensor]:
 
     A row of zero weights stays as it is, with a log-sum of -inf.
     """
-    peak = _peak(log_weights, -1)
-    shifted = log_weights - peak
-    log_sum = log(exp(shifted).sum(-1, keepdim=True))
-    return shifted - log_sum.clamp_min(0), (log_sum + peak).squeeze(-1)
-
-
-def reweight(log_weights: Tensor, evidence: Tensor) -> tuple[Tensor, Tensor]:
-    """Bayes' rule: the new log-weights, and the log of the weighted mean of the evidence."""
-    # Taking the peak off first keeps a large common term from rounding the weights away.
-    peak = _peak(evidence, -1)
-    log_weights, log_sum = normalise(log_weights + (evidence - peak))
-    return log_weights, log_sum + peak.squeeze(-1)
+    shifted, log_sum, peak = _shift(log_weights, -1)
+    return shifted - log_sum, (log_sum + peak).squeeze(-1)
 
 
 def effective_sample_size(log_weights: Tensor) -> Tensor:
     """1 / Σw² for normalised log-weights `[..., N]`."""
-    return 1 / exp(2 * log_weights).sum(-1)
+    return 1 / _floored_exp(2 * log_weights).sum(-1)
 
 
 def propagate(log_probs: Tensor, transition: Tensor) -> Tensor:
@@ -71,5 +72,5 @@ def propagate(log_probs: Tensor, transition: Tensor) -> Tensor:
 
 def score(log_prob: Tensor) -> Tensor:
     """Zero, with the gradient of `log_prob`: the score-function term of a discrete draw."""
-    finite = log_prob.clamp_min(LOG_ZERO)
+    finite = at_least(log_prob, LOG_ZERO)
     return finite - finite.detach()

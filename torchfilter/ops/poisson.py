@@ -14,7 +14,7 @@ def log_prob(counts: Tensor, rate: Tensor, log_rate: Tensor, exposure: Tensor) -
     `counts` and `exposure` are `[B, 1, L]`; a channel with neither adds nothing. The rates are
     `[B, N, L]`, or `[1, N, L]` if all rows share their states, which makes this a matrix product.
     """
-    log_rate = log_rate.clamp_min(logspace.LOG_ZERO)
+    log_rate = logspace.at_least(log_rate, logspace.LOG_ZERO)
     if rate.shape[0] == 1 and not torch.compiler.is_compiling():
         total = counts[:, 0] @ log_rate[0].mT - exposure[:, 0] @ rate[0].mT
     elif not torch.compiler.is_compiling():

@@ -37,7 +37,7 @@ def draw_keys(steps: int, batch: int, generator: Generators, device: torch.devic
 
 def _fold(x: Tensor, shift: int, width: int = 32) -> Tensor:
     """x ^ (x >> shift) with the shift of an unsigned integer."""
-    return x ^ ((x >> shift) & ((1 << (width - shift)) - 1))
+    return (x >> shift).bitwise_and_((1 << (width - shift)) - 1).bitwise_xor_(x)
 
 
 def random_bits(keys: Tensor, stream: int, count: int) -> Tensor:
@@ -45,10 +45,10 @@ def random_bits(keys: Tensor, stream: int, count: int) -> Tensor:
     salt = ((stream + 1) * 0x9E3779B97F4A7C15) % 2**63
     mixed = _fold((keys[..., None] ^ salt) * 0x2545F4914F6CDD1D, 32, 64) * 0x5851F42D4C957F2D
     low, high = mixed.to(torch.int32), (mixed >> 32).to(torch.int32)
-    x = (torch.arange(count, dtype=torch.int32, device=keys.device) ^ high) * 0x21F0AAAD
-    x = (_fold(x, 16) + low) * 0x7FEB352D
-    x = _fold(x, 15) * 0x735A2D97
-    return _fold(x, 15) * 0x2C1B3C6D
+    x = (torch.arange(count, dtype=torch.int32, device=keys.device) ^ high).mul_(0x21F0AAAD)
+    x = _fold(x, 16).add_(low).mul_(0x7FEB352D)
+    x = _fold(x, 15).mul_(0x735A2D97)
+    return _fold(x, 15).mul_(0x2C1B3C6D)
 
 
 def to_uniform(bits: Tensor, dtype: torch.dtype) -> Tensor:

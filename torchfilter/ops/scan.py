@@ -27,15 +27,16 @@ def scan(body: Callable[[Any, Any], tuple[Any, Any]], carry: Any, xs: Any) -> tu
     from torch._higher_order_ops.scan import scan as torch_scan
 
     leaves, layout = _pytree.tree_flatten(xs)
+    start, carry_layout = _pytree.tree_flatten(carry)
 
-    def step(carry: Any, tensors: list[Tensor]) -> Any:
+    def step(held: list[Tensor], tensors: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
         rest = iter(tensors)
-        x = _pytree.tree_unflatten(
-            [None if leaf is None else next(rest) for leaf in leaves], layout
-        )
-        return map_tensors(fresh, body(carry, x))
+        x = _pytree.tree_unflatten([v if v is None else next(rest) for v in leaves], layout)
+        carry, outputs = body(_pytree.tree_unflatten(held, carry_layout), x)
+        return [fresh(v) for v in _pytree.tree_leaves(carry)], [fresh(v) for v in outputs]
 
-    return torch_scan(step, carry, [leaf for leaf in leaves if leaf is not None])
+    end, outputs = torch_scan(step, start, [v for v in leaves if v is not None])
+    return _pytree.tree_unflatten(end, carry_layout), tuple(outputs)
 
 
 def any_length(x: Tensor) -> Tensor:

@@ -1,0 +1,129 @@
+"""Every filter, each on the kinds of model it serves. Add a filter here to hold it to the contract.
+
+The models have learnable parameters, two channels, and an input that acts on the signal.
+"""
+
+import copy
+from dataclasses import dataclass, field
+
+import torch
+from torch import nn
+
+import torchfilter as tfl
+from tests.helpers import f64, seeded
+
+H = [[1.0, 0.3], [-0.4, 0.8]]
+NOISE = [[0.5, 0.2], [0.2, 0.4]]
+
+
+class Drift(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.pull = nn.Parameter(f64([1.0, 0.5]))
+
+    def forward(self, x, u):
+        return self.pull * (torch.sin(x.flip(-1)) - x) + u
+
+
+class Scaled(nn.Module):
+    """A learnable matrix, scaled by the input."""
+
+    def __init__(self, value):
+        super().__init__()
+        self.value = tfl.Positive(f64(value))
+
+    def forward(self, u):
+        return self.value() * u.exp()
+
+
+class Switching(Scaled):
+    def forward(self, u):
+        matrix = self.value() + 0.1 * u.exp()
+        return matrix / matrix.sum(-1, keepdim=True)
+
+
+def push(u):
+    return u
+
+
+def signal(kind):
+    matrix = nn.Parameter(f64([[-0.5, 0.4], [-0.3, -0.2]]))
+    cov = tfl.Covariance(f64([[0.6, 0.1], [0.1, 0.3]]))
+    return {
+        "linear": lambda: tfl.LinearGaussian(matrix, cov, offset=push),
+        "sde": lambda: tfl.LinearSDE(matrix, cov, offset=push),
+        "nonlinear": lambda: tfl.NonlinearGaussian(Drift(), cov),
+        "diffusion": lambda: tfl.JumpDiffusion(Drift(), cov),
+        "jumps": lambda: tfl.JumpDiffusion(
+            Drift(), cov, jump=f64([0.5, 0]), jump_rate=tfl.Positive(f64(2.0))
+        ),
+        "chain": lambda: tfl.MarkovChain(Switching([[0.8, 0.2], [0.3, 0.7]])),
+        "rates": lambda: tfl.ContinuousMarkovChain(Scaled([[0, 1.0], [2.0, 0]])),
+    }[kind]()
+
+
+def observation(kind, channels):
+    h = nn.Parameter(f64(H)[:channels].clone())
+    if kind == "counts":
+        return tfl.PoissonObservation(tfl.ExponentialTuning(h, 1.5))
+    cov = tfl.Covariance(f64(NOISE)[:channels, :channels])
+    return (tfl.GaussianObservation if kind == "sampled" else tfl.DiffusionObservation)(h, cov)
+
+
+@dataclass(frozen=True)
+class Subject:
+    filter: type
+    signal: str
+    observation: str
+    options: dict = field(default_factory=dict)
+
+    def __str__(self):
+        extra = [str(v) for v in self.options.values() if isinstance(v, str)]
+        extra += [type(v).__name__ for v in self.options.values() if isinstance(v, nn.Module)]
+        return "-".join([self.filter.__name__, self.signal, self.observation, *extra])
+
+    @property
+    def finite(self):
+        return self.signal in ("chain", "rates")
+
+    @property
+    def draws_per_channel(self):
+        return self.options.get("proposal") == "optimal"
+
+    @property
+    def dt(self):
+        return None if self.signal in ("linear", "nonlinear", "chain") else 0.1
+
+    def model(self, channels=2, **options):
+        initial = tfl.Gaussian(nn.Parameter(f64([0.5, -0.2])), f64([1.0, 0.5]))
+        if self.finite:
+            initial = tfl.Categorical(tfl.Probabilities(f64([0.4, 0.6])))
+        parts = signal(self.signal), observation(self.observation, channels)
+        return tfl.StateSpaceModel(initial, *parts, **options)
+
+    def build(self, device="cpu", model=None, **options):
+        return self.filter(model or self.model(), **copy.deepcopy(self.options), **options).to(
+            device
+        )
+
+    def data(self, batch, steps, device="cpu"):
+        """y, and the other arguments of a call."""
+        u = 0.3 * torch.randn(batch, steps, 1, dtype=torch.float64, generator=seeded(5))
+        _, y = self.model().simulate(steps, batch, dt=self.dt, inputs=u, generator=seeded(6))
+        return y.to(device), {"dt": self.dt, "inputs": u.to(device)}
+
+
+FEW = {"num_particles": 24}
+SUBJECTS = [
+    Subject(tfl.HMMFilter, "chain", "sampled"),
+    Subject(tfl.HMMFilter, "rates", "counts"),
+    Subject(tfl.KalmanFilter, "linear", "sampled"),
+    Subject(tfl.KalmanFilter, "sde", "sampled"),
+    Subject(tfl.ParticleFilter, "nonlinear", "sampled", FEW),
+    Subject(tfl.ParticleFilter, "linear", "sampled", {**FEW, "proposal": "optimal"}),
+    Subject(tfl.ParticleFilter, "diffusion", "increments", {**FEW, "resampling": "residual"}),
+    Subject(tfl.ParticleFilter, "jumps", "counts", {**FEW, "resampling": "stratified"}),
+    Subject(tfl.ParticleFilter, "chain", "counts", {**FEW, "resampling": "multinomial"}),
+    Subject(tfl.FeedbackParticleFilter, "diffusion", "increments", FEW),
+    Subject(tfl.FeedbackParticleFilter, "diffusion", "counts", FEW),
+]

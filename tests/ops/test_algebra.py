@@ -1,0 +1,103 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import linalg, stats
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from tests.helpers import close, f64, random_covariance
+from torchfilter.ops import discretise, ensemble, gaussian, kernels, logspace, moments, poisson
+
+seeds = st.integers(0, 10**6)
+
+
+@given(seeds, st.integers(1, 6), st.integers(0, 6), st.sampled_from([torch.float32, torch.float64]))
+def test_a_root_reproduces_a_covariance_of_any_rank(seed, size, rank, dtype):
+    cov = f64(random_covariance(np.random.default_rng(seed), size, rank)).to(dtype).requires_grad_()
+    root = gaussian.root(cov[None, None])[0, 0]
+    close(root @ root.T, cov, 1e-3 if dtype == torch.float32 else 1e-8)
+    assert torch.autograd.grad(root.sum(), cov)[0].isfinite().all()
+
+
+@given(seeds, st.floats(-6, 4))
+def test_chain_transitions_equal_the_matrix_exponential(seed, log_dt):
+    rates = np.random.default_rng(seed).exponential(size=(4, 4)) * (1 - np.eye(4))
+    expected = linalg.expm((rates - np.diag(rates.sum(1))) * 10**log_dt)
+    close(discretise.chain_transition(f64(rates), f64(10**log_dt)), expected, 1e-9)
+
+
+def test_constant_velocity_has_its_textbook_covariance():
+    terms = discretise.linear_sde(
+        f64([[0, 1], [0, 0]]), f64([[0, 0], [0, 1]]), f64([[0], [2]]), f64([[30]])
+    )
+    for found, expected in zip(
+        terms, ([[1, 30], [0, 1]], [[9000, 450], [450, 30]], [[900], [60]]), strict=True
+    ):
+        close(found, expected)
+
+
+@pytest.mark.parametrize(("members", "channels"), [(3, 7), (7, 3)])
+def test_ensemble_algebra_is_the_same_in_either_space(members, channels):
+    x, a, e = (
+        torch.randn(2, members, n, dtype=torch.float64) for n in (channels + 1, channels, channels)
+    )
+    s = torch.eye(channels) + a.mT @ a
+    solved, half_log_det = ensemble.solve(a, e)
+    close(solved, e @ s.inverse())
+    close(half_log_det, s.logdet() / 2)
+    close(ensemble.apply_covariance(x, a, e), e @ a.mT @ x / members)
+
+
+def test_zero_weights_give_no_nan():
+    weights = torch.tensor([[-torch.inf, -torch.inf], [0, -torch.inf]], requires_grad=True)
+    normalised, total = logspace.normalise(weights)
+    assert total.tolist() == [-torch.inf, 0]
+    assert logspace.exp(normalised).tolist() == [[0, 0], [1, 0]]
+    close(torch.autograd.grad(total[1], weights)[0], [[0, 0], [1, 0]], 0)
+
+
+def test_counts_against_shared_states_never_broadcast():
+    class Largest(TorchDispatchMode):
+        size = 0
+
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            out = func(*args, **(kwargs or {}))
+            Largest.size = max(Largest.size, out.numel() if isinstance(out, torch.Tensor) else 0)
+            return out
+
+    counts, rate = (
+        torch.empty(25_000, 1, 100, device="meta"),
+        torch.empty(1, 2_500, 100, device="meta"),
+    )
+    with Largest():
+        poisson.log_prob(counts, rate, rate, counts)
+    assert Largest.size == 25_000 * 2_500
+
+
+def test_soft_assignment_equals_the_plain_kernels():
+    x, centres, widths = (torch.rand(n, 2, dtype=torch.float64) + 0.3 for n in (5, 4, 4))
+    gap, radius = x[:, None] - centres, 1.5 / np.pi
+    gap[..., 1] = radius * torch.sin(gap[..., 1] / radius)
+    kernel = torch.cat(
+        [torch.exp(-0.5 * (gap / widths).square().sum(-1)), f64([[np.exp(-8)]] * 5)], 1
+    )
+    close(
+        kernels.soft_assign(x, centres, widths.log(), f64([0, 1.5])),
+        kernel / kernel.sum(1, keepdim=True),
+    )
+
+
+def test_the_kernel_mixture_is_a_mixture_of_student_laws():
+    points, width, target = f64([[0, 1], [2, -1]]), f64([0.5, 2]), [0.3, 0.4]
+    parts = [stats.multivariate_t(p, np.diag(width**2), df=3).pdf(target) for p in points.numpy()]
+    found = kernels.mixture_log_density(f64(target), points, f64([0.2, 0.8]).log(), width, None)
+    close(found, np.log(0.2 * parts[0] + 0.8 * parts[1]))
+
+
+@given(seeds)
+def test_weighted_quantiles_equal_numpy_s(seed):
+    rng, levels = np.random.default_rng(seed), [0.05, 0.5, 0.95]
+    x, counts = rng.normal(size=(9, 2)), rng.integers(1, 5, 9) * 7 + (np.arange(9) == 0)
+    expected = np.quantile(np.repeat(x, counts, axis=0), levels, axis=0, method="inverted_cdf")
+    close(moments.weighted_quantiles(f64(x), f64(counts), f64(levels), None), expected)

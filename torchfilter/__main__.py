@@ -1,0 +1,3 @@
+from torchfilter.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""Arguments, configs, progress and plots. No mathematics."""

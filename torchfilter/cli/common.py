@@ -1,0 +1,83 @@
+"""What every command needs: a device, a folder for results, and the choice of path."""
+
+import json
+import math
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchfilter.cli.arguments import Common
+
+
+def choose_device(options: Common) -> torch.device:
+    """The device, once it and the seed are known to be usable."""
+    if not 0 <= options.seed < 2**63:
+        raise ValueError(f"--seed is {options.seed}; expected a whole number from 0 to 2^63 - 1")
+    name = options.device or ("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        torch.zeros(1, device=name, dtype=torch.float64).item()
+    except (RuntimeError, AssertionError, ImportError, TypeError) as error:
+        reason = str(error).splitlines()[0].split(". ")[0][:80]
+        raise ValueError(f"--device {name} cannot be used ({reason}); try --device cpu") from None
+    return torch.device(name)
+
+
+def should_compile(options: Common, steps: int, break_even: int) -> bool:
+    """The choice rests on a count and not on a timing, so that a seed fixes the result."""
+    return options.compile == "always" or (options.compile == "auto" and steps >= break_even)
+
+
+def describe_path(wanted: bool, compiled: bool, options: Common) -> str:
+    if compiled:
+        return "compiled"
+    if wanted:
+        return "eager (compiling failed)"
+    return "eager" if options.compile == "never" else "eager (too short to repay compiling)"
+
+
+def results_folder(options: Common, name: str) -> Path:
+    """Make the folder before any long work, and never share one with earlier results unasked."""
+    if options.out is None:
+        Path("runs").mkdir(exist_ok=True)
+        return (
+            Path("runs")
+            / Path(tempfile.mkdtemp("", f"{name}-{time.strftime('%Y%m%d-%H%M%S')}-", "runs")).name
+        )
+    if options.out.exists() and not options.out.is_dir():
+        raise ValueError(f"--out {options.out} is a file; expected a folder")
+    if options.out.exists() and any(options.out.iterdir()) and not options.overwrite:
+        raise ValueError(f"--out {options.out} is not empty; name a new folder, or add --overwrite")
+    options.out.mkdir(parents=True, exist_ok=True)
+    return options.out
+
+
+@contextmanager
+def whole_file(path: Path) -> Iterator[Path]:
+    """A path to write to. It replaces `path` only if the writing ends well."""
+    partial = path.with_name(f".partial-{path.name}")
+    try:
+        yield partial
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def save_report(report: dict[str, Any], folder: Path) -> str:
+    """Write scores.json and return its text. A figure that is not finite becomes null."""
+
+    def clean(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: clean(item) for key, item in value.items()}
+        if isinstance(value, list):
+            return [clean(item) for item in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    text = json.dumps(clean(report), indent=2)
+    with whole_file(folder / "scores.json") as path:
+        path.write_text(text + "\n", encoding="utf-8")
+    return text

@@ -1,0 +1,56 @@
+"""Smooth functions and densities built from kernels."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchfilter.ops import logspace, moments
+
+# The background weighs as much as a centre four widths away.
+_BACKGROUND = -8.0
+
+
+def soft_assign(x: Tensor, centres: Tensor, log_width: Tensor, period: Tensor | None) -> Tensor:
+    """The share `[..., M + 1]` of each Gaussian kernel at `x`, then that of a flat background.
+
+    Angles have von Mises kernels of the same curvature. Squares are expanded, so that all
+    distances are one matrix product and `[..., M, D]` is never formed.
+    """
+    precision = torch.exp(-2 * log_width)
+    origin = centres.mean(0)
+    x, centres = x - origin, centres - origin
+    first, second = x, x.square()
+    linear, quadratic = precision * centres, -precision / 2
+    constant = -precision * centres.square() / 2
+    if period is not None:
+        angular = period > 0
+        radians = 2 * math.pi / torch.where(angular, period, 1.0)
+        sharpness = precision / radians.square()
+        first = torch.where(angular, torch.sin(x * radians), first)
+        second = torch.where(angular, torch.cos(x * radians), second)
+        linear = torch.where(angular, sharpness * torch.sin(centres * radians), linear)
+        quadratic = torch.where(angular, sharpness * torch.cos(centres * radians), quadratic)
+        constant = torch.where(angular, -sharpness, constant)
+    table = torch.cat([linear, quadratic, constant.sum(-1, keepdim=True) - _BACKGROUND], dim=-1)
+    features = torch.cat([first, second, torch.ones_like(x[..., :1])], dim=-1)
+    logits = features @ torch.nn.functional.pad(table, (0, 0, 0, 1)).T
+    return logspace.at_least(logits, -30.0).softmax(-1)
+
+
+def mixture_log_density(
+    target: Tensor, points: Tensor, log_weights: Tensor, width: Tensor, period: Tensor | None
+) -> Tensor:
+    """The log-density at `target` `[..., D]` of kernels on weighted `points` `[..., N, D]`.
+
+    The kernels are Student's t with 3 degrees of freedom and scale `width` `[D]`. Their heavy
+    tails keep a few lost steps from taking over a loss.
+    """
+    size, freedom = target.shape[-1], 3
+    distance = (moments.wrap(target[..., None, :] - points, period) / width).square().sum(-1)
+    power = (freedom + size) / 2
+    constant = (
+        math.lgamma(power) - math.lgamma(freedom / 2) - size / 2 * math.log(freedom * math.pi)
+    )
+    log_kernel = constant - width.log().sum() - power * torch.log1p(distance / freedom)
+    return logspace.logsumexp(log_weights + log_kernel)
