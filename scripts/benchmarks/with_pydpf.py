@@ -1,4 +1,4 @@
-"""The workloads through pydpf. It resamples at every step: in 1.2.3 its adaptive resampler raises."""
+"""The workloads through pydpf. It resamples at every step, as 1.2.3's adaptive resampler fails."""
 
 import math
 from collections.abc import Callable

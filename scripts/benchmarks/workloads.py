@@ -1,4 +1,4 @@
-"""The benchmark's problems and their data, in NumPy alone, so that every contender gets the same."""
+"""The benchmark's problems and their data, in NumPy alone, so that all contenders share them."""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -57,6 +57,7 @@ def signal(kind):
         "jumps": lambda: tfl.JumpDiffusion(
             Drift(), cov, jump=f64([0.5, 0]), jump_rate=tfl.Positive(f64(2.0))
         ),
+        "benes": lambda: tfl.BenesSDE(nn.Parameter(f64([0.8, -0.3])), cov, 0.2),
         "chain": lambda: tfl.MarkovChain(Switching([[0.8, 0.2], [0.3, 0.7]])),
         "rates": lambda: tfl.ContinuousMarkovChain(Scaled([[0, 1.0], [2.0, 0]])),
     }[kind]()
@@ -67,6 +68,8 @@ def observation(kind, channels):
     if kind == "counts":
         return tfl.PoissonObservation(tfl.ExponentialTuning(h, 1.5))
     cov = tfl.Covariance(f64(NOISE)[:channels, :channels])
+    if kind == "curved":
+        return tfl.GaussianObservation(tfl.SoftplusTuning(h, 0.5), cov)
     return (tfl.GaussianObservation if kind == "sampled" else tfl.DiffusionObservation)(h, cov)
 
 
@@ -88,7 +91,9 @@ class Subject:
 
     @property
     def draws_per_channel(self):
-        return self.options.get("proposal") == "optimal"
+        return bool(
+            {"optimal", "stochastic"} & {v for v in self.options.values() if isinstance(v, str)}
+        )
 
     @property
     def dt(self):
@@ -99,6 +104,8 @@ class Subject:
         if self.finite:
             initial = tfl.Categorical(tfl.Probabilities(f64([0.4, 0.6])))
         parts = signal(self.signal), observation(self.observation, channels)
+        if self.signal == "benes":  # This signal takes no input, so the observation does.
+            initial, parts[1].offset = parts[0].prior(initial.mean, initial.cov), push
         return tfl.StateSpaceModel(initial, *parts, **options)
 
     def build(self, device="cpu", model=None, **options):
@@ -114,6 +121,10 @@ class Subject:
 
 
 FEW = {"num_particles": 24}
+GRID = {"bounds": [(-4, 4), (-3, 3)], "points": (8, 7), "warn_at_edge": False}
+with torch.random.fork_rng([]):
+    torch.manual_seed(0)
+    NEURAL = tfl.NeuralGain(nn.Sequential(nn.Linear(2, 3), nn.Tanh()).double())
 SUBJECTS = [
     Subject(tfl.HMMFilter, "chain", "sampled"),
     Subject(tfl.HMMFilter, "rates", "counts"),
@@ -126,4 +137,32 @@ SUBJECTS = [
     Subject(tfl.ParticleFilter, "chain", "counts", {**FEW, "resampling": "multinomial"}),
     Subject(tfl.FeedbackParticleFilter, "diffusion", "increments", FEW),
     Subject(tfl.FeedbackParticleFilter, "diffusion", "counts", FEW),
+    Subject(
+        tfl.FeedbackParticleFilter, "diffusion", "increments", {**FEW, "gain": tfl.GalerkinGain(2)}
+    ),
+    Subject(tfl.FeedbackParticleFilter, "diffusion", "increments", {**FEW, "gain": NEURAL}),
+    Subject(
+        tfl.FeedbackParticleFilter,
+        "diffusion",
+        "counts",
+        {**FEW, "gain": tfl.DiffusionMapGain(), "flow_steps": 3},
+    ),
+    Subject(tfl.FeedbackParticleFilter, "diffusion", "counts", {**FEW, "point_process": "eksp"}),
+    Subject(
+        tfl.EnsembleKalmanFilter,
+        "nonlinear",
+        "sampled",
+        {**FEW, "update": "deterministic", "inflation": 1.05},
+    ),
+    Subject(tfl.EnsembleKalmanFilter, "diffusion", "increments", {**FEW, "update": "stochastic"}),
+    Subject(tfl.ParticleFlowFilter, "nonlinear", "curved", {**FEW, "flow_steps": 2}),
+    Subject(tfl.KalmanBucyFilter, "sde", "increments"),
+    Subject(tfl.WonhamFilter, "rates", "increments"),
+    Subject(tfl.BenesFilter, "benes", "increments"),
+    Subject(tfl.GridFilter, "jumps", "counts", {**GRID, "inner_steps": 2}),
+    Subject(tfl.GridFilter, "nonlinear", "sampled", GRID),
+    Subject(tfl.ExtendedKalmanFilter, "nonlinear", "curved"),
+    Subject(tfl.ExtendedKalmanFilter, "diffusion", "counts"),
+    Subject(tfl.AssumedDensityFilter, "nonlinear", "curved", {"order": 5}),
+    Subject(tfl.AssumedDensityFilter, "jumps", "counts"),
 ]

@@ -52,8 +52,8 @@ def test_no_value_is_read_and_no_devices_mix(subject, fake):
 
 def test_the_fake_device_catches_both_faults(subject):
     for fault, error in (
-        (lambda b: b[0] * b[0].sum().item(), "local_scalar"),
-        (lambda b: b[0] + torch.ones(2), "evice"),
+        (lambda b: b[-1] * b[-1].sum().item(), "local_scalar"),
+        (lambda b: b[-1] + torch.ones(1), "evice"),
     ):
         mode = FakeTensorMode()
         f = to_fake(subject.build().float(), mode, "meta")

@@ -125,7 +125,7 @@ def test_a_step_of_no_length_does_not_move_the_belief(subject, device):
     y[:, 0] = 0
     start = f.initial_state(2)
     out = f(y, dt=[0.0, 0.1], inputs=call["inputs"], state=start, keep="predicted")
-    close(out.predicted_mean[:, 0], start.belief.summarise(None)[0])
+    close(out.predicted_mean[:, 0], f.view(start.belief).summarise(None)[0])
     assert not out.failed.any()
     assert gradients(objective(out), f).isfinite().all()
 
@@ -161,6 +161,8 @@ def test_an_impossible_row_harms_no_other(subject, device):
 
 
 def test_a_diverged_row_harms_no_other(subject, device):
+    if subject.signal == "benes":
+        pytest.skip("its terms are constants, which are checked on entry")
     f, (y, call) = subject.build(device), subject.data(2, 4, device)
     model = f.model
     name = next(
@@ -202,8 +204,8 @@ class PoisonedField(Poisoned):
 
 def test_keep_takes_functions_of_the_belief(subject, device):
     f, (y, call) = subject.build(device), subject.data(2, 3, device)
-    out = f(y, **call, keep={"first": lambda belief: belief[0]})
-    close(out.first[:, -1], out.state.belief[0], 0)
+    out = f(y, **call, keep={"first": lambda belief: belief[-1].flatten(1)})
+    close(out.first[:, -1], f.view(out.state.belief)[-1].flatten(1), 0)
     with pytest.raises(AttributeError, match="keep="):
         _ = out.covariance
 

@@ -57,7 +57,8 @@ def test_a_million_float32_steps_match_float64(kind):
 def test_without_a_compiler_it_warns_once_and_runs_eagerly(tmp_path):
     script = """
 import warnings, torch, torchfilter as tfl
-model = tfl.StateSpaceModel(tfl.Gaussian([0.0], 1), tfl.LinearGaussian(1.0, 1), tfl.GaussianObservation(1.0, 1))
+parts = tfl.LinearGaussian(1.0, 1), tfl.GaussianObservation(1.0, 1)
+model = tfl.StateSpaceModel(tfl.Gaussian([0.0], 1), *parts)
 f = tfl.KalmanFilter(model).compile()
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always", RuntimeWarning)

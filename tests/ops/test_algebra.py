@@ -42,10 +42,15 @@ def test_ensemble_algebra_is_the_same_in_either_space(members, channels):
     x, a, e = (
         torch.randn(2, members, n, dtype=torch.float64) for n in (channels + 1, channels, channels)
     )
-    s = torch.eye(channels) + a.mT @ a
+    s = torch.eye(channels) + a.mT @ a / members
     solved, half_log_det = ensemble.solve(a, e)
     close(solved, e @ s.inverse())
     close(half_log_det, s.logdet() / 2)
+    shift, misfit = ensemble.kalman_shift(x, a, e)
+    close(shift, e @ s.inverse() @ a.mT @ x / members)
+    close(misfit, (e @ s.inverse() @ e.mT)[:, 0, 0] + s.logdet())
+    narrowed, cross = x + ensemble.contraction(x, a), x.mT @ a / members
+    close(narrowed.mT @ narrowed / members, x.mT @ x / members - cross @ s.inverse() @ cross.mT)
     close(ensemble.apply_covariance(x, a, e), e @ a.mT @ x / members)
 
 
@@ -83,8 +88,8 @@ def test_soft_assignment_equals_the_plain_kernels():
         [torch.exp(-0.5 * (gap / widths).square().sum(-1)), f64([[np.exp(-8)]] * 5)], 1
     )
     close(
-        kernels.soft_assign(x, centres, widths.log(), f64([0, 1.5])),
-        kernel / kernel.sum(1, keepdim=True),
+        kernels.heights(x, centres, widths.log(), f64([0, 1.5])),
+        kernel * np.exp(8),
     )
 
 

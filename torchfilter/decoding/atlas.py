@@ -106,7 +106,8 @@ def local_averages(recording: Recording, frame: Frame) -> Averages:
     for start in range(0, len(x), _BLOCK):
         part = slice(start, start + _BLOCK)
         tracked = x[part].isfinite().all(1)
-        shares = kernels.soft_assign(x[part][tracked], frame.centres, frame.widths.log(), None)
+        shares = kernels.heights(x[part][tracked], frame.centres, frame.widths.log(), None)
+        shares /= shares.sum(1, keepdim=True)
         shares[:, -1] = 1
         columns = [
             torch.ones_like(x[part, :1]),

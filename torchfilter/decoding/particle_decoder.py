@@ -64,7 +64,7 @@ class ParticleDecoder(nn.Module):
         recording: Recording,
         num_particles: int = 2048,
         training_particles: int = 256,
-        prototypes: int = 160,
+        prototypes: int = 159,
         seed: int = 0,
     ) -> None:
         super().__init__()

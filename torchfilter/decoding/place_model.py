@@ -80,11 +80,11 @@ class PathFlow(Signal):
         centres = self.visited.centres
         # The flow is held constant in x for the gradient: through many steps of a rough field,
         # the exact derivative is too noisy to learn from.
-        shares = kernels.soft_assign(x.detach(), centres, self.visited.widths.log(), None)
+        weights = kernels.heights(x.detach(), centres, self.visited.widths.log(), None)
         anchors = nn.functional.pad(centres, (0, 0, 0, 1))
         noise = (self.log_noise + self.log_noise_gain).exp()
         table = torch.cat([self.drift * self.unit, noise, anchors], dim=1)
-        drift, spread, anchor = (shares @ table).chunk(3, dim=-1)
+        drift, spread, anchor = kernels.average(weights, table).chunk(3, dim=-1)
         pull = self.pull_logit.sigmoid() * (anchor - x)
         moved = coast(x, self.speed) + drift + pull + spread * step.noise.normal(x)
         restart = step.noise.uniform(x[..., 0]) < share

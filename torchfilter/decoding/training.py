@@ -23,22 +23,24 @@ class Training:
     """Truncated backpropagation on parallel streams that carry their belief from window to window.
 
     Attributes:
-        iterations: The number of optimiser steps. The best parameters on validation are kept.
+        iterations: The most optimiser steps. The best parameters on validation are kept.
         streams: How many stretches of the recording are filtered side by side.
         window: The bins that one gradient reaches back through.
         learning_rate: Adam's, for the few parameters that act everywhere; tables get a quarter.
         validate_every: The iterations between validations.
+        patience: Training stops after this many validations in a row that bring no gain.
     """
 
     iterations: int = 120
     streams: int = 16
     window: int = 40
     learning_rate: float = 0.025
-    validate_every: int = 20
+    validate_every: int = 10
+    patience: int = 4
 
     def __post_init__(self) -> None:
         checks.require_count("iterations", self.iterations, minimum=0)
-        for name in ("streams", "window", "validate_every"):
+        for name in ("streams", "window", "validate_every", "patience"):
             checks.require_count(name, getattr(self, name))
         checks.require_positive("learning_rate", torch.tensor(self.learning_rate))
 
@@ -129,6 +131,8 @@ def train(
                     copy.deepcopy(module.state_dict()),
                 )
         monitor(iteration, figures)
+        if iteration - report.best_iteration >= settings.patience * settings.validate_every:
+            break
     module.load_state_dict(best)
     return report
 

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchfilter.filters import loop
 from torchfilter.filters.beliefs import FilterState
-from torchfilter.filters.data import read_data, read_step
+from torchfilter.filters.data import Data, add_batch_axis, no_data, read_data, read_step
 from torchfilter.filters.fusion import Fusion
 from torchfilter.filters.result import FilterResult, Keep, read_keep
 from torchfilter.models.component import Values
@@ -36,6 +36,7 @@ class Filter(nn.Module):
     """
 
     belief_type: ClassVar[Any]
+    view_type: ClassVar[Any] = None
     stochastic: ClassVar[bool] = False
 
     def __init__(
@@ -82,13 +83,25 @@ class Filter(nn.Module):
 
     @property
     def working_dtype(self) -> torch.dtype:
-        """The dtype of beliefs and steps. Results have the module's dtype in any case."""
+        """The dtype of steps. Results have the module's dtype in any case."""
         return torch.promote_types(self.model.anchor.dtype, torch.float32)
+
+    @property
+    def belief_dtype(self) -> torch.dtype:
+        return self.working_dtype
 
     @property
     def belief_shape(self) -> tuple[int, ...]:
         """The shape of the belief's first field, without its batch axis."""
         return (self.model.state_size,)
+
+    def view(self, belief: Any) -> Any:
+        """The belief as results and `keep` functions see it, an instance of `view_type`."""
+        return belief
+
+    def share_signal(self, step: Step) -> Any:
+        """Terms that do not depend on dt, for `prepare_signal` to find in `step.terms`."""
+        return None
 
     def prepare_signal(self, step: Step) -> Any:
         return self.model.signal.prepare(step)
@@ -108,6 +121,10 @@ class Filter(nn.Module):
         """One whole step: the predicted belief, the corrected one and the log-likelihood."""
         predicted = self.predict_interval(belief, moves)
         return predicted, *self.correct_belief(predicted, y, step, period)
+
+    def run(self, plan: loop.Plan, state: FilterState, data: Data) -> FilterResult:
+        """The time loop, for checked arguments."""
+        return loop.run(self, plan, state, data)
 
     # Whole sequences.
 
@@ -147,20 +164,57 @@ class Filter(nn.Module):
                 generator=generator,
                 keep=keep,
             )
-        y = torch.as_tensor(y)
-        if single := y.ndim == 2:
-            y, inputs = y[None], None if inputs is None else torch.as_tensor(inputs)[None]
+        y, inputs, single = add_batch_axis(y, inputs)
         with torch.autocast(self._autocast_device, enabled=False):
             data = read_data(self.model, y, dt, inputs, lengths, self.validate)
-            requests = read_keep(keep, self.belief_type)
-            if state is None:
-                state = self.initial_state(len(y), generator=generator)
-            elif self.validate:
-                self.model.check()
-            data = data._replace(keys=self._keys(y.shape[1], len(y), generator))
-            plan = loop.make_plan(self, data.dt, requests)
-            result = loop.run(self, plan, self._adopt(state, len(y)), data)
+            result = self.run(*self._set_up(data, state, generator, keep))
         return result.select(0) if single else result
+
+    def forecast(
+        self,
+        steps: int,
+        *,
+        dt: Values | None = None,
+        inputs: Values | None = None,
+        state: FilterState | None = None,
+        generator: Generators = None,
+        keep: Keep = None,
+    ) -> FilterResult:
+        """The beliefs `[B, steps, ...]` that follow `state`, or the initial law, with no data.
+
+        For finite states and grids this solves the master and Fokker-Planck equations.
+        """
+        batch = (
+            len(state.time)
+            if isinstance(state, FilterState)
+            else 1
+            if inputs is None
+            else len(torch.as_tensor(inputs))
+        )
+        y = no_data(self.model, state, batch, checks.require_count("steps", steps, minimum=0))
+        with torch.autocast(self._autocast_device, enabled=False):
+            data = read_data(self.model, y, dt, inputs, None, self.validate)
+            return self.run(*self._set_up(data, state, generator, keep, correct=False))
+
+    def _set_up(
+        self,
+        data: Data,
+        state: FilterState | None,
+        generator: Generators,
+        keep: Keep,
+        correct: bool = True,
+    ) -> tuple[loop.Plan, FilterState, Data]:
+        batch, steps = data.y.shape[:2]
+        requests = read_keep(keep, self.view_type or self.belief_type)
+        if state is None:
+            state = self.initial_state(batch, generator=generator)
+        elif self.validate:
+            self.model.check()
+        state, data = (
+            self._adopt(state, batch),
+            data._replace(keys=self._keys(steps, batch, generator)),
+        )
+        return loop.make_plan(self, data, requests, correct=correct), state, data
 
     def initial_state(
         self, batch: int = 1, *, time: Values | None = None, generator: Generators = None
@@ -293,11 +347,15 @@ class Filter(nn.Module):
         with torch.autocast(self._autocast_device, enabled=False):
             data, single = read_step(self.model, held, y, dt, inputs, self.validate)
             plan = loop.make_plan(
-                self, data.dt, read_keep(keep, self.belief_type), predict, y is not None
+                self,
+                data,
+                read_keep(keep, self.view_type or self.belief_type),
+                predict,
+                y is not None,
             )
             data = data._replace(keys=self._keys(1, batch, generator) if keys is None else keys)
             start = held if predict else held._replace(time=held.time - data.dt.reshape(-1))
-            result = loop.run(self, plan, self._adopt(start), data)
+            result = self.run(plan, self._adopt(start), data)
         time = result.state.time if predict else held.time
         history = held.history if y is None else result.state.history
         self.state = state = FilterState(result.state.belief, time, history)
@@ -330,14 +388,14 @@ class Filter(nn.Module):
                 f"state.{state.belief._fields[0]}", state.belief[0], str(expected)
             )
         like = self.model.anchor
-        belief = map_fields(lambda x: x.to(like.device, self.working_dtype), state.belief)
+        belief = map_fields(lambda x: x.to(like.device, self.belief_dtype), state.belief)
         history = None if state.history is None else state.history.to(like)
         return FilterState(belief, state.time.to(like.device, torch.float64), history)
 
     def __getattr__(self, name: str) -> Any:
         """Properties of the held belief, such as `weights`, read as the module's own."""
-        if isinstance(getattr(self.belief_type, name, None), property):
-            return None if self.state is None else getattr(self.state.belief, name)
+        if isinstance(getattr(self.view_type or self.belief_type, name, None), property):
+            return None if self.state is None else getattr(self.view(self.state.belief), name)
         return super().__getattr__(name)
 
 
@@ -346,7 +404,7 @@ def _filters_for(model: StateSpaceModel, base: type[Filter]) -> set[str]:
     names = set()
     for kind in base.__subclasses__():
         names |= _filters_for(model, kind)
-        public = kind.__module__.startswith("torchfilter.") and kind.__name__.endswith("Filter")
+        public = kind.__module__.startswith("torchfilter.") and not vars(kind).get("_abstract")
         if public and not kind.obstacle(model):
             names.add(kind.__name__)
     return names

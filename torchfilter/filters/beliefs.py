@@ -49,6 +49,11 @@ class CategoricalBelief(NamedTuple):
 
     weights = density = probs
 
+    @property
+    def log_odds(self) -> Tensor:
+        """log(p / (1 - p)) for the first state, `[B]`."""
+        return self.log_probs[:, 0] - logspace.logsumexp(self.log_probs[:, 1:])
+
     def summarise(self, period: Tensor | None) -> tuple[Tensor, Tensor]:
         probs = self.probs
         return probs, probs * (1 - probs)

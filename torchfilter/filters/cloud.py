@@ -20,6 +20,7 @@ class ParticleCloud(Filter):
     belief_type = ParticleBelief
     stochastic = True
     fewest_particles = 1
+    _abstract = True
 
     def __init__(self, model: StateSpaceModel, num_particles: int, **options: Any) -> None:
         super().__init__(model, **options)

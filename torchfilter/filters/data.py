@@ -1,6 +1,7 @@
 """The arguments of a call: checked once, then cut into chunks with time first."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,7 +9,9 @@ from torch import Tensor
 from torchfilter.filters.beliefs import FilterState
 from torchfilter.models import timeline
 from torchfilter.models.component import Values
+from torchfilter.models.noise import Noise
 from torchfilter.models.state_space import StateSpaceModel
+from torchfilter.models.step import Step
 from torchfilter.ops import checks
 
 
@@ -20,6 +23,7 @@ class Data(NamedTuple):
     inputs: Tensor | None
     active: Tensor | None  # None if no row is padded.
     keys: Tensor | None = None  # None for a filter that draws nothing.
+    skipped: Tensor | None = None  # Steps whose data count only as history.
 
 
 class Frame(NamedTuple):
@@ -31,6 +35,14 @@ class Frame(NamedTuple):
     history: Tensor | None  # [B, 1, H, L]
     active: Tensor | None  # [B]
     keys: Tensor | None  # [B]
+
+
+def add_batch_axis(y: Values, inputs: Values | None) -> tuple[Tensor, Values | None, bool]:
+    """Treat `[T, L]` as a batch of one, and say whether it was."""
+    y = torch.as_tensor(y)
+    if y.ndim != 2:
+        return y, inputs, False
+    return y[None], None if inputs is None else torch.as_tensor(inputs)[None], True
 
 
 def read_data(
@@ -56,14 +68,21 @@ def read_data(
         counts = _read_lengths(lengths, batch, steps, validate).to(like.device)
         active = torch.arange(steps, device=like.device) < counts[:, None]
         y = torch.where(active[..., None], y, torch.nan)
-        intervals = _repeat_last(intervals, active) if intervals.ndim else intervals
-        controls = None if controls is None else _repeat_last(controls, active)
+        intervals = repeat_last(intervals, active) if intervals.ndim else intervals
+        controls = None if controls is None else repeat_last(controls, active)
     if validate:
         model.observation.check_data(y)
         checks.require_nonnegative("dt", intervals)
         if controls is not None:
             checks.require_finite("inputs", controls)
     return Data(y, intervals, controls, active)
+
+
+def no_data(model: StateSpaceModel, state: FilterState | None, batch: int, steps: int) -> Tensor:
+    """Observations that are all missing. Only a history cares how many channels they have."""
+    history = getattr(state, "history", None)
+    channels = (model.observation.channels or 1) if history is None else history.shape[-1]
+    return model.anchor.new_full((batch, steps, channels), torch.nan)
 
 
 def read_step(
@@ -76,12 +95,7 @@ def read_step(
 ) -> tuple[Data, bool]:
     """One online step as a sequence of length 1, and whether `y` came without a batch axis."""
     batch = len(held.time)
-    if y is None:
-        channels = (
-            model.observation.channels or 1 if held.history is None else held.history.shape[-1]
-        )
-        y = model.anchor.new_full((batch, channels), torch.nan)
-    y = torch.as_tensor(y)
+    y = no_data(model, held, batch, 1)[:, 0] if y is None else torch.as_tensor(y)
     inputs = None if inputs is None else torch.as_tensor(inputs)
     if single := y.ndim == 1 and batch == 1:
         y, inputs = y[None], None if inputs is None else inputs[None]
@@ -108,7 +122,7 @@ def _read_lengths(lengths: Values, batch: int, steps: int, validate: bool) -> Te
     return counts
 
 
-def _repeat_last(values: Tensor, active: Tensor) -> Tensor:
+def repeat_last(values: Tensor, active: Tensor) -> Tensor:
     """Pad each row with its last real step, and an empty row with the longest row's first.
 
     Padding is computed and then discarded. Zeros would not do: a user's function may be
@@ -144,9 +158,19 @@ def make_frames(
         taken = steps if data.active is None else data.active.sum(1, keepdim=True)
         latest = (torch.arange(depth, device=y.device) + taken).expand(batch, depth)
         history = record.gather(1, latest[..., None].expand(-1, -1, channels))
+    if data.skipped is not None:
+        observed = observed & ~data.skipped[..., None]
+        y = torch.where(observed, y, 0.0)
     y, observed = (x.transpose(0, 1).unsqueeze(2) for x in (y, observed))
     active, keys = (None if x is None else x.T for x in (data.active, data.keys))
     return Frame(tick, y, observed, past, active, keys), time, history
+
+
+def observation_step(
+    stage: timeline.Stage, prepare: Callable[[Step], Any], frame: Frame, noise: Noise | None = None
+) -> Step:
+    fields = {"history": frame.history, "observed": frame.observed, "noise": noise}
+    return stage.steps(prepare, frame.tick, t=frame.tick.end, **fields)[0]
 
 
 def unbind(frames: Frame) -> list[Frame]:

@@ -3,33 +3,31 @@
 import math
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from torchfilter.filters.beliefs import ParticleBelief
-from torchfilter.filters.cloud import ParticleCloud
+from torchfilter.filters import events
 from torchfilter.filters.gains import ConstantGain, Gain
-from torchfilter.models.chains import Chain
+from torchfilter.filters.unweighted import Unweighted
 from torchfilter.models.observations import DiffusionObservation
 from torchfilter.models.point_process import PoissonObservation
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
-from torchfilter.ops import checks, ensemble, gaussian, logspace, moments
+from torchfilter.ops import checks, ensemble, logspace, moments
 
 
-class FeedbackParticleFilter(ParticleCloud):
-    """Steers equally weighted particles by the data: dX = signal + K Sy⁻¹ (dY - ½(h + h̄) dt).
+class FeedbackParticleFilter(Unweighted):
+    """dX = signal + K Sy⁻¹ (dY - ½ (h + h̄) dt) + Ω dt, with equal weights throughout.
 
     With no weights to thin out, it needs far fewer particles than `ParticleFilter` in many
-    dimensions. It is approximate unless the gain is exact, and so is its log-likelihood.
+    dimensions. It is approximate unless the gain K is exact, and so is its log-likelihood.
 
     Args:
         gain: How K is found from the particles; `ConstantGain()` by default.
-        flow_steps: For counts, the number of steps that move the cloud from prior to posterior.
+        point_process: For counts: "flow" follows the gain of their log-likelihood from prior to
+            posterior; "eksp" is the cheap ensemble Kushner-Stratonovich-Poisson update.
+        flow_steps: The most steps of that flow: by default 4 with the constant gain, else 24.
         **options: `substeps` and `validate`, as in `Filter`.
     """
-
-    fewest_particles = 2
 
     def __init__(
         self,
@@ -37,91 +35,80 @@ class FeedbackParticleFilter(ParticleCloud):
         num_particles: int,
         gain: Gain | None = None,
         *,
-        flow_steps: int = 4,
+        point_process: str = "flow",
+        flow_steps: int | None = None,
         **options: Any,
     ) -> None:
         super().__init__(model, num_particles, **options)
-        if not (gain is None or isinstance(gain, ConstantGain)):
-            raise ValueError(f"gain is a {type(gain).__name__}; expected ConstantGain()")
+        if not (gain is None or isinstance(gain, Gain)):
+            raise ValueError(f"gain is a {type(gain).__name__}; expected a Gain")
         self.gain = ConstantGain() if gain is None else gain
-        self.flow_steps = checks.require_count("flow_steps", flow_steps)
+        self.constant = type(self.gain).forward is ConstantGain.forward
+        self.localise(getattr(self.gain, "localisation", None) if self.constant else None)
+        self.point_process = checks.require_choice("point_process", point_process, ("flow", "eksp"))
+        if self.point_process == "eksp" and (not self.constant or self.localisation is not None):
+            raise ValueError(
+                "point_process is 'eksp', which has its own gain; expected no other gain"
+            )
+        default = 4 if self.constant else 24
+        self.flow_steps = (
+            default if flow_steps is None else checks.require_count("flow_steps", flow_steps)
+        )
 
     @classmethod
-    def obstacle(cls, model: StateSpaceModel) -> str | None:
-        observation = model.observation
-        if isinstance(model.signal, Chain):
-            return "needs a state that can move smoothly, not a Markov chain"
+    def observation_obstacle(cls, observation: Any) -> str | None:
         if not isinstance(observation, (DiffusionObservation, PoissonObservation)):
             found = type(observation).__name__
             return f"needs a DiffusionObservation or PoissonObservation, not a {found}"
-        if isinstance(observation, DiffusionObservation) and observation.depends_on_state("cov"):
-            return "needs observation noise that does not depend on the state"
         return None
 
-    def correct_belief(
-        self, belief: ParticleBelief, y: Tensor, step: Step, period: Tensor | None
-    ) -> tuple[ParticleBelief, Tensor]:
-        counts = isinstance(self.model.observation, PoissonObservation)
-        move = self._follow_counts if counts else self._follow_increment
-        x, log_likelihood = move(belief.particles, y, step, period)
-        # The weights are equal, but their gradients hold the scores of any jumps.
-        log_weights, score = logspace.normalise(belief.log_weights)
-        return ParticleBelief(
-            moments.wrap(x, period), log_weights
-        ), log_likelihood + logspace.score(score)
-
-    def _follow_increment(
-        self, x: Tensor, y: Tensor, step: Step, period: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        """One step with Sy + dt cov(h) in place of Sy, which keeps it stable however small Sy is."""
+    def transport(self, x: Tensor, y: Tensor, step: Step) -> tuple[Tensor, Tensor]:
         observation: Any = self.model.observation
-        h, noise = observation.moments(x, step)
-        mean, values = moments.centre(h, None)
-        surprise = observation.residual(y, mean, step)
-        white, constant = gaussian.whitener(noise, step.observed)
-        values, surprise = gaussian.transform(white, values), gaussian.transform(white, surprise)
-        errors = torch.cat([surprise, surprise - values / 2], dim=1)
-        solved, half_log_det = ensemble.solve(values / math.sqrt(x.shape[1]), errors)
-        distance = (surprise[:, 0] * solved[:, 0]).sum(-1)
-        moved = x + self.gain.push(moments.centre(x, period)[1], values, solved[:, 1:])
-        return moved, constant[:, 0] - half_log_det - distance / 2
+        if isinstance(observation, PoissonObservation):
+            return self._count(observation, x, y, step)
+        # Sy + dt cov(h) stands in for Sy, which keeps the step stable however small Sy is.
+        seen, deviation = (
+            self.evidence(observation.moments(x, step)[0], y, step),
+            moments.centre(x, None)[1],
+        )
+        shift, misfit = self.shift("half", deviation, seen, step)
+        if not self.constant:
+            errors, _ = ensemble.solve(seen.values, seen.surprise - seen.values / 2)
+            # A gap in the cloud can make the gain huge, so what it adds to the constant is capped.
+            shift = shift + ensemble.limit(self.steer(x, seen.values, errors) - shift, deviation)
+        return x + shift, seen.log_likelihood(misfit)
 
-    def _follow_counts(
-        self, x: Tensor, y: Tensor, step: Step, period: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        """Follow dX/ds = K[log p(y | ·)] from s = 0 to 1.
+    def steer(self, x: Tensor, values: Tensor, errors: Tensor) -> Tensor:
+        """K e + Ω dt, by Heun's step in the frozen field.
 
-        Narrow tuning makes this stiff. Each step measures how fast the velocity decays along
-        its own direction and integrates that decay exactly.
+        Its second-order term is ½ (K e · ∇) K e, whose mean is Ω dt. Solving for the gain again at
+        the trial points would add terms that do not vanish with dt.
         """
-        observation = self.model.observation
+        field, e = self.gain(x, values), errors[..., None, :]
+        gain = field(x)
+        if gain.shape != (*x.shape, e.shape[-1]):
+            raise checks.shape_error("the gain's field", gain, str([*x.shape, e.shape[-1]]))
+        first = (gain * e).sum(-1)
+        trial = x + ensemble.limit(first, moments.centre(x, None)[1])
+        return (first + (field(trial) * e).sum(-1)) / 2
 
-        def velocity(points: Tensor, evidence: Tensor | None = None) -> Tensor:
-            evidence = observation.log_prob(points, y, step) if evidence is None else evidence
-            possible = evidence > -math.inf
-            lowest = torch.where(possible, evidence, math.inf).amin(1, keepdim=True)
-            values = torch.where(possible, evidence, lowest.nan_to_num(posinf=0.0))[..., None]
-            deviation = moments.centre(points, period)[1]
-            return self.gain.push(
-                deviation, moments.centre(values, None)[1], y.new_ones(len(y), 1, 1)
-            )
+    def _count(
+        self, observation: PoissonObservation, x: Tensor, y: Tensor, step: Step
+    ) -> tuple[Tensor, Tensor]:
+        log_likelihood = logspace.logsumexp(observation.log_prob(x, y, step)) - math.log(x.shape[1])
+        exposure = step.dt * step.observed
 
-        evidence = observation.log_prob(x, y, step)
-        log_likelihood = logspace.logsumexp(evidence) - math.log(x.shape[1])
-        variance = moments.centre(x, period)[1].square().mean(1, keepdim=True)
-        metric = 1 / torch.where(variance > 0, variance, 1.0)
-        span = 1 / self.flow_steps
-        for index in range(self.flow_steps):
-            v = velocity(x, evidence if index == 0 else None)
-            speed = (v.square() * metric).sum(-1, keepdim=True).mean(1, keepdim=True) + 1e-12
-            # The probe moves the cloud by at most a quarter of a standard deviation.
-            probe = span * torch.rsqrt(1 + 16 * span**2 * speed)
-            change = ((v - velocity(x + probe * v)) * v * metric).sum(-1, keepdim=True)
-            decay = (change.mean(1, keepdim=True) * span / (probe * speed)).clamp_min(1e-3)
-            length = -span * torch.expm1(-decay) / decay
-            x = x + v * length * torch.rsqrt(1 + length.square() * speed / _LONGEST_MOVE**2)
-        return x, log_likelihood
+        def parts(points: Tensor) -> tuple[Tensor, Tensor]:
+            rate, log_rate = observation.rates(points, step)
+            return logspace.at_least(log_rate, logspace.LOG_ZERO), rate * exposure
 
+        def terms(points: Tensor) -> Tensor:
+            log_rate, expected = parts(points)
+            return y * log_rate - expected
 
-# In standard deviations of the cloud, for one step of the flow.
-_LONGEST_MOVE = 4
+        if self.point_process == "eksp":
+            return events.kushner_stratonovich_poisson(x, y, *parts(x)), log_likelihood
+        score = events.score_function(terms, self.localisation)
+        return events.follow(
+            x, score, None if self.constant else self.gain, self.flow_steps
+        ), log_likelihood

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 # Per-step inputs are laid out for this many steps at a time, so memory does not grow with T.
 CHUNK = 512
+_MANY_STEPS = 64
 _CORRECTION_STREAM = 2**20
 
 # The mean, variance, log-likelihood and divergence flag of a step, then what `keep` asked for.
@@ -35,13 +36,16 @@ class Plan(NamedTuple):
 
 
 def make_plan(
-    f: "Filter", dt: Tensor, keep: Requests, predict: bool = True, correct: bool = True
+    f: "Filter", data: Data, keep: Requests, predict: bool = True, correct: bool = True
 ) -> Plan:
     model, dtype, period = f.model, f.working_dtype, f.model.period()
-    signal = observation = None
+    dt, signal, observation = data.dt, None, None
     if predict:
         parts = f.substeps or model.substeps
-        signal = make_stage(f.prepare_signal, model.signal.time_varying, dt, period, dtype, parts)
+        varying, repeats = model.signal.time_varying, data.y.shape[1] >= _MANY_STEPS
+        signal = make_stage(
+            f.prepare_signal, varying, dt, period, dtype, parts, f.share_signal, repeats
+        )
     if correct:
         varying = model.observation.time_varying
         observation = make_stage(f.prepare_observation, varying, dt, model.period(True), dtype)
@@ -69,13 +73,8 @@ def take_step(
         predicted = corrected = f.predict_interval(belief, moves)
         log_likelihood = torch.zeros_like(frame.y[:, 0, 0])
     else:
-        (step,) = plan.observation.steps(
-            f.prepare_observation,
-            frame.tick,
-            t=frame.tick.end,
-            history=frame.history,
-            observed=frame.observed,
-            noise=noises[1],
+        step = data_module.observation_step(
+            plan.observation, f.prepare_observation, frame, noises[1]
         )
         y = frame.y.to(step.dt.dtype)
         predicted, corrected, log_likelihood = f.advance(belief, y, moves, step, plan.period)
@@ -88,9 +87,10 @@ def take_step(
     if any(isinstance(what, str) and what.startswith("predicted") for _, what in plan.keep):
         predicted = pick_fields(held, belief, predicted)
     belief = pick_fields(held, belief, corrected)
-    kept = [collect(what, belief, predicted, plan.period) for _, what in plan.keep]
+    view = f.view(belief)
+    kept = [collect(what, view, lambda: f.view(predicted), plan.period) for _, what in plan.keep]
     log_likelihood = torch.where(diverged, -math.inf, log_likelihood)
-    return belief, (*belief.summarise(plan.period), log_likelihood, diverged, *kept)
+    return belief, (*view.summarise(plan.period), log_likelihood, diverged, *kept)
 
 
 def run_eagerly(f: "Filter", plan: Plan, belief: Any, frames: Frame) -> tuple[Any, Record]:
@@ -110,19 +110,15 @@ def stack(records: list[Record]) -> Record:
 def run(f: "Filter", plan: Plan, state: FilterState, data: Data) -> FilterResult:
     """Filter `data` from `state`."""
     state_after, record = _run_chunks(f, plan, state, data)
-    diverged = record[3].any(1)
-    if (
-        f.validate
-        and any(x.requires_grad for x in record)
-        and has_values(diverged)
-        and diverged.any()
-    ):
-        state_after, record = _without_gradient(diverged, f, plan, state, data, state_after, record)
+    failed = record[2] == -math.inf
+    trains = any(x.requires_grad for x in record)
+    if f.validate and trains and has_values(failed) and failed.any():
+        state_after, record = _around_failures(f, plan, state, data, state_after, record)
     dtype = f.model.anchor.dtype
     mean, variance, steps, _, *kept = (x.to(dtype) if x.is_floating_point() else x for x in record)
     total = record[2].sum(1, dtype=torch.float64).to(dtype)
     named = {name: x for (name, _), x in zip(plan.keep, kept, strict=True)}
-    return FilterResult(mean, variance, total, steps, record[2] == -math.inf, state_after, named)
+    return FilterResult(mean, variance, total, steps, failed, state_after, named)
 
 
 def _run_chunks(
@@ -131,8 +127,9 @@ def _run_chunks(
     belief, time, history = state
     steps = data.y.shape[1]
     if steps == 0:
-        kept = [collect(what, belief, belief, plan.period) for _, what in plan.keep]
-        record = (*belief.summarise(plan.period), time, time > 0, *kept)
+        view = f.view(belief)
+        kept = [collect(what, view, lambda: view, plan.period) for _, what in plan.keep]
+        record = (*view.summarise(plan.period), time, time > 0, *kept)
         return state, tuple(x.unsqueeze(1)[:, :0] for x in record)
     chunks = []
     for start in range(0, steps, CHUNK):
@@ -144,32 +141,26 @@ def _run_chunks(
     return FilterState(belief, time, history), record
 
 
-def _without_gradient(
-    rows: Tensor,
-    f: "Filter",
-    plan: Plan,
-    start: FilterState,
-    data: Data,
-    end: FilterState,
-    record: Record,
+def _around_failures(
+    f: "Filter", plan: Plan, start: FilterState, data: Data, end: FilterState, record: Record
 ) -> tuple[FilterState, Record]:
-    """The same results, with a graph that the diverged `rows` have no part in.
+    """The same results, with a graph that no failure has a part in.
 
-    Masking their outputs is not enough: backward would multiply their infinities by zero and add
-    NaN to shared parameters. So the others run again, with the same noise, while these stand
-    still on a copy of a sound row.
+    Masking outputs is not enough: backward would multiply infinities by zero and add NaN to shared
+    parameters. So the batch runs again with the same noise. Impossible observations are skipped,
+    and a row that diverged stands still on a copy of a sound one, and has no gradient.
     """
+    failed, rows = record[2] == -math.inf, record[3].any(1)
     source = torch.where(rows, rows.long().argmin(), torch.arange(len(rows), device=rows.device))
-    active = ~rows[:, None].expand(data.y.shape[:2])
-    data = Data(
-        pick(rows, torch.full_like(data.y, math.nan), data.y),
-        data.dt[source] if data.dt.ndim else data.dt,
-        None if data.inputs is None else data.inputs[source],
-        active if data.active is None else active & data.active,
-        data.keys,
+    active = ~rows[:, None].expand_as(failed)
+    data = data._replace(
+        dt=data.dt[source] if data.dt.ndim else data.dt,
+        inputs=None if data.inputs is None else data.inputs[source],
+        active=active if data.active is None else active & data.active,
+        skipped=failed | ~active,
     )
     start = start._replace(belief=map_fields(lambda x: x[source], start.belief))
     sound, again = _run_chunks(f, plan, start, data)
-    belief = pick_fields(rows, end.detach().belief, sound.belief)
-    merged = tuple(pick(rows, old.detach(), new) for old, new in zip(record, again, strict=True))
-    return end._replace(belief=belief), merged
+    merged = [pick(rows, old.detach(), new) for old, new in zip(record, again, strict=True)]
+    merged[2] = merged[2].masked_fill(failed, -math.inf)
+    return end._replace(belief=pick_fields(rows, end.detach().belief, sound.belief)), tuple(merged)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, distributions
 
+from torchfilter.models.benes import BenesSDE
 from torchfilter.models.chains import Chain
 from torchfilter.models.component import Component, covariance_layout, require_size
 from torchfilter.models.observations import GaussianObservation
@@ -137,7 +138,11 @@ def as_proposal(
         return None
     if isinstance(signal, Chain):
         return OptimalChainProposal()
-    smooth = isinstance(signal, GaussianSignal) and not getattr(signal, "has_jumps", False)
+    smooth = (
+        isinstance(signal, GaussianSignal)
+        and not signal.has_jumps
+        and not isinstance(signal, BenesSDE)
+    )
     if smooth and isinstance(observation, GaussianObservation) and observation.linear:
         return OptimalGaussianProposal()
     raise ValueError(

@@ -12,7 +12,16 @@ Keep = str | Summary | Iterable[str | Summary] | Mapping[str, str | Summary] | N
 Requests = tuple[tuple[str, str | Summary], ...]
 
 _MOMENTS = ("covariance", "predicted_mean", "predicted_variance", "predicted_covariance")
-_FIELDS = ("particles", "weights", "log_weights", "ess", "density", "probs", "log_probs")
+_FIELDS = (
+    "particles",
+    "weights",
+    "log_weights",
+    "ess",
+    "density",
+    "probs",
+    "log_probs",
+    "log_odds",
+)
 
 
 class FilterResult(NamedTuple):
@@ -85,13 +94,13 @@ def _name(fn: Summary) -> str:
 
 
 def collect(
-    what: str | Summary, belief: Belief, predicted: Belief, period: Tensor | None
+    what: str | Summary, belief: Belief, predicted: Callable[[], Belief], period: Tensor | None
 ) -> Tensor:
     """The value of one request at one step."""
     if not isinstance(what, str):
         return what(belief)
     if what in ("covariance", "predicted_covariance"):
-        return (belief if what == "covariance" else predicted).spread(period)
+        return (belief if what == "covariance" else predicted()).spread(period)
     if what in ("predicted_mean", "predicted_variance"):
-        return predicted.summarise(period)[what == "predicted_variance"]
+        return predicted().summarise(period)[what == "predicted_variance"]
     return getattr(belief, what)

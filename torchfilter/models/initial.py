@@ -9,7 +9,7 @@ from torch import Tensor, distributions, nn
 
 from torchfilter.models.component import Component, Term, require_size
 from torchfilter.models.step import Step
-from torchfilter.ops import checks, gaussian, logspace, random
+from torchfilter.ops import checks, gaussian, logspace, moments, random
 
 
 class Initial(Component):
@@ -27,6 +27,13 @@ class Initial(Component):
     def score(self, x: Tensor, step: Step) -> Tensor | None:
         """The score-function term `[B, N]` of draws that carry no gradient themselves."""
         return None
+
+    def log_density(self, x: Tensor, cell: Tensor, step: Step) -> Tensor:
+        """The log-density `[B or 1, G]` at the points of a grid, up to a constant.
+
+        A law may widen itself to the variances `cell`, so as not to fall between the points.
+        """
+        raise ValueError(f"initial is a {type(self).__name__}; expected a law with a density")
 
     def require_batch(self, batch: int) -> None:
         """A law given row by row has as many rows as the data."""
@@ -68,6 +75,10 @@ class Gaussian(Initial):
     def sample(self, like: Tensor, step: Step) -> Tensor:
         mean, cov = self.moments(step)
         return mean + gaussian.transform(gaussian.root(cov), step.noise.normal(like))
+
+    def log_density(self, x: Tensor, cell: Tensor, step: Step) -> Tensor:
+        mean, cov = self.moments(step)
+        return gaussian.log_prob(moments.wrap(x - mean, step.period), gaussian.at_least(cov, cell))
 
 
 class Categorical(Initial):
@@ -139,6 +150,24 @@ class TorchDistribution(Initial):
             return None
         log_prob = law.log_prob(x if self._shape() else x[..., 0])
         return logspace.score(log_prob.reshape(*x.shape[:2], -1).sum(-1))
+
+    def log_density(self, x: Tensor, cell: Tensor, step: Step) -> Tensor:
+        log_prob = log_prob_anywhere(self._like(x), x if self._shape() else x[..., 0])
+        return log_prob.reshape(*x.shape[:2], -1).sum(-1)
+
+
+def log_prob_anywhere(law: distributions.Distribution, x: Tensor) -> Tensor:
+    """The log-density, with -inf outside the support where torch raises or gives NaN."""
+    inside = law.support.check(x)  # type: ignore[union-attr]
+    # Any point of the support will do in place of the others, to keep NaN out of the gradient.
+    spare = (
+        distributions.transform_to(law.support)(torch.zeros_like(x))
+        if not law.support.is_discrete
+        else x
+    )  # type: ignore[union-attr]
+    mask = inside.reshape(*inside.shape, *[1] * (x.ndim - inside.ndim))
+    unchecked = _map_tensors(law, lambda tensor: tensor)
+    return torch.where(inside, unchecked.log_prob(torch.where(mask, x, spare.detach())), -torch.inf)
 
 
 def _map_tensors(law: Any, fn: Callable[[Tensor], Tensor]) -> Any:

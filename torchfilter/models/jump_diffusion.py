@@ -83,13 +83,23 @@ class JumpDiffusion(GaussianSignal):
         require_size("jump_rate", rates, sizes.shape[-1], "the last axis of jump [D, M]")
         return sizes.expand(*x.shape, -1), rates.expand(*x.shape[:2], sizes.shape[-1])
 
-    def moments(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor]:
-        """The mean and covariance of an Euler step without its jumps."""
+    def gaussian_part(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor]:
         mean = x + self.velocity(x, step) * step.dt
         if step.terms.cov is None:
             return mean, gaussian.scale(self.diffusivity(x, step), step.dt)
         require_size("the signal's cov", step.terms.cov, x.shape[-1], "the state")
         return mean, step.terms.cov
+
+    def moments(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor]:
+        mean, cov = self.gaussian_part(x, step)
+        if not self.has_jumps:
+            return mean, cov
+        sizes, rates = self.jumps(x, step)
+        expected = sizes * (rates * step.dt)[..., None, :]
+        return mean + expected.sum(-1), gaussian.dense(cov, x.shape[-1]) + expected @ sizes.mT
+
+    def drift_is_constant(self) -> bool:
+        return not self.depends_on_state("drift")
 
     def sample(self, x: Tensor, step: Step) -> Tensor:
         return self.sample_weighted(x, step)[0]

@@ -1,5 +1,6 @@
 """Observations that count events."""
 
+import torch
 from torch import Tensor
 
 from torchfilter.models.component import Term
@@ -68,7 +69,14 @@ class PoissonObservation(Observation):
     def log_prob(self, x: Tensor, y: Tensor, step: Step) -> Tensor:
         rate, log_rate = self.rates(x, step)
         require_channels(y, rate.shape[-1])
-        return poisson.log_prob(y, rate, log_rate, step.dt * step.observed)
+        return poisson.log_prob(y, rate, log_rate, step.dt * step.observed, step.terms is not None)
+
+    def split_log_prob(self, rate: Tensor, log_rate: Tensor, y: Tensor, step: Step) -> Tensor:
+        """The log-likelihood's terms `[B, N, 2]`: that of the events, and -Σ rate dt."""
+        require_channels(y, rate.shape[-1])
+        exposure = step.dt * step.observed
+        events = poisson.log_prob(y, torch.zeros_like(rate), log_rate, exposure)
+        return torch.stack([events, -(exposure * rate).sum(-1)], dim=-1)
 
     def sample(self, x: Tensor, step: Step) -> Tensor:
         rate, _ = self.rates(x, step)

@@ -40,19 +40,27 @@ class Signal(Component):
 
 
 class GaussianSignal(Signal):
-    """A signal whose next state is Gaussian given the current one."""
+    """A signal whose next state is Gaussian given the current one, apart from any jumps."""
 
-    def moments(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor]:
-        """The mean of the next state and its covariance, in the layouts of `ops.gaussian`."""
+    @property
+    def has_jumps(self) -> bool:
+        return False
+
+    def gaussian_part(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor]:
+        """The mean and covariance of a step without jumps, in the layouts of `ops.gaussian`."""
         raise NotImplementedError
 
+    def moments(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor]:
+        """The mean and covariance of the next state."""
+        return self.gaussian_part(x, step)
+
     def sample(self, x: Tensor, step: Step) -> Tensor:
-        mean, cov = self.moments(x, step)
+        mean, cov = self.gaussian_part(x, step)
         root = gaussian.root(cov) if step.terms.root is None else step.terms.root
         return mean + gaussian.transform(root, step.noise.normal(x))
 
     def log_prob(self, moved: Tensor, x: Tensor, step: Step) -> Tensor:
-        mean, cov = self.moments(x, step)
+        mean, cov = self.gaussian_part(x, step)
         return gaussian.log_prob(moments.wrap(moved - mean, step.period), cov)
 
 
@@ -98,7 +106,7 @@ class LinearGaussian(GaussianSignal):
         matrix, cov, offset = self.transition(step)
         return GaussianTerms(cov, gaussian.root(cov), matrix, offset)
 
-    def moments(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor]:
+    def gaussian_part(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor]:
         terms = step.terms
         require_size("the signal's matrix", terms.matrix, x.shape[-1], "the state")
         return gaussian.transform(terms.matrix, x) + terms.offset, terms.cov
@@ -121,6 +129,15 @@ class LinearSDE(LinearGaussian):
         )
         return matrix, cov, column[..., 0]
 
+    def velocity(self, x: Tensor, step: Step) -> Tensor:
+        """The drift at `x`."""
+        matrix, _, offset = super().transition(step)
+        require_size("the signal's matrix", matrix, x.shape[-1], "the state")
+        return gaussian.transform(matrix, x) + offset
+
+    def diffusivity(self, x: Tensor, step: Step) -> Tensor:
+        return self.covariance("cov", step)
+
 
 class NonlinearGaussian(GaussianSignal):
     """x' = f(x) + N(0, cov). `cov` may be a function of the state too."""
@@ -141,7 +158,7 @@ class NonlinearGaussian(GaussianSignal):
         cov = self.covariance("cov", step)
         return GaussianTerms(cov, gaussian.root(cov))
 
-    def moments(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor]:
+    def gaussian_part(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor]:
         mean = self.vector("f", step, x)
         cov = self.covariance("cov", step, x) if step.terms.cov is None else step.terms.cov
         require_size("the result of f", mean, x.shape[-1], "the state")

@@ -84,7 +84,7 @@ class StateSpaceModel(nn.Module):
         return max(self.observation.history, int(asked))
 
     def period(self, observed: bool = False) -> Tensor | None:
-        """The period of each state entry, or of each channel up to the last angle; None without angles."""
+        """The period of each state entry, or of each channel up to the last angle, or None."""
         angles = self.observed_angles if observed else self.angles
         if not angles:
             return None

@@ -21,6 +21,7 @@ class Step(NamedTuple):
             0 where it is no angle; None if there are no angles.
         noise: The source of random draws.
         terms: What the component's `prepare` returned.
+        repeats: Whether the terms will serve enough steps to be worth some effort.
     """
 
     dt: Tensor
@@ -31,3 +32,4 @@ class Step(NamedTuple):
     period: Tensor | None = None
     noise: Noise = None  # type: ignore[assignment]
     terms: Any = None
+    repeats: bool = False

@@ -107,11 +107,17 @@ def make_stage(
     period: Tensor | None,
     dtype: torch.dtype,
     parts: int = 1,
+    share: Callable[[Step], Any] | None = None,
+    repeats: bool = False,
 ) -> Stage:
-    """Compute, once, whatever does not change from step to step."""
-    length = dt.new_zeros(()) if dt.ndim else dt / parts
-    base = Step(
-        length.to(dtype).reshape(1, 1, 1), period=period if period is None else period.to(dtype)
-    )
+    """Compute, once, whatever does not change from step to step.
+
+    `share` gives terms that hold for any dt up to its step's, for `prepare` to start from.
+    """
+    longest = torch.cat([dt.flatten(), dt.new_zeros(1)]).amax() if dt.ndim else dt
+    period = None if period is None else period.to(dtype)
+    base = Step((longest / parts).to(dtype).reshape(1, 1, 1), period=period, repeats=repeats)
+    if share is not None and not varying:
+        base = base._replace(terms=share(base))
     fixed = not varying and not dt.ndim
     return Stage(base._replace(terms=prepare(base)) if fixed else base, varying, fixed, parts)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfilter.models.component import Values, as_floats
-from torchfilter.ops import checks, kernels, logspace
+from torchfilter.ops import checks, gaussian, kernels, logspace
 
 
 class Tuning(nn.Module):
@@ -21,6 +21,15 @@ class Tuning(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return logspace.exp(self.log_rate(x))
+
+    @property
+    def has_closed_form(self) -> bool:
+        """Whether `expected` is defined."""
+        return False
+
+    def expected(self, mean: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
+        """E rate and E log rate under N(mean, root root'), for `[B, N, D]` and `[B, 1, D, D]`."""
+        raise NotImplementedError
 
 
 def _table(name: str, value: Values) -> Tensor:
@@ -83,6 +92,19 @@ class GaussianTuning(Tuning):
             bump = bump - 0.5 * ((x[..., axis, None] - centres) * inverse[axis]).square()
         return bump if self.log_baseline is None else torch.logaddexp(bump, self.log_baseline)
 
+    @property
+    def has_closed_form(self) -> bool:
+        return self.log_baseline is None
+
+    def expected(self, mean: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
+        scaled = root * torch.exp(-self.log_width)[..., None]
+        spread = gaussian.matmul(scaled, scaled.mT) + gaussian.identity(mean.shape[-1], mean)
+        white, half_log_det = gaussian.inverse_cholesky(spread)
+        gap = (mean[:, :, None] - self.centres) * torch.exp(-self.log_width)
+        distance = (white[:, None] * gap[..., None, :]).sum(-1).square().sum(-1)
+        rate = logspace.exp(self.log_peak - half_log_det[:, None] - distance / 2)
+        return rate, self.log_rate(mean) - scaled.square().sum((-2, -1))[:, None] / 2
+
 
 class _Projected(Tuning):
     """A tuning curve that sees the state through weight · x + bias, with `weight` `[L, D]`."""
@@ -103,6 +125,14 @@ class ExponentialTuning(_Projected):
 
     def log_rate(self, x: Tensor) -> Tensor:
         return self.drive(x)
+
+    @property
+    def has_closed_form(self) -> bool:
+        return True
+
+    def expected(self, mean: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
+        drive = self.drive(mean)
+        return logspace.exp(drive + (self.weight @ root).square().sum(-1) / 2), drive
 
 
 class SoftplusTuning(_Projected):
@@ -183,8 +213,8 @@ class RateMap(Tuning):
 
     def forward(self, x: Tensor) -> Tensor:
         _require_axes(x, self.centres.shape[-1])
-        weights = kernels.soft_assign(x, self.centres, self.log_width, self.period)
-        return weights @ torch.cat([self.log_rates, self.log_baseline[None]]).exp()
+        weights = kernels.heights(x, self.centres, self.log_width, self.period)
+        return kernels.average(weights, torch.cat([self.log_rates, self.log_baseline[None]]).exp())
 
     def log_rate(self, x: Tensor) -> Tensor:
         return self(x).log()

@@ -87,6 +87,14 @@ def root(cov: Tensor) -> Tensor:
     return torch.stack(columns, dim=-1).to(cov.dtype)
 
 
+def at_least(cov: Tensor, floor: Tensor) -> Tensor:
+    """`cov`, widened until each axis has the variance `floor` `[D]` given the axes before it."""
+    if is_diagonal(cov):
+        return torch.maximum(cov, floor)
+    own = root(cov).diagonal(dim1=-2, dim2=-1).square()
+    return cov + torch.diag_embed((floor - own).relu())
+
+
 def cholesky(matrix: Tensor) -> Tensor:
     """The Cholesky factor; NaN, not an exception, for a matrix that is not positive definite."""
     if matrix.shape[-1] == 1:

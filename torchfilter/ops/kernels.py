@@ -11,8 +11,8 @@ from torchfilter.ops import logspace, moments
 _BACKGROUND = -8.0
 
 
-def soft_assign(x: Tensor, centres: Tensor, log_width: Tensor, period: Tensor | None) -> Tensor:
-    """The share `[..., M + 1]` of each Gaussian kernel at `x`, then that of a flat background.
+def heights(x: Tensor, centres: Tensor, log_width: Tensor, period: Tensor | None) -> Tensor:
+    """The height `[..., M + 1]` of each Gaussian kernel at `x`, over that of a background (last).
 
     Angles have von Mises kernels of the same curvature. Squares are expanded, so that all
     distances are one matrix product and `[..., M, D]` is never formed.
@@ -35,7 +35,13 @@ def soft_assign(x: Tensor, centres: Tensor, log_width: Tensor, period: Tensor | 
     table = torch.cat([linear, quadratic, constant.sum(-1, keepdim=True) - _BACKGROUND], dim=-1)
     features = torch.cat([first, second, torch.ones_like(x[..., :1])], dim=-1)
     logits = features @ torch.nn.functional.pad(table, (0, 0, 0, 1)).T
-    return logspace.at_least(logits, -30.0).softmax(-1)
+    return logspace.at_least(logits, -30.0).exp()
+
+
+def average(weights: Tensor, values: Tensor) -> Tensor:
+    """The mean of the rows of `values` `[M, L]` under `weights` `[..., M]` of any sum."""
+    sums = weights @ torch.nn.functional.pad(values, (0, 1), value=1.0)
+    return sums[..., :-1] / sums[..., -1:]
 
 
 def mixture_log_density(

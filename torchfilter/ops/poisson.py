@@ -8,14 +8,17 @@ from torch import Tensor
 from torchfilter.ops import logspace
 
 
-def log_prob(counts: Tensor, rate: Tensor, log_rate: Tensor, exposure: Tensor) -> Tensor:
+def log_prob(
+    counts: Tensor, rate: Tensor, log_rate: Tensor, exposure: Tensor, table: bool = False
+) -> Tensor:
     """Σ log Poisson(counts; rate · exposure) over the last axis, as `[B, N]`.
 
     `counts` and `exposure` are `[B, 1, L]`; a channel with neither adds nothing. The rates are
     `[B, N, L]`, or `[1, N, L]` if all rows share their states, which makes this a matrix product.
+    `table` says that they were computed beforehand, so that there is nothing to fuse with.
     """
     log_rate = logspace.at_least(log_rate, logspace.LOG_ZERO)
-    if rate.shape[0] == 1 and not torch.compiler.is_compiling():
+    if rate.shape[0] == 1 and (table or not torch.compiler.is_compiling()):
         total = counts[:, 0] @ log_rate[0].mT - exposure[:, 0] @ rate[0].mT
     elif not torch.compiler.is_compiling():
         total = (counts @ log_rate.mT - exposure @ rate.mT)[:, 0]

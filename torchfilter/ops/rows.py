@@ -51,16 +51,21 @@ def map_fields(fn: Callable[..., Any], first: Fields, *others: Fields) -> Fields
 
 
 def update_rows(
-    mask: Tensor, fn: Callable[..., tuple[Tensor, ...]], values: tuple[Tensor, ...], *extra: Tensor
+    mask: Tensor,
+    fn: Callable[..., tuple[Tensor, ...]],
+    values: tuple[Tensor, ...],
+    *extra: Tensor,
+    traceable: bool = True,
 ) -> tuple[Tensor, ...]:
     """Replace the rows of `values` under `mask` by those of `fn(*values, *extra)`.
 
-    `fn` must treat rows independently. On the CPU it sees only the rows that need it.
+    `fn` must treat rows independently. On the CPU it sees only the rows that need it;
+    when compiled, that takes a `fn` that is `traceable` with an unknown number of rows.
     """
     if surely_none(mask):
         return values
     traced_on_host = torch.compiler.is_compiling() and mask.device.type in HOST_DEVICES
-    if on_host(mask) or (traced_on_host and not torch.is_grad_enabled()):
+    if on_host(mask) or (traceable and traced_on_host and not torch.is_grad_enabled()):
         rows = mask.nonzero()[:, 0]
         updates = fn(*[x.index_select(0, rows) for x in (*values, *extra)])
         return tuple(x.index_copy(0, rows, new) for x, new in zip(values, updates, strict=True))

@@ -1,0 +1,92 @@
+"""The exact filter for the Beneš model."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfilter.filters.base import Filter
+from torchfilter.filters.beliefs import GaussianBelief
+from torchfilter.filters.gaussian import correct_linear, gaussian_belief
+from torchfilter.models.benes import BenesPrior, BenesSDE
+from torchfilter.models.initial import Gaussian
+from torchfilter.models.observations import GaussianObservation
+from torchfilter.models.state_space import StateSpaceModel
+from torchfilter.models.step import Step
+from torchfilter.ops import gaussian
+
+
+class BenesBelief(NamedTuple):
+    """The m `[B, D]` and P `[B, D, D]` of the density ∝ cosh(b + k·x) N(x; m, P)."""
+
+    centre: Tensor
+    scale: Tensor
+
+    def is_sound(self) -> Tensor:
+        return GaussianBelief(*self).is_sound()
+
+
+class BenesFilter(Filter):
+    """The posterior stays ∝ cosh(b + k·x) N(x; m, P), where m and P follow a Kalman filter.
+
+    That filter is the one for Brownian motion without drift. The mean is m + P k tanh(b + k·m).
+    Exact for a `BenesSDE` that starts from its `prior` or from a point, with linear observations
+    that are continuous (Beneš's case) or sampled (Daum's).
+    """
+
+    belief_type = BenesBelief
+    view_type = GaussianBelief
+
+    @classmethod
+    def obstacle(cls, model: StateSpaceModel) -> str | None:
+        if not isinstance(model.signal, BenesSDE) or model.angles:
+            return "needs a BenesSDE, and no angles"
+        if not (isinstance(model.observation, GaussianObservation) and model.observation.linear):
+            return "needs a Gaussian observation whose h is a matrix, not a function of the state"
+        initial = model.initial
+        point = (
+            isinstance(initial, Gaussian) and isinstance(initial.cov, float) and initial.cov == 0
+        )
+        if not (point or (isinstance(initial, BenesPrior) and initial.signal is model.signal)):
+            return "needs signal.prior(mean, cov) or Gaussian(mean, 0) as the initial law"
+        return None
+
+    @property
+    def working_dtype(self) -> torch.dtype:
+        return torch.float64
+
+    def prepare_observation(self, step: Step) -> Any:
+        observation: Any = self.model.observation
+        return observation.linear_terms(self.model.state_size, step)
+
+    def initial_belief(self, batch: int, step: Step) -> BenesBelief:
+        initial = self.model.initial
+        return BenesBelief(*gaussian_belief(getattr(initial, "factor", initial), batch, step))
+
+    def predict_belief(self, belief: BenesBelief, step: Step) -> BenesBelief:
+        added = gaussian.dense(step.terms.cov, self.model.state_size)[:, 0]
+        return BenesBelief(belief.centre, belief.scale + added)
+
+    def correct_belief(
+        self, belief: BenesBelief, y: Tensor, step: Step, period: Tensor | None
+    ) -> tuple[BenesBelief, Tensor]:
+        signal: Any = self.model.signal
+        after, log_likelihood = correct_linear(
+            self.model.observation, GaussianBelief(*belief), y, step, None
+        )
+        new, old = (
+            signal.log_normaliser(m[:, None], p[:, None], step)[:, 0] for m, p in (after, belief)
+        )
+        return BenesBelief(*after), torch.where(
+            log_likelihood.isinf(), log_likelihood, log_likelihood + new - old
+        )
+
+    def view(self, belief: BenesBelief) -> GaussianBelief:
+        """The mean and covariance of the posterior."""
+        signal: Any = self.model.signal
+        step = Step(belief.centre.new_ones(1, 1, 1))
+        lean = signal.lean(belief.centre[:, None], step).tanh()
+        push = signal.push(belief.scale[:, None], self.model.state_size, step)
+        return GaussianBelief(
+            belief.centre + (push * lean)[:, 0], belief.scale + push.mT * push * (1 - lean.square())
+        )

@@ -1,0 +1,52 @@
+"""Derivatives of functions that act on each point of `[B, N, D]` by itself.
+
+Copies of a point, side by side along N, each take one direction, so a whole Jacobian or Hessian
+costs one pass. Only reverse mode is used: every differentiable operation supports it.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.func import vjp
+
+from torchfilter.ops import gaussian
+
+Field = Callable[[Tensor], Tensor]
+
+
+def gradient(fn: Field, x: Tensor) -> Tensor:
+    """The gradient `[B, N, D]` of `fn`, which gives a number for each point."""
+    value, pull = vjp(fn, x)[:2]
+    return pull(torch.ones_like(value))[0]
+
+
+def jacobian(
+    fn: Field,
+    x: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """fn(x) `[B, N, L]` and its Jacobian `[B, N, L, D]`."""
+    batch, count, size = x.shape
+    copies = x[:, :, None].expand(-1, -1, size, -1).reshape(batch, count * size, size)
+    directions = gaussian.identity(size, x).repeat(count, 1).expand(batch, -1, -1)
+    value, pull = vjp(fn, copies)[:2]
+    if value.shape[-1] == size:
+        return value[:, ::size], pull(directions)[0].reshape(batch, count, size, size)
+    return value[:, ::size], _push(value, pull, directions).reshape(batch, count, size, -1).mT
+
+
+def gradient_and_hessian(fn: Field, x: Tensor) -> tuple[Tensor, Tensor]:
+    """Those of `fn`, which gives a number for each point: `[B, N, D]` and `[B, N, D, D]`."""
+    slope, curvature = jacobian(lambda points: gradient(fn, points), x)
+    return slope, gaussian.symmetric(curvature)
+
+
+def directional(fn: Field, x: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
+    """fn(x) and its derivative along each point's own direction, `[B, N, L]` each."""
+    value, pull = vjp(fn, x)[:2]
+    return value, _push(value, pull, directions)
+
+
+def _push(value: Tensor, pull: Callable, directions: Tensor) -> Tensor:
+    """The pull-back is linear, so pulling back through it pushes directions forward."""
+    return vjp(lambda v: pull(v)[0], torch.zeros_like(value))[1](directions)[0]
