@@ -1,22 +1,36 @@
 """`compile()` changes no result and does not depend on T.
 
-Generating C++ for every filter takes many minutes, so the quick run traces each one in full and
+Generating C++ for every filter takes many minutes, so the quick run traces each class once and
 runs the graph as it is; `filters/test_fusion.py` and the slow run generate the code.
 """
 
+import itertools
 import math
 
 import pytest
 import torch
 
+import torchfilter as tfl
+from tests.contract.subjects import SUBJECTS
 from tests.helpers import close, gradients, seeded
 
 pytestmark = pytest.mark.filterwarnings("error:.*runs eagerly")
-BACKENDS = ["eager", pytest.param("inductor", marks=pytest.mark.slow)]
+FIRST = {s.filter: s for s in reversed(SUBJECTS)}
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
-@pytest.mark.parametrize("training", [False, True])
+def cases():
+    for subject, backend, training in itertools.product(
+        SUBJECTS, ("eager", "inductor"), (False, True)
+    ):
+        quick = backend == "eager" and FIRST[subject.filter] is subject
+        quick &= not training or subject.filter is tfl.ParticleFilter
+        name = f"{subject}-{backend}-{'training' if training else 'inference'}"
+        yield pytest.param(
+            subject, backend, training, id=name, marks=() if quick else pytest.mark.slow
+        )
+
+
+@pytest.mark.parametrize(("subject", "backend", "training"), list(cases()))
 def test_compiled_equals_eager_for_any_length(subject, device, backend, training):
     plain, fused = subject.build(device), subject.build(device).compile(backend=backend)
     for steps in (4, 1, 7):

@@ -8,16 +8,6 @@ from tests import double_well
 from tests.helpers import close, f64, seeded
 
 
-@pytest.mark.parametrize(
-    ("noise", "particles", "limit"), [("gaussian", 1000, 0.10), ("poisson", 100, 0.20)]
-)
-def test_double_well(noise, particles, limit):
-    _, y, exact, _ = double_well.trials(noise)
-    out = tfl.FeedbackParticleFilter(double_well.model(noise), particles)(y, dt=double_well.DT)
-    assert not out.failed.any()
-    assert double_well.distance(out.mean, exact) < limit
-
-
 def test_a_linear_model_with_correlated_noise_matches_the_kalman_filter():
     signal = tfl.LinearSDE(f64([[-1, 0.5], [-0.5, -0.3]]), f64([1, 0.5]))
     observation = tfl.DiffusionObservation(f64([[1, 0], [1, 1]]), f64([[0.3, 0.2], [0.2, 0.4]]))

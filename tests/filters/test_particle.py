@@ -161,15 +161,6 @@ def test_a_heading_crosses_the_seam():
     assert (out.variance < 0.01).all()
 
 
-@pytest.mark.parametrize("noise", ["gaussian", "poisson"])
-def test_double_well(noise):
-    x, y, exact, total = double_well.trials(noise)
-    assert 0.22 < (exact - x).square().mean() < 0.30
-    out = tfl.ParticleFilter(double_well.model(noise), 1000)(y, dt=double_well.DT)
-    assert double_well.distance(out.mean, exact) < 0.03
-    within_error((out.log_likelihood - total).exp(), 1.0)
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -33,3 +33,11 @@ class Evaluate(Common):
     """Optimiser steps through the filter. By default they grow with the recording's length."""
     particles: int = 2048
     """The number of particles for decoding."""
+
+
+@dataclass(frozen=True)
+class Run(Common):
+    """Simulate and filter an experiment, print a table, and write its figure."""
+
+    config: Annotated[Path, tyro.conf.Positional]
+    """A TOML file, or the name of a bundled one, such as double_well."""

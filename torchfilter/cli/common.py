@@ -1,11 +1,10 @@
 """What every command needs: a device, a folder for results, and the choice of path."""
 
+import itertools
 import json
 import math
-import tempfile
-import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -40,20 +39,26 @@ def describe_path(wanted: bool, compiled: bool, options: Common) -> str:
     return "eager" if options.compile == "never" else "eager (too short to repay compiling)"
 
 
-def results_folder(options: Common, name: str) -> Path:
-    """Make the folder before any long work, and never share one with earlier results unasked."""
-    if options.out is None:
-        Path("runs").mkdir(exist_ok=True)
-        return (
-            Path("runs")
-            / Path(tempfile.mkdtemp("", f"{name}-{time.strftime('%Y%m%d-%H%M%S')}-", "runs")).name
-        )
-    if options.out.exists() and not options.out.is_dir():
+def require_free(options: Common) -> None:
+    """Earlier results are never overwritten unasked."""
+    if options.out is None or not options.out.exists():
+        return
+    if not options.out.is_dir():
         raise ValueError(f"--out {options.out} is a file; expected a folder")
-    if options.out.exists() and any(options.out.iterdir()) and not options.overwrite:
+    if any(options.out.iterdir()) and not options.overwrite:
         raise ValueError(f"--out {options.out} is not empty; name a new folder, or add --overwrite")
-    options.out.mkdir(parents=True, exist_ok=True)
-    return options.out
+
+
+def results_folder(options: Common, name: str) -> Path:
+    require_free(options)
+    if options.out is not None:
+        options.out.mkdir(parents=True, exist_ok=True)
+        return options.out
+    for number in itertools.count(1):
+        with suppress(FileExistsError):
+            (folder := Path("runs") / f"{name}-{number}").mkdir(parents=True)
+            break
+    return folder
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """The `torchfilter` command."""
 
+import importlib
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,16 +13,15 @@ from torchfilter.cli import arguments
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. A mistake in its input is one line on standard error, and status 2."""
-    commands: dict[str, Any] = {"evaluate": arguments.Evaluate}
+    commands: dict[str, Any] = {"evaluate": arguments.Evaluate, "run": arguments.Run}
     options = tyro.extras.subcommand_cli_from_dict(
         commands, prog="torchfilter", args=argv, config=(tyro.conf.FlagCreatePairsOff,)
     )
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            from torchfilter.cli.evaluate import evaluate
-
-            evaluate(options)
+            name = type(options).__name__.lower()
+            getattr(importlib.import_module(f"torchfilter.cli.{name}"), name)(options)
     except (ValueError, OSError) as error:
         _say("error", error)
         return 2

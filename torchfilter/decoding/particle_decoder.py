@@ -180,12 +180,8 @@ class ParticleDecoder(nn.Module):
             v * self.scale + self.origin
             for v in (moments.weighted_mean(x, weights, None), *quantiles.unbind(1))
         )
-        low, high = ((self.edges[:, i] - self.origin) / self.scale for i in (0, -1))
-        cell = (
-            ((x - low.to(x)) / (high - low).to(x) * _PICTURE_BINS)
-            .long()
-            .clamp(0, _PICTURE_BINS - 1)
+        low, high = (
+            ((self.edges[:, i] - self.origin) / self.scale).to(x)[:, None] for i in (0, -1)
         )
-        density = x.new_zeros(len(x), x.shape[-1], _PICTURE_BINS)
-        density.scatter_add_(2, cell.mT, weights[:, None].expand_as(cell.mT))
+        density = moments.histogram(x.mT, weights[:, None], low, high, _PICTURE_BINS)
         return mean, median, lower, upper, density

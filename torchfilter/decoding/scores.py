@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from torch import Tensor
+
+from torchfilter.ops import moments
 
 
 class Scores(NamedTuple):
@@ -35,3 +38,8 @@ def score(truth: ArrayLike, estimate: ArrayLike, lower: ArrayLike, upper: ArrayL
     r2 = 1 - np.square(error).sum() / total if total > 0 else np.nan
     coverage = ((low <= x) & (x <= high)).mean()
     return Scores(float(np.median(error)), float(error.mean()), float(r2), float(coverage))
+
+
+def squared_errors(estimate: Tensor, truth: Tensor, period: Tensor | None = None) -> Tensor:
+    """The squared error of each step, averaged over the axes of the state."""
+    return moments.wrap(estimate - truth, period).square().mean(-1)

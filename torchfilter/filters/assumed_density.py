@@ -15,7 +15,7 @@ from torchfilter.ops.gaussian import matmul
 
 _RULES = ("auto", "gauss-hermite", "cubature", "unscented")
 _ORDERS = {1: 160, 2: 24, 3: 10}
-_PASSES, _NEWTON_STEPS = 3, 2
+_PASSES, _NEWTON_STEPS = 3, 3
 
 
 class AssumedDensityFilter(GaussianFilter):

@@ -1,7 +1,5 @@
 """Bases for the Galerkin gain. They act on particles scaled to mean 0 and variance 1."""
 
-import itertools
-
 import torch
 from torch import Tensor, nn
 
@@ -34,7 +32,8 @@ class PolynomialBasis(Basis):
         monomials: dict[tuple[int, ...], Tensor] = {(): zero + 1}
         slopes = []
         for degree in range(1, self.degree + 1):
-            for factors in itertools.combinations_with_replacement(range(len(axes)), degree):
+            shorter = [key for key in monomials if len(key) == degree - 1]
+            for factors in [(*key, i) for key in shorter for i in range(max((0, *key)), len(axes))]:
                 monomials[factors] = monomials[factors[:-1]] * axes[factors[-1]]
                 slope = [zero] * len(axes)
                 for place, axis in enumerate(factors):

@@ -37,9 +37,16 @@ class Frame(NamedTuple):
     keys: Tensor | None  # [B]
 
 
+def as_exact(values: Values) -> Tensor:
+    """A tensor. Python's numbers are not rounded to float32 on their way to a float64 model."""
+    return torch.as_tensor(
+        values, dtype=torch.float64 if isinstance(values, (list, tuple)) else None
+    )
+
+
 def add_batch_axis(y: Values, inputs: Values | None) -> tuple[Tensor, Values | None, bool]:
     """Treat `[T, L]` as a batch of one, and say whether it was."""
-    y = torch.as_tensor(y)
+    y = as_exact(y)
     if y.ndim != 2:
         return y, inputs, False
     return y[None], None if inputs is None else torch.as_tensor(inputs)[None], True
@@ -95,7 +102,7 @@ def read_step(
 ) -> tuple[Data, bool]:
     """One online step as a sequence of length 1, and whether `y` came without a batch axis."""
     batch = len(held.time)
-    y = no_data(model, held, batch, 1)[:, 0] if y is None else torch.as_tensor(y)
+    y = no_data(model, held, batch, 1)[:, 0] if y is None else as_exact(y)
     inputs = None if inputs is None else torch.as_tensor(inputs)
     if single := y.ndim == 1 and batch == 1:
         y, inputs = y[None], None if inputs is None else inputs[None]

@@ -81,7 +81,16 @@ def _translate(x: Tensor, values: Tensor, score: Score, span: Tensor) -> Tensor:
 
 
 def _bend(x: Tensor, values: Tensor, gain: Gain, moving: Tensor) -> Tensor:
+    """The gain is that of the step's weights, not of their logarithms.
+
+    To first order they are the same, but weights are bounded, and make the mean's move exact.
+    """
+
     def move(x: Tensor, values: Tensor) -> tuple[Tensor]:
+        values = (
+            logspace.at_least(values - values.amax(1, keepdim=True), -60.0).softmax(1) * x.shape[1]
+            - 1
+        )
         return (x + ensemble.limit(gain(x, values)(x)[..., 0], moments.centre(x, None)[1]),)
 
     return rows.update_rows(moving, move, (x,), values, traceable=False)[0]

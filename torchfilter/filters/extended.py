@@ -18,7 +18,7 @@ class ExtendedKalmanFilter(GaussianFilter):
 
     For counts, P⁺ = (P⁻¹ + C)⁻¹ and m⁺ = m + P⁺ ∇ log p(y | m). C adds the curvature of the
     events' term -Σ dN log h to that of the silence's Σ h dt, each kept at or above 0. The step is
-    halved while it would lower the posterior. Cheap, and poor when the posterior has two modes.
+    halved while it overshoots. Cheap, and poor when the posterior has two modes.
 
     Args:
         iterations: How often to linearise the observation, each time at the latest estimate.

@@ -58,7 +58,7 @@ def diffusion_map(x: Tensor, values: Tensor, bandwidth: float) -> Field:
     kernel = logspace.at_least(closeness(x) - half_square.mT / (2 * bandwidth), -30.0).exp()
     scale = kernel.sum(-1, keepdim=True).rsqrt()
     # Multiplied by the degrees, I - T is a graph Laplacian: symmetric, so Cholesky solves it.
-    weights = (kernel * scale * scale.mT).double()
+    weights = gaussian.symmetric((kernel * scale * scale.mT).double())
     degree = weights.sum(-1, keepdim=True)
     share, h = degree / degree.sum(1, keepdim=True), values.double()
     h = h - (share * h).sum(1, keepdim=True)

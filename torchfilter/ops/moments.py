@@ -62,3 +62,13 @@ def weighted_quantiles(x: Tensor, weights: Tensor, levels: Tensor, period: Tenso
     wanted = levels * cumulative[..., -1:]
     index = torch.searchsorted(cumulative.contiguous(), wanted).clamp_max(x.shape[-2] - 1)
     return ordered.gather(-1, index).mT
+
+
+def histogram(
+    x: Tensor, weights: Tensor, low: Tensor | float, high: Tensor | float, bins: int
+) -> Tensor:
+    """The weight `[..., bins]` of points `[..., N]` in equal bins. The end bins take all beyond."""
+    cell, weights = torch.broadcast_tensors(
+        ((x - low) / (high - low) * bins).long().clamp(0, bins - 1), weights
+    )
+    return weights.new_zeros(*cell.shape[:-1], bins).scatter_add(-1, cell, weights)

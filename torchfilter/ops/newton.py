@@ -44,7 +44,7 @@ def update(
 
     `terms` gives the two parts of the log-likelihood, `[B, N, 2]`. Each adds the positive part of
     its curvature to the precision. With `widen`, what is left of their sum adds to the covariance.
-    A step is halved until it does not lower the log-posterior.
+    A step is halved until it gains nearly as much as the best of its halvings.
 
     Returns the mean `[B, 1, D]`, the covariance `[B, 1, D, D]` and Laplace's log-evidence `[B]`.
     """
@@ -64,7 +64,8 @@ def update(
         # Without a graph, a candidate that overflows cannot put NaN into the gradient.
         with torch.no_grad():
             scores = terms(candidates).sum(-1) - candidates.square().sum(-1) / 2
-            fine = scores >= scores[:, -1:] - 1e-6 * (1 + scores[:, -1:].abs())
+            gains = (scores - scores[:, -1:]).nan_to_num(-torch.inf)
+            fine = gains >= 0.9 * gains.amax(1, keepdim=True) - 1e-6 * (1 + scores[:, -1:].abs())
             first = torch.where(fine, exponents, _HALVINGS).amin(1)
         z = candidates.gather(1, first[:, None, None].expand(-1, 1, size))
     if widen:

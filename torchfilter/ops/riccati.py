@@ -65,7 +65,7 @@ def steady_state(a: Tensor, q: Tensor, j: Tensor) -> Tensor:
     cov = gaussian.identity(a.shape[-1], a)
     for _ in range(64):
         cov, before = _apply(flow, cov), cov
-        if (cov - before).abs().max() <= 1e-13 * cov.abs().max():
+        if (cov - before).abs().max() <= 1e-13 * cov.abs().max() < math.inf:
             return cov
         if float(flow[0].detach().abs().max()) < 1e30:
             flow = _double(flow)

@@ -1,0 +1,1 @@
+"""The kinds of experiment. Each module has a `Config` and a `run`."""

@@ -1,0 +1,51 @@
+"""`torchfilter run`: an experiment from a config."""
+
+import torch
+
+from torchfilter.cli import common, config
+from torchfilter.cli.arguments import Run
+from torchfilter.cli.experiments import densities, dimension, filtering, gains, importance
+from torchfilter.cli.experiments.base import Context, Row
+
+_KINDS = {
+    "filtering": filtering,
+    "importance": importance,
+    "densities": densities,
+    "dimension": dimension,
+    "gains": gains,
+}
+
+
+def run(options: Run) -> None:
+    device, path = common.choose_device(options), config.locate(options.config)
+    table = config.read_toml(path)
+    if "kind" not in table:
+        config.require_keys(table, ["kind", *filtering.Config.__annotations__], path.name)
+    kind = table.pop("kind", "filtering")
+    if not isinstance(kind, str) or kind not in _KINDS:
+        raise ValueError(f"{path.name}: kind is {kind!r}; {config.nearest(kind, _KINDS)}")
+    settings = config.parse(_KINDS[kind].Config, table, path.name)
+    common.require_free(options)
+    torch.manual_seed(options.seed)
+    with torch.no_grad():
+        rows, figure = _KINDS[kind].run(settings, Context(options, device, path.parent))
+    folder = common.results_folder(options, path.stem)
+    with common.whole_file(folder / "figure.png") as partial:
+        figure.savefig(partial)
+    text = common.save_report(
+        {"config": path.stem, "seed": options.seed, "out": str(folder), "rows": rows}, folder
+    )
+    print(
+        text if options.json else f"{_tabulate(rows)}\nresults: {folder} (figure.png, scores.json)"
+    )
+
+
+def _tabulate(rows: list[Row]) -> str:
+    names = list(dict.fromkeys(name for row in rows for name in row))
+
+    def cell(value: object) -> str:
+        return "-" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+
+    lines = [names, *([cell(row.get(name)) for name in names] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
