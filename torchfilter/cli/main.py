@@ -1,9 +1,13 @@
 """The `torchfilter` command."""
 
 import importlib
+import io
+import itertools
+import re
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import redirect_stderr
 from typing import Any
 
 import tyro
@@ -13,11 +17,8 @@ from torchfilter.cli import arguments
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. A mistake in its input is one line on standard error, and status 2."""
-    commands: dict[str, Any] = {"evaluate": arguments.Evaluate, "run": arguments.Run}
-    options = tyro.extras.subcommand_cli_from_dict(
-        commands, prog="torchfilter", args=argv, config=(tyro.conf.FlagCreatePairsOff,)
-    )
     try:
+        options = _parse(argv)
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             name = type(options).__name__.lower()
@@ -29,6 +30,22 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say("error", "interrupted")
         return 130
     return 0
+
+
+def _parse(argv: Sequence[str] | None) -> Any:
+    commands: dict[str, Any] = {"evaluate": arguments.Evaluate, "run": arguments.Run}
+    try:
+        with redirect_stderr(io.StringIO()) as box:
+            return tyro.extras.subcommand_cli_from_dict(
+                commands, prog="torchfilter", args=argv, config=(tyro.conf.FlagCreatePairsOff,)
+            )
+    except SystemExit as stop:
+        if not stop.code:
+            raise
+    # tyro draws its error in a box, whose first part names the cause.
+    lines = re.sub(r"\x1b\[[\d;]*m", "", box.getvalue()).splitlines()[1:]
+    cause = itertools.takewhile(lambda line: "──" not in line, lines)
+    raise ValueError(f"{' '.join(line.strip('│ ') for line in cause)}; see torchfilter --help")
 
 
 def _say(kind: str, message: object) -> None:

@@ -10,6 +10,7 @@ from torchfilter.models.observations import GaussianObservation
 from torchfilter.models.point_process import PoissonObservation
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
+from torchfilter.models.tuning import GaussianTuning
 from torchfilter.ops import checks, gaussian, kalman, logspace, moments, newton, quadrature
 from torchfilter.ops.gaussian import matmul
 
@@ -158,7 +159,9 @@ class AssumedDensityFilter(GaussianFilter):
             return (parts.unflatten(1, (z.shape[1], -1)) * weights[..., None]).sum(2)
 
         spread, z = root, torch.zeros_like(mean)
-        for _ in range(_NEWTON_STEPS):
+        # An event of a Gaussian tuning curve is exact after one step.
+        quadratic = self.closed_form and isinstance(observation.rate, GaussianTuning)
+        for _ in range(1 if quadratic else _NEWTON_STEPS):
             used = spread
             z, cov, _ = newton.update(lambda at: terms(at, used), z, 1, widen=True)  # noqa: B023
             spread = matmul(root, gaussian.cholesky(cov))

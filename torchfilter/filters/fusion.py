@@ -93,6 +93,7 @@ class Fusion:
                 mode = torch._inductor.list_mode_options(settings.pop("mode", None) or "default")
                 settings["options"] = {
                     "cpp_wrapper": True,
+                    "cpp.enable_floating_point_contract_flag": "fast",
                     **mode,
                     **(settings.get("options") or {}),
                 }

@@ -35,7 +35,10 @@ def heights(x: Tensor, centres: Tensor, log_width: Tensor, period: Tensor | None
     table = torch.cat([linear, quadratic, constant.sum(-1, keepdim=True) - _BACKGROUND], dim=-1)
     features = torch.cat([first, second, torch.ones_like(x[..., :1])], dim=-1)
     logits = features @ torch.nn.functional.pad(table, (0, 0, 0, 1)).T
-    return logspace.at_least(logits, -30.0).exp()
+    # In place and unseen by autograd, the floor saves no copy. Its gradient is e^-30 for 0.
+    with torch.no_grad():
+        logits.clamp_min_(-30.0)
+    return logits.exp_()
 
 
 def average(weights: Tensor, values: Tensor) -> Tensor:

@@ -112,7 +112,7 @@ def draw(axes: Axes, panel: Panel, trace: Trace) -> None:
                 origin="lower",
                 aspect="auto",
                 cmap="Blues",
-                norm=PowerNorm(0.6),
+                norm=PowerNorm(0.7, 0, np.quantile(density, 0.98) or None),
             )
         axes.plot(
             times,
