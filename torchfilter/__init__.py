@@ -20,7 +20,9 @@ from torchfilter.filters.hmm import HMMFilter
 from torchfilter.filters.kalman import KalmanFilter
 from torchfilter.filters.kalman_bucy import KalmanBucyFilter
 from torchfilter.filters.localisation import Localisation
+from torchfilter.filters.losses import belief_log_density, likelihood_loss, state_loss
 from torchfilter.filters.measures import log_radon_nikodym, reference_log_likelihood
+from torchfilter.filters.online import OneStep
 from torchfilter.filters.particle import ParticleFilter
 from torchfilter.filters.proposals import Proposal
 from torchfilter.filters.result import FilterResult
@@ -91,6 +93,7 @@ __all__ = [
     "NeuralGain",
     "NonlinearGaussian",
     "Observation",
+    "OneStep",
     "ParticleBelief",
     "ParticleFilter",
     "ParticleFlowFilter",
@@ -110,8 +113,11 @@ __all__ = [
     "WonhamFilter",
     "apply_adjoint",
     "apply_generator",
+    "belief_log_density",
     "decision_log_odds",
     "importance_sample",
+    "likelihood_loss",
     "log_radon_nikodym",
     "reference_log_likelihood",
+    "state_loss",
 ]

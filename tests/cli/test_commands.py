@@ -48,7 +48,7 @@ def test_evaluate_writes_scores_a_figure_and_logs(tmp_path, capsys):
     assert image.imread("out/posterior.png").std() > 0
     tags = EventAccumulator("out/tensorboard").Reload().Tags()
     assert {"loss/training", "loss/validation", "ess", "test/median_error"} <= set(tags["scalars"])
-    assert tags["images"] == ["test/posterior"]
+    assert set(tags["images"]) == {"training/posterior", "test/posterior"}
     assert "--overwrite" in refused(capsys, *arguments)
 
 

@@ -83,6 +83,7 @@ class Subject:
     def __str__(self):
         extra = [str(v) for v in self.options.values() if isinstance(v, str)]
         extra += [type(v).__name__ for v in self.options.values() if isinstance(v, nn.Module)]
+        extra += ["parallel"] * ("parallel" in self.options)
         return "-".join([self.filter.__name__, self.signal, self.observation, *extra])
 
     @property
@@ -156,6 +157,8 @@ SUBJECTS = [
     ),
     Subject(tfl.EnsembleKalmanFilter, "diffusion", "increments", {**FEW, "update": "stochastic"}),
     Subject(tfl.ParticleFlowFilter, "nonlinear", "curved", {**FEW, "flow_steps": 2}),
+    Subject(tfl.KalmanFilter, "sde", "sampled", {"parallel": True}),
+    Subject(tfl.HMMFilter, "chain", "counts", {"parallel": True}),
     Subject(tfl.KalmanBucyFilter, "sde", "increments"),
     Subject(tfl.WonhamFilter, "rates", "increments"),
     Subject(tfl.BenesFilter, "benes", "increments"),

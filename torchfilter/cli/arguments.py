@@ -33,6 +33,8 @@ class Evaluate(Common):
     """Optimiser steps through the filter. By default they grow with the recording's length."""
     particles: int = 2048
     """The number of particles for decoding."""
+    resume: bool = False
+    """Go on from the checkpoint of an interrupted run, whose folder --out names."""
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import itertools
 import json
 import math
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -26,6 +27,22 @@ def choose_device(options: Common) -> torch.device:
     return torch.device(name)
 
 
+@contextmanager
+def process_group(device: torch.device) -> Iterator[torch.device]:
+    """Join the other processes if torchrun started this one, and give this one's device."""
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1:
+        yield device
+        return
+    if device.type == "cuda":
+        device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
+        torch.cuda.set_device(device)
+    torch.distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        yield device
+    finally:
+        torch.distributed.destroy_process_group()
+
+
 def should_compile(options: Common, steps: int, break_even: int) -> bool:
     """The choice rests on a count and not on a timing, so that a seed fixes the result."""
     return options.compile == "always" or (options.compile == "auto" and steps >= break_even)
@@ -45,7 +62,7 @@ def require_free(options: Common) -> None:
         return
     if not options.out.is_dir():
         raise ValueError(f"--out {options.out} is a file; expected a folder")
-    if any(options.out.iterdir()) and not options.overwrite:
+    if any(options.out.iterdir()) and not (options.overwrite or getattr(options, "resume", False)):
         raise ValueError(f"--out {options.out} is not empty; name a new folder, or add --overwrite")
 
 

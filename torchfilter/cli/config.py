@@ -142,7 +142,11 @@ def build(factory: Callable[..., Any], options: dict[str, Any], folder: Path, *g
     named = [p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
     if isinstance(factory, type) and issubclass(factory, torchfilter.Filter):
         require_keys(
-            options, dict.fromkeys([*(p.name for p in named), "substeps", "validate"]), name
+            options,
+            dict.fromkeys(
+                [*(p.name for p in named), "substeps", "validate", "checkpoint", "truncate"]
+            ),
+            name,
         )
     elif not any(p.kind is p.VAR_KEYWORD for p in parameters):
         require_keys(options, [p.name for p in named], name)

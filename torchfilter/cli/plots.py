@@ -4,16 +4,14 @@ import numpy as np
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from torchfilter.decoding import Decoded, Scores
+from torchfilter.decoding import Decoded
 from torchfilter.recordings import Recording
 
 _MOST_AXES = 6
 _CLOSE_UP_SECONDS = 40
 
 
-def posterior_over_time(
-    decoded: Decoded, test: Recording, start: float, name: str, scores: Scores
-) -> Figure:
+def posterior_over_time(decoded: Decoded, test: Recording, start: float, title: str) -> Figure:
     """Each axis's posterior with the true path: the whole test part, and its start close up."""
     size = min(test.state.shape[1], _MOST_AXES)
     figure = Figure(figsize=(14, 1 + 3 * size), dpi=110, layout="constrained")
@@ -39,10 +37,7 @@ def posterior_over_time(
         row[0].set_ylabel("behaviour" if size == 1 else f"behaviour, axis {axis}")
     for panel in panels[-1]:
         panel.set_xlabel("time (s)")
-    panels[0, 0].set_title(
-        f"{name}, decoded causally: median error {scores.median_error:.3g}, "
-        f"mean error {scores.mean_error:.3g}"
-    )
+    panels[0, 0].set_title(title)
     panels[0, 1].set_title("the start, close up")
     figure.legend(*panels[0, 1].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     figure.colorbar(image, ax=panels, label="posterior probability", pad=0.01, extend="max")

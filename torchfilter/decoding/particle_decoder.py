@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from torchfilter.filters.beliefs import FilterState
 from torchfilter.filters.particle import ParticleFilter
 from torchfilter.models.component import Values
 from torchfilter.ops import checks, kernels, logspace, moments
+from torchfilter.ops.random import Generators
 from torchfilter.recordings import Recording
 
 _CHUNK = 256
@@ -99,12 +101,17 @@ class ParticleDecoder(nn.Module):
         return (mean * self.scale + self.origin).to(mean.dtype)
 
     def fit(
-        self, recording: Recording, settings: Training | None = None, monitor: Monitor | None = None
+        self,
+        recording: Recording,
+        settings: Training | None = None,
+        monitor: Monitor | None = None,
+        checkpoint: Path | None = None,
     ) -> TrainingReport:
         """Train on the log-density that the posterior gives the true behaviour.
 
         A fifth of the bins is held out, from the closed-form start too, to choose when to stop.
         What those bins change in the closed-form fit is added to the parameters at the end.
+        `checkpoint` is a file to save progress in, and to resume from if it exists.
         """
         self._read_counts(recording.counts)
         settings, model = settings or Training.for_recording(len(recording)), self.filter.model
@@ -122,10 +129,10 @@ class ParticleDecoder(nn.Module):
                 mine.copy_(start)
         counts = torch.from_numpy(recording.counts).to(model.anchor)
         truth = (torch.from_numpy(recording.state).to(self.origin) - self.origin) / self.scale
-        generator = torch.Generator().manual_seed(self.seed)
-        report = training.train(
-            self, self._loss, counts, truth.to(counts), held_out, settings, generator, monitor
+        trainer = training.Trainer(
+            self, self._loss, counts, truth.to(counts), held_out, settings, self.seed
         )
+        report = trainer.run(monitor, checkpoint)
         with torch.no_grad():
             for mine, start, end in zip(
                 *(m.parameters() for m in (model, partial, whole)), strict=True
@@ -134,7 +141,7 @@ class ParticleDecoder(nn.Module):
         return report
 
     def _loss(
-        self, counts: Tensor, truth: Tensor, state: FilterState | None, generator: torch.Generator
+        self, counts: Tensor, truth: Tensor, state: FilterState | None, generator: Generators
     ) -> tuple[Tensor, FilterState, dict[str, float]]:
         out = self.training_filter(
             counts, state=state, generator=generator, keep=("particles", "log_weights")

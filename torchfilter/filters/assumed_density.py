@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfilter.filters.gaussian import GaussianFilter, place
+from torchfilter.filters.gaussian import Cross, GaussianFilter, place
 from torchfilter.models.observations import GaussianObservation
 from torchfilter.models.point_process import PoissonObservation
 from torchfilter.models.state_space import StateSpaceModel
@@ -31,7 +31,7 @@ class AssumedDensityFilter(GaussianFilter):
             Gauss-Hermite up to three dimensions and cubature beyond.
         order: Gauss-Hermite nodes an axis: by default 160, 24 and 10 in one to three dimensions,
             and then 3. Nodes must be no further apart than the likelihood is wide.
-        **options: `substeps` and `validate`, as in `Filter`.
+        **options: Those of every `Filter`.
     """
 
     def __init__(
@@ -66,12 +66,24 @@ class AssumedDensityFilter(GaussianFilter):
         """Nodes `[1, N, D]` and weights `[1, N]` for N(0, I)."""
         return self._nodes.view(torch.float64)[None], self._node_weights.view(torch.float64)[None]
 
-    def predict_nonlinear(self, mean: Tensor, cov: Tensor, step: Step) -> tuple[Tensor, Tensor]:
+    def predict_nonlinear(
+        self, mean: Tensor, cov: Tensor, step: Step
+    ) -> tuple[Tensor, Tensor, Cross]:
         signal: Any = self.model.signal
         nodes, weights = self.rule
-        moved, noise = signal.moments(place(mean, gaussian.root(cov), nodes, step), step)
+        root = gaussian.root(cov)
+        moved, noise = signal.moments(place(mean, root, nodes, step), step)
         mean, cov = _match(moved.double(), weights, step.period)
-        return mean, cov + gaussian.dense(_average(noise.double(), weights), mean.shape[-1])
+
+        def cross() -> Tensor:
+            return (
+                root
+                @ ((nodes * weights[..., None]).mT @ moments.wrap(moved - mean, step.period))[
+                    :, None
+                ]
+            )
+
+        return mean, cov + gaussian.dense(_average(noise.double(), weights), mean.shape[-1]), cross
 
     def correct_nonlinear(
         self, mean: Tensor, root: Tensor, y: Tensor, step: Step

@@ -7,7 +7,9 @@ from torch import Tensor
 
 from torchfilter.filters.base import Filter
 from torchfilter.filters.beliefs import GaussianBelief
-from torchfilter.filters.gaussian import correct_linear, gaussian_belief
+from torchfilter.filters.gaussian import Cross, correct_linear, gaussian_belief
+from torchfilter.filters.smoothers.gaussian import GaussianPaths, Tilted, TiltedSmoother
+from torchfilter.filters.smoothing import Backward
 from torchfilter.models.benes import BenesPrior, BenesSDE
 from torchfilter.models.initial import Gaussian
 from torchfilter.models.observations import GaussianObservation
@@ -81,12 +83,25 @@ class BenesFilter(Filter):
             log_likelihood.isinf(), log_likelihood, log_likelihood + new - old
         )
 
-    def view(self, belief: BenesBelief) -> GaussianBelief:
-        """The mean and covariance of the posterior."""
+    def _predict_jointly(self, belief: Any, step: Step) -> tuple[GaussianBelief, Cross]:
+        return GaussianBelief(*self.predict_belief(BenesBelief(*belief), step)), lambda: belief[1][
+            :, None
+        ]
+
+    def smoother(self) -> Backward:  # type: ignore[override]
+        return TiltedSmoother(self._predict_jointly, self.model.signal)
+
+    def path_sampler(self, count: int) -> Backward:
+        signal: Any = self.model.signal
+        return GaussianPaths(self._predict_jointly, count, signal.draw)
+
+    def log_density(self, belief: BenesBelief, x: Tensor, bandwidth: Tensor | None) -> Tensor:
         signal: Any = self.model.signal
         step = Step(belief.centre.new_ones(1, 1, 1))
-        lean = signal.lean(belief.centre[:, None], step).tanh()
-        push = signal.push(belief.scale[:, None], self.model.state_size, step)
-        return GaussianBelief(
-            belief.centre + (push * lean)[:, 0], belief.scale + push.mT * push * (1 - lean.square())
-        )
+        return signal.log_density(x[:, None], belief.centre[:, None], belief.scale[:, None], step)[
+            :, 0
+        ]
+
+    def view(self, belief: BenesBelief) -> GaussianBelief:
+        """The mean and covariance of the posterior."""
+        return Tilted.at_end(self.model.signal, belief).moments()

@@ -3,11 +3,14 @@
 import math
 from typing import Any
 
+from torch import Tensor
+
 from torchfilter.filters.base import Filter
 from torchfilter.filters.beliefs import ParticleBelief
+from torchfilter.models.chains import Chain
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
-from torchfilter.ops import checks, moments
+from torchfilter.ops import checks, kernels, logspace, moments
 
 
 class ParticleCloud(Filter):
@@ -45,6 +48,25 @@ class ParticleCloud(Filter):
             raise checks.shape_error("the signal's sample", x, str(list(belief.particles.shape)))
         log_weights = belief.log_weights if score is None else belief.log_weights + score
         return ParticleBelief(moments.wrap(x, step.period), log_weights)
+
+    def log_density(self, belief: ParticleBelief, x: Tensor, bandwidth: Tensor | None) -> Tensor:
+        """A mixture of kernels. Their default width is Scott's rule, with the ESS for N."""
+        period = self.model.period()
+        period, belief = (
+            None if period is None else period.to(x),
+            belief._replace(log_weights=logspace.normalise(belief.log_weights)[0]),
+        )
+        if isinstance(self.model.signal, Chain):
+            return logspace.logsumexp(
+                belief.log_weights + logspace.log((belief.particles * x[:, None]).sum(-1))
+            )
+        if bandwidth is None:
+            shrink = belief.ess[:, None] ** (-1 / (x.shape[-1] + 4))
+            # The kernels' own variance is 3.
+            bandwidth = ((belief.summarise(period)[1] / 3 + 1e-20).sqrt() * shrink).detach()[
+                :, None
+            ]
+        return kernels.mixture_log_density(x, *belief, bandwidth, period)
 
     def extra_repr(self) -> str:
         return f"num_particles={self.num_particles}"

@@ -72,7 +72,7 @@ def read_data(
     controls = timeline.read_inputs(inputs, batch, steps, like)
     active = None
     if lengths is not None:
-        counts = _read_lengths(lengths, batch, steps, validate).to(like.device)
+        counts = read_lengths(lengths, batch, steps, validate).to(like.device)
         active = torch.arange(steps, device=like.device) < counts[:, None]
         y = torch.where(active[..., None], y, torch.nan)
         intervals = repeat_last(intervals, active) if intervals.ndim else intervals
@@ -119,7 +119,7 @@ def read_step(
     return read_data(model, y[:, None], dt, inputs, None, validate), single
 
 
-def _read_lengths(lengths: Values, batch: int, steps: int, validate: bool) -> Tensor:
+def read_lengths(lengths: Values, batch: int, steps: int, validate: bool) -> Tensor:
     counts = torch.atleast_1d(torch.as_tensor(lengths))
     if counts.shape != (batch,):
         raise checks.shape_error("lengths", counts, f"[{batch}], one for each row of y")

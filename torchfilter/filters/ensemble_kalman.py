@@ -22,7 +22,7 @@ class EnsembleKalmanFilter(Unweighted):
         inflation: The factor on the members' deviations before each update; for continuous
             observations, the factor in a unit of time.
         localisation: A `Localisation`, a taper `[D, L]`, or "diagonal".
-        **options: `substeps` and `validate`, as in `Filter`.
+        **options: Those of every `Filter`.
     """
 
     def __init__(

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfilter.filters.gaussian import GaussianFilter, place
+from torchfilter.filters.gaussian import Cross, GaussianFilter, place
 from torchfilter.models.observations import GaussianObservation
 from torchfilter.models.point_process import PoissonObservation
 from torchfilter.models.state_space import StateSpaceModel
@@ -22,7 +22,7 @@ class ExtendedKalmanFilter(GaussianFilter):
 
     Args:
         iterations: How often to linearise the observation, each time at the latest estimate.
-        **options: `substeps` and `validate`, as in `Filter`.
+        **options: Those of every `Filter`.
     """
 
     def __init__(self, model: StateSpaceModel, iterations: int = 1, **options: Any) -> None:
@@ -38,12 +38,18 @@ class ExtendedKalmanFilter(GaussianFilter):
             return "needs observation noise that does not depend on the state"
         return super().obstacle(model)
 
-    def predict_nonlinear(self, mean: Tensor, cov: Tensor, step: Step) -> tuple[Tensor, Tensor]:
+    def predict_nonlinear(
+        self, mean: Tensor, cov: Tensor, step: Step
+    ) -> tuple[Tensor, Tensor, Cross]:
         signal: Any = self.model.signal
         x = mean.to(step.dt.dtype)
         moved, matrix = derivatives.jacobian(lambda at: signal.moments(at, step)[0], x)
         noise = signal.moments(x, step)[1].double()
-        return moved.double() + (mean - x), kalman.predict_covariance(cov, matrix.double(), noise)
+        return (
+            moved.double() + (mean - x),
+            kalman.predict_covariance(cov, matrix.double(), noise),
+            lambda: cov @ matrix.double().mT,
+        )
 
     def correct_nonlinear(
         self, mean: Tensor, root: Tensor, y: Tensor, step: Step

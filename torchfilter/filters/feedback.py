@@ -26,7 +26,7 @@ class FeedbackParticleFilter(Unweighted):
         point_process: For counts: "flow" follows the gain of their log-likelihood from prior to
             posterior; "eksp" is the cheap ensemble Kushner-Stratonovich-Poisson update.
         flow_steps: The most steps of that flow: by default 4 with the constant gain, else 24.
-        **options: `substeps` and `validate`, as in `Filter`.
+        **options: Those of every `Filter`.
     """
 
     def __init__(

@@ -24,7 +24,7 @@ class ParticleFlowFilter(Unweighted):
     Args:
         flow: "daum-huang" or "stochastic".
         flow_steps: How often h is linearised. A linear observation needs, and takes, one step.
-        **options: `substeps` and `validate`, as in `Filter`.
+        **options: Those of every `Filter`.
     """
 
     def __init__(

@@ -14,18 +14,18 @@ import torch
 from torchfilter.filters import data, loop
 from torchfilter.filters.data import Frame
 from torchfilter.filters.loop import Plan, Record
-from torchfilter.ops import rows, scan
+from torchfilter.ops import rows, tracing
 
 if TYPE_CHECKING:
-    from torchfilter.filters.base import Filter
+    from torchfilter.filters.recursion import Recursion
 
 
-def _scan_steps(f: "Filter", plan: Plan, belief: Any, frames: Frame) -> tuple[Any, Record]:
-    return scan.scan(lambda carry, frame: loop.take_step(f, plan, carry, frame), belief, frames)
+def _scan_steps(f: "Recursion", plan: Plan, belief: Any, frames: Frame) -> tuple[Any, Record]:
+    return tracing.scan(lambda carry, frame: loop.take_step(f, plan, carry, frame), belief, frames)
 
 
-def _one_step(f: "Filter", plan: Plan, belief: Any, frame: Frame) -> tuple[Any, Record]:
-    return scan.map_tensors(scan.fresh, loop.take_step(f, plan, belief, frame))
+def _one_step(f: "Recursion", plan: Plan, belief: Any, frame: Frame) -> tuple[Any, Record]:
+    return tracing.map_tensors(tracing.fresh, loop.take_step(f, plan, belief, frame))
 
 
 class Fusion:
@@ -41,11 +41,13 @@ class Fusion:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_functions": {}}
 
-    def __call__(self, f: "Filter", plan: Plan, belief: Any, frames: Frame) -> tuple[Any, Record]:
+    def __call__(
+        self, f: "Recursion", plan: Plan, belief: Any, frames: Frame
+    ) -> tuple[Any, Record]:
         if not self.working or not rows.has_values(frames.y):
             return loop.run_eagerly(f, plan, belief, frames)
         eager_step = functools.cache(
-            lambda: loop.take_step(f, plan, belief, scan.map_tensors(lambda x: x[0], frames))
+            lambda: loop.take_step(f, plan, belief, tracing.map_tensors(lambda x: x[0], frames))
         )
         # Functions can close over parameters, so only a trial step shows whether there are any.
         trains = torch.is_grad_enabled() and (
@@ -54,7 +56,7 @@ class Fusion:
         while self.working:
             scans = self.scans and not trains and rows.on_host(frames.y)
             try:
-                with scan.compiler_settings(), torch.set_grad_enabled(trains):
+                with tracing.compiler_settings(), torch.set_grad_enabled(trains):
                     return (self._scanned if scans else self._stepped)(f, plan, belief, frames)
             except torch._dynamo.exc.TorchDynamoException as error:
                 failure: Exception = error
@@ -67,15 +69,19 @@ class Fusion:
                 self._give_up(f, failure)
         return loop.run_eagerly(f, plan, belief, frames)
 
-    def _scanned(self, f: "Filter", plan: Plan, belief: Any, frames: Frame) -> tuple[Any, Record]:
-        plan, belief = scan.map_tensors(scan.fresh, (plan, belief))
+    def _scanned(
+        self, f: "Recursion", plan: Plan, belief: Any, frames: Frame
+    ) -> tuple[Any, Record]:
+        plan, belief = tracing.map_tensors(tracing.fresh, (plan, belief))
         return self._compile(_scan_steps)(
-            f, plan, belief, scan.map_tensors(scan.any_length, frames)
+            f, plan, belief, tracing.map_tensors(tracing.any_length, frames)
         )
 
-    def _stepped(self, f: "Filter", plan: Plan, belief: Any, frames: Frame) -> tuple[Any, Record]:
+    def _stepped(
+        self, f: "Recursion", plan: Plan, belief: Any, frames: Frame
+    ) -> tuple[Any, Record]:
         step, records = self._compile(_one_step), []
-        plan, belief, frames = scan.map_tensors(scan.fresh, (plan, belief, frames))
+        plan, belief, frames = tracing.map_tensors(tracing.fresh, (plan, belief, frames))
         for frame in data.unbind(frames):
             if torch.is_grad_enabled():
                 # A belief that gains a gradient only after some steps would be compiled twice.
@@ -100,7 +106,7 @@ class Fusion:
             self._functions[fn] = torch.compile(fn, **settings)
         return self._functions[fn]
 
-    def _give_up(self, f: "Filter", error: Exception) -> None:
+    def _give_up(self, f: "Recursion", error: Exception) -> None:
         self.working = False
         reason = str(error).strip().splitlines()[0] if str(error).strip() else type(error).__name__
         if "InvalidCxxCompiler" in str(error):

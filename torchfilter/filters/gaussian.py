@@ -1,5 +1,7 @@
 """What the filters with a Gaussian belief have in common."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -7,6 +9,8 @@ from torch import Tensor
 
 from torchfilter.filters.base import Filter
 from torchfilter.filters.beliefs import GaussianBelief
+from torchfilter.filters.smoothers.gaussian import GaussianPaths, RauchTungStriebel
+from torchfilter.filters.smoothing import Backward
 from torchfilter.models.component import require_size
 from torchfilter.models.initial import Gaussian
 from torchfilter.models.observations import GaussianObservation
@@ -15,6 +19,9 @@ from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
 from torchfilter.ops import gaussian, kalman, moments
 from torchfilter.ops.gaussian import matmul
+
+# Gives cov(x, x') `[B, 1, D, D]` for a step from x to x'. Only a smoother asks.
+Cross = Callable[[], Tensor]
 
 
 class GaussianFilter(Filter):
@@ -69,16 +76,20 @@ class GaussianFilter(Filter):
         return gaussian_belief(self.model.initial, batch, step)
 
     def predict_belief(self, belief: GaussianBelief, step: Step) -> GaussianBelief:
+        return self.predict_jointly(belief, step)[0]
+
+    def predict_jointly(self, belief: GaussianBelief, step: Step) -> tuple[GaussianBelief, Cross]:
         mean, cov = belief.mean[:, None], belief.covariance[:, None]
         if self.linear_signal:
             matrix, noise, offset = step.terms
+            cross = functools.partial(matmul, cov, matrix.mT)
             mean, cov = (
                 gaussian.transform(matrix, mean) + offset,
                 kalman.predict_covariance(cov, matrix, noise),
             )
         else:
-            mean, cov = self.predict_nonlinear(mean, cov, step)
-        return GaussianBelief(moments.wrap(mean[:, 0], step.period), cov[:, 0])
+            mean, cov, cross = self.predict_nonlinear(mean, cov, step)
+        return GaussianBelief(moments.wrap(mean[:, 0], step.period), cov[:, 0]), cross
 
     def correct_belief(
         self, belief: GaussianBelief, y: Tensor, step: Step, period: Tensor | None
@@ -91,7 +102,19 @@ class GaussianFilter(Filter):
         cov = gaussian.symmetric(matmul(matmul(root, cov), root.mT))
         return GaussianBelief(mean[:, 0], cov[:, 0]), log_likelihood
 
-    def predict_nonlinear(self, mean: Tensor, cov: Tensor, step: Step) -> tuple[Tensor, Tensor]:
+    def smoother(self) -> Backward:  # type: ignore[override]
+        return RauchTungStriebel(self.predict_jointly)
+
+    def path_sampler(self, count: int) -> Backward:
+        return GaussianPaths(self.predict_jointly, count)
+
+    def log_density(self, belief: GaussianBelief, x: Tensor, bandwidth: Tensor | None) -> Tensor:
+        residual = moments.wrap(x - belief.mean, self.model.period())
+        return gaussian.log_prob(residual[:, None], belief.covariance[:, None])[:, 0]
+
+    def predict_nonlinear(
+        self, mean: Tensor, cov: Tensor, step: Step
+    ) -> tuple[Tensor, Tensor, Cross]:
         """The next mean `[B, 1, D]` and covariance `[B, 1, D, D]`."""
         raise NotImplementedError
 

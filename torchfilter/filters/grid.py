@@ -1,5 +1,6 @@
 """The filtering equations solved on a grid."""
 
+import functools
 import math
 import os
 import warnings
@@ -10,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torchfilter.filters import loop
-from torchfilter.filters.base import Filter
 from torchfilter.filters.beliefs import CategoricalBelief, FilterState, ParticleBelief
 from torchfilter.filters.data import Data
+from torchfilter.filters.finite import FiniteFilter
 from torchfilter.filters.measures import reference_log_likelihood
 from torchfilter.filters.propagators import PROPAGATORS, cell_variance
 from torchfilter.filters.result import FilterResult
@@ -21,7 +22,7 @@ from torchfilter.models.component import Values
 from torchfilter.models.grid import Bounds, grid_states, make_lattice
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
-from torchfilter.ops import checks, lattice, logspace, moments
+from torchfilter.ops import checks, gaussian, lattice, logspace, moments
 from torchfilter.ops.rows import has_values
 
 _DENSE_POINTS = {"exponential": 1024, "kernel": 4096}
@@ -58,7 +59,7 @@ def _edge_mass(view: GridView) -> Tensor:
     return lattice.edge_mass(view.grid, view.probs.detach())
 
 
-class GridFilter(Filter):
+class GridFilter(FiniteFilter):
     """The Kushner equation: the Fokker-Planck equation between data, and Bayes' rule at them.
 
     The reference for any model in one to three dimensions. Its error is of second order in the
@@ -72,10 +73,9 @@ class GridFilter(Filter):
         inner_steps: How many implicit steps "banded" makes of each step. Its error falls as their
             inverse. It moves each point by at most one jump in each.
         warn_at_edge: Whether to warn if over 0.1% of a posterior is in the outer 2% of an axis.
-        **options: `substeps` and `validate`, as in `Filter`.
+        **options: Those of every `Filter`.
     """
 
-    belief_type = CategoricalBelief
     view_type = GridView
 
     def __init__(
@@ -169,6 +169,31 @@ class GridFilter(Filter):
             belief.log_probs + self.model.observation.log_prob(states, y, step)
         )
         return CategoricalBelief(log_probs), log_likelihood
+
+    def states(self, like: Tensor) -> Tensor:
+        return self.grid.points(like)
+
+    def transition(self, moves: list[Step], batch: int) -> Tensor:
+        self._require_memory(4 * batch * self.grid.total**2, "the most likely path")
+
+        def move(p: Tensor) -> Tensor:
+            return functools.reduce(self.propagator.move, moves, p)
+
+        eye = gaussian.identity(self.grid.total, moves[0].dt.double())
+        return torch.func.vmap(move, out_dims=1)(eye[:, None].expand(-1, batch, -1))
+
+    def pull_back(self, log_values: Tensor, step: Step) -> Tensor:
+        """The move is linear, so autograd has its transpose."""
+        peak = log_values.detach().amax(-1, keepdim=True).clamp_min(logspace.LOG_ZERO)
+        values = logspace.exp((log_values - peak).double())
+        pull = torch.func.vjp(lambda p: self.propagator.move(p, step), torch.ones_like(values))[1]
+        return logspace.log(pull(values)[0].relu()).to(peak.dtype) + peak
+
+    def log_density(self, belief: CategoricalBelief, x: Tensor, bandwidth: Tensor | None) -> Tensor:
+        """Interpolated between the points. A state beyond the bounds counts as on them."""
+        corners, shares = (v[..., 0] for v in self.grid.corners(x[:, None]))
+        terms = belief.log_probs.gather(1, corners) + logspace.log(shares.to(belief.log_probs))
+        return logspace.logsumexp(terms) - math.log(self.grid.volume)
 
     def zakai(
         self, y: Values, *, reference_rate: Values = 1.0, **call: Any

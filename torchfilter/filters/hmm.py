@@ -1,25 +1,51 @@
 """The exact filter for a finite state."""
 
+import functools
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from torchfilter.filters.base import Filter
 from torchfilter.filters.beliefs import CategoricalBelief
+from torchfilter.filters.finite import FiniteFilter
+from torchfilter.filters.parallel import ParallelScan
 from torchfilter.models.chains import Chain
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
-from torchfilter.ops import gaussian, logspace
+from torchfilter.ops import gaussian, logspace, scans
 
 
-class HMMFilter(Filter):
+class HMMFilter(FiniteFilter):
     """The forward recursion p ← normalise(p(y | ·) · T'p), in logs.
 
     Exact for a Markov chain, in discrete or continuous time, with any observation. The result's
-    `mean` is the vector of state probabilities.
+    `mean` is the vector of state probabilities. With `parallel`, a scan takes log T rounds in place
+    of T steps, at K³ a step instead of K².
     """
 
-    belief_type = CategoricalBelief
+    def __init__(self, model: StateSpaceModel, *, parallel: bool = False, **options: Any) -> None:
+        super().__init__(model, **options)
+        self.runner = ParallelScan(scans.chain_beliefs, self._element) if parallel else None
+
+    def _element(self, y: Tensor, moves: list[Step], step: Step) -> tuple[Tensor, ...]:
+        """The step as a matrix of log p(x', y | x)."""
+        evidence = self.model.observation.log_prob(
+            self._states(step).expand(len(y), -1, -1), y, step
+        )
+        evidence = torch.where(step.observed.any(-1), evidence, 0.0)
+        return (logspace.log(self.transition(moves, len(y))) + evidence[:, None],)
+
+    def states(self, like: Tensor) -> Tensor:
+        return gaussian.identity(self.model.state_size, like)
+
+    def transition(self, moves: list[Step], batch: int) -> Tensor:
+        return functools.reduce(torch.matmul, [step.terms[:, 0].double() for step in moves])
+
+    def pull_back(self, log_values: Tensor, step: Step) -> Tensor:
+        return logspace.propagate(log_values, step.terms[:, 0].mT)
+
+    def log_density(self, belief: CategoricalBelief, x: Tensor, bandwidth: Tensor | None) -> Tensor:
+        return torch.where(x > 0, belief.log_probs, 0.0).sum(-1)
 
     @classmethod
     def obstacle(cls, model: StateSpaceModel) -> str | None:

@@ -1,18 +1,49 @@
 """The exact filter for a linear Gaussian model."""
 
+from typing import Any
+
 import torch
+from torch import Tensor
 
 from torchfilter.filters.gaussian import GaussianFilter
+from torchfilter.filters.parallel import ParallelScan
 from torchfilter.models.observations import GaussianObservation
 from torchfilter.models.signals import LinearGaussian
 from torchfilter.models.state_space import StateSpaceModel
+from torchfilter.models.step import Step
+from torchfilter.ops import gaussian, kalman, scans
 
 
 class KalmanFilter(GaussianFilter):
     """m ← A m + c and P ← A P A' + Q; then m ← m + K (y - H m) with K = P H' (H P H' + R)⁻¹.
 
     Exact for a `LinearGaussian` or `LinearSDE` signal whose observation has a matrix for `h`.
+    With `parallel`, a scan takes log T rounds in place of T steps, for a few times the arithmetic.
     """
+
+    def __init__(self, model: StateSpaceModel, *, parallel: bool = False, **options: Any) -> None:
+        super().__init__(model, **options)
+        if parallel and (model.angles or model.observed_angles):
+            raise ValueError(
+                "parallel is set, but wrapping angles is not linear; expected no angles"
+            )
+        self.runner = ParallelScan(scans.gaussian_beliefs, self._element) if parallel else None
+
+    def _element(self, y: Tensor, moves: list[Step], step: Step) -> tuple[Tensor, ...]:
+        matrix, noise, offset = moves[0].terms
+        noise = gaussian.dense(noise, matrix.shape[-1])
+        offset = offset.expand(-1, -1, matrix.shape[-1])
+        for move in moves[1:]:
+            a, q, c = move.terms
+            matrix, noise, offset = (
+                a @ matrix,
+                kalman.predict_covariance(noise, a, q),
+                gaussian.transform(a, offset) + c,
+            )
+        h, r, bias = step.terms
+        observation: Any = self.model.observation
+        innovation = observation.residual(y, gaussian.transform(h, offset) + bias, step)
+        return scans.gaussian_element(matrix, noise, offset, h, r, innovation, step.observed)
 
     @classmethod
     def obstacle(cls, model: StateSpaceModel) -> str | None:

@@ -1,25 +1,31 @@
 """The one time loop. Missing data, padding, failures and chunking are handled here alone."""
 
+import functools
+import itertools
 import math
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from torchfilter.filters import data as data_module
 from torchfilter.filters.beliefs import FilterState
 from torchfilter.filters.data import Data, Frame
-from torchfilter.filters.result import FilterResult, Requests, collect
+from torchfilter.filters.result import BELIEF, FilterResult, Requests, collect
 from torchfilter.models.noise import Noise
+from torchfilter.models.step import Step
 from torchfilter.models.timeline import Stage, make_stage
 from torchfilter.ops.rows import has_values, map_fields, pick, pick_fields
 
 if TYPE_CHECKING:
-    from torchfilter.filters.base import Filter
+    from torchfilter.filters.recursion import Recursion
 
 # Per-step inputs are laid out for this many steps at a time, so memory does not grow with T.
 CHUNK = 512
 _MANY_STEPS = 64
+# A request for the steps at which a row stood still, being padded or having diverged.
+HELD = BELIEF + "held"
 _CORRECTION_STREAM = 2**20
 
 # The mean, variance, log-likelihood and divergence flag of a step, then what `keep` asked for.
@@ -36,7 +42,7 @@ class Plan(NamedTuple):
 
 
 def make_plan(
-    f: "Filter", data: Data, keep: Requests, predict: bool = True, correct: bool = True
+    f: "Recursion", data: Data, keep: Requests, predict: bool = True, correct: bool = True
 ) -> Plan:
     model, dtype, period = f.model, f.working_dtype, f.model.period()
     dt, signal, observation = data.dt, None, None
@@ -52,14 +58,10 @@ def make_plan(
     return Plan(signal, observation, None if period is None else period.to(dtype), keep)
 
 
-def take_step(
-    f: "Filter",
-    plan: Plan,
-    belief: Any,
-    frame: Frame,
-    block: tuple[Tensor, int, dict] | None = None,
-) -> tuple[Any, Record]:
-    """Predict, correct, and undo whatever a row should not have done."""
+def make_steps(
+    f: "Recursion", plan: Plan, frame: Frame, block: tuple[Tensor, int, dict] | None = None
+) -> tuple[list[Step], Step | None]:
+    """The substeps of the signal, and the step of the observation."""
     noises: list[Any] = [None, None]
     if frame.keys is not None:
         keys, index, cache = block or (frame.keys[None], 0, None)
@@ -70,12 +72,25 @@ def take_step(
             f.prepare_signal, frame.tick, history=frame.history, noise=noises[0]
         )
     if plan.observation is None:
+        return moves, None
+    return moves, data_module.observation_step(
+        plan.observation, f.prepare_observation, frame, noises[1]
+    )
+
+
+def take_step(
+    f: "Recursion",
+    plan: Plan,
+    belief: Any,
+    frame: Frame,
+    block: tuple[Tensor, int, dict] | None = None,
+) -> tuple[Any, Record]:
+    """Predict, correct, and undo whatever a row should not have done."""
+    moves, step = make_steps(f, plan, frame, block)
+    if step is None:
         predicted = corrected = f.predict_interval(belief, moves)
         log_likelihood = torch.zeros_like(frame.y[:, 0, 0])
     else:
-        step = data_module.observation_step(
-            plan.observation, f.prepare_observation, frame, noises[1]
-        )
         y = frame.y.to(step.dt.dtype)
         predicted, corrected, log_likelihood = f.advance(belief, y, moves, step, plan.period)
         blind = ~frame.observed[:, 0].any(-1)
@@ -88,12 +103,25 @@ def take_step(
         predicted = pick_fields(held, belief, predicted)
     belief = pick_fields(held, belief, corrected)
     view = f.view(belief)
-    kept = [collect(what, view, lambda: f.view(predicted), plan.period) for _, what in plan.keep]
+    kept = gather(f, plan, belief, view, predicted, held)
     log_likelihood = torch.where(diverged, -math.inf, log_likelihood)
     return belief, (*view.summarise(plan.period), log_likelihood, diverged, *kept)
 
 
-def run_eagerly(f: "Filter", plan: Plan, belief: Any, frames: Frame) -> tuple[Any, Record]:
+def gather(
+    f: "Recursion", plan: Plan, belief: Any, view: Any, predicted: Any, held: Tensor
+) -> list[Tensor]:
+    """What `keep` asked for, at one step."""
+    kept = []
+    for name, what in plan.keep:
+        if name.startswith(BELIEF):
+            kept.append(held if name == HELD else getattr(belief, name.removeprefix(BELIEF)))
+        else:
+            kept.append(collect(what, view, lambda: f.view(predicted), plan.period))
+    return kept
+
+
+def run_eagerly(f: "Recursion", plan: Plan, belief: Any, frames: Frame) -> tuple[Any, Record]:
     """The steps of one chunk. The records have time first."""
     records, cache = [], {}  # type: ignore[var-annotated]
     for index, frame in enumerate(data_module.unbind(frames)):
@@ -107,7 +135,7 @@ def stack(records: list[Record]) -> Record:
     return tuple(torch.stack(column) for column in zip(*records, strict=True))
 
 
-def run(f: "Filter", plan: Plan, state: FilterState, data: Data) -> FilterResult:
+def run(f: "Recursion", plan: Plan, state: FilterState, data: Data) -> FilterResult:
     """Filter `data` from `state`."""
     state_after, record = _run_chunks(f, plan, state, data)
     failed = record[2] == -math.inf
@@ -115,34 +143,54 @@ def run(f: "Filter", plan: Plan, state: FilterState, data: Data) -> FilterResult
     if f.validate and trains and has_values(failed) and failed.any():
         state_after, record = _around_failures(f, plan, state, data, state_after, record)
     dtype = f.model.anchor.dtype
-    mean, variance, steps, _, *kept = (x.to(dtype) if x.is_floating_point() else x for x in record)
+    mean, variance, steps = (x.to(dtype) for x in record[:3])
     total = record[2].sum(1, dtype=torch.float64).to(dtype)
-    named = {name: x for (name, _), x in zip(plan.keep, kept, strict=True)}
+    named = name_kept(f, plan.keep, record[4:])
     return FilterResult(mean, variance, total, steps, failed, state_after, named)
 
 
+def name_kept(f: "Recursion", keep: Requests, columns: Record) -> dict[str, Any]:
+    named: dict[str, Any] = {}
+    for (name, _), x in zip(keep, columns, strict=True):
+        named[name] = (
+            x
+            if name.startswith(BELIEF) or not x.is_floating_point()
+            else x.to(f.model.anchor.dtype)
+        )
+    fields = [BELIEF + name for name in f.belief_type._fields]
+    if fields[0] in named:
+        named["belief"] = f.belief_type(*map(named.pop, fields))
+    return named
+
+
 def _run_chunks(
-    f: "Filter", plan: Plan, state: FilterState, data: Data
+    f: "Recursion", plan: Plan, state: FilterState, data: Data
 ) -> tuple[FilterState, Record]:
     belief, time, history = state
     steps = data.y.shape[1]
     if steps == 0:
         view = f.view(belief)
-        kept = [collect(what, view, lambda: view, plan.period) for _, what in plan.keep]
+        kept = gather(f, plan, belief, view, belief, time > 0)
         record = (*view.summarise(plan.period), time, time > 0, *kept)
         return state, tuple(x.unsqueeze(1)[:, :0] for x in record)
     chunks = []
-    for start in range(0, steps, CHUNK):
-        part = data_module.window(data, start, start + CHUNK)
+    runner, size = f.runner or run_eagerly, getattr(f.runner, "chunk", CHUNK)
+    if f.checkpoint and torch.is_grad_enabled():
+        # The noise is a function of the keys, so the second pass repeats the first exactly.
+        runner, size = functools.partial(checkpoint, runner, use_reentrant=False), math.isqrt(steps)
+    cuts = range(f.truncate, steps, f.truncate) if f.truncate else range(0)
+    for start, stop in itertools.pairwise(sorted({*range(0, steps, size), *cuts, steps})):
+        belief = map_fields(Tensor.detach, belief) if start in cuts else belief
+        part = data_module.window(data, start, stop)
         frames, time, history = data_module.make_frames(f.model, part, time, history)
-        belief, record = (f.fusion or run_eagerly)(f, plan, belief, frames)
+        belief, record = runner(f, plan, belief, frames)
         chunks.append([x.transpose(0, 1) for x in record])
     record = tuple(torch.cat(column, dim=1) for column in zip(*chunks, strict=True))
     return FilterState(belief, time, history), record
 
 
 def _around_failures(
-    f: "Filter", plan: Plan, start: FilterState, data: Data, end: FilterState, record: Record
+    f: "Recursion", plan: Plan, start: FilterState, data: Data, end: FilterState, record: Record
 ) -> tuple[FilterState, Record]:
     """The same results, with a graph that no failure has a part in.
 

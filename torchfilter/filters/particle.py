@@ -1,6 +1,5 @@
 """The weighted particle filter."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,12 +9,14 @@ from torch import Tensor
 from torchfilter.filters.beliefs import ParticleBelief
 from torchfilter.filters.cloud import ParticleCloud
 from torchfilter.filters.proposals import Proposal, as_proposal
+from torchfilter.filters.resampling import GRADIENTS, Scheme, marginal_score, resample
+from torchfilter.filters.smoothers.particles import BackwardSampler, FixedLag, Genealogy
+from torchfilter.filters.smoothing import Backward
+from torchfilter.models.chains import Chain
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
-from torchfilter.ops import checks, logspace, moments, rows
+from torchfilter.ops import checks, logspace, moments
 from torchfilter.ops.resampling import RESAMPLERS
-
-GRADIENTS = ("stop-gradient", "detached")
 
 
 class ParticleFilter(ParticleCloud):
@@ -30,10 +31,11 @@ class ParticleFilter(ParticleCloud):
             sample size is below this share of `num_particles`: 0 for never, 1 for always.
         proposal: None to draw from the signal; "optimal" for p(x' | x, y); or a function of
             `(x, y)` that returns a Gaussian's `(mean, cov)` or a torch distribution.
-        gradient: "stop-gradient" gives a resampled particle the weight w / (N stop(w)), which
-            leaves values alone and makes gradients consistent. "detached" drops that term, for
-            less variance at the price of a bias.
-        **options: `substeps` and `validate`, as in `Filter`.
+        gradient: How gradients pass resampling: "stop-gradient", "marginal", "soft",
+            "optimal-transport" or "detached". `filters.resampling` describes them.
+        softness: For "soft", the share of the uniform law in the one that is drawn from.
+        regularisation: For "optimal-transport", the entropy's weight, in variances of the cloud.
+        **options: Those of every `Filter`.
     """
 
     def __init__(
@@ -44,6 +46,9 @@ class ParticleFilter(ParticleCloud):
         ess_threshold: float = 0.5,
         proposal: str | Proposal | Callable[..., Any] | None = None,
         gradient: str = "stop-gradient",
+        *,
+        softness: float = 0.3,
+        regularisation: float = 0.25,
         **options: Any,
     ) -> None:
         super().__init__(model, num_particles, **options)
@@ -53,9 +58,28 @@ class ParticleFilter(ParticleCloud):
             raise ValueError(f"ess_threshold is {ess_threshold}; expected a share from 0 to 1")
         self.ess_threshold = float(ess_threshold)
         self.proposal = as_proposal(proposal, model)
+        if not 0 < softness <= 1:
+            raise ValueError(f"softness is {softness}; expected a share above 0 and up to 1")
+        checks.require_positive("regularisation", torch.tensor(regularisation))
+        self.softness, self.regularisation = float(softness), float(regularisation)
+        if self.gradient == "marginal" and (self.proposal or not model.signal.has_density):
+            raise ValueError(
+                "gradient is 'marginal'; expected no proposal, and a signal with a density"
+            )
+        if self.gradient == "optimal-transport" and isinstance(model.signal, Chain):
+            raise ValueError(
+                "gradient is 'optimal-transport', which blends states; expected no Markov chain"
+            )
 
     def predict_interval(self, belief: ParticleBelief, moves: list[Step]) -> ParticleBelief:
-        return super().predict_interval(self.resample(belief, moves[0]), moves) if moves else belief
+        if not moves:
+            return belief
+        moved = self.resample(belief, moves[0])
+        for step in moves:
+            moved = self.predict_belief(moved, step)
+            if self.gradient == "marginal" and torch.is_grad_enabled():
+                belief = moved = marginal_score(self.model.signal, belief, moved, step)
+        return moved
 
     def correct_belief(
         self, belief: ParticleBelief, y: Tensor, step: Step, period: Tensor | None
@@ -81,24 +105,35 @@ class ParticleFilter(ParticleCloud):
 
     def resample(self, belief: ParticleBelief, step: Step) -> ParticleBelief:
         """Replace the particles of the rows that need it by equally weighted draws from them."""
-        if self.ess_threshold == 0:
-            return belief
-        resampler = RESAMPLERS[self.resampling]
-        like = belief.log_weights[:, :1] if resampler.single_draw else belief.log_weights
-        uniform = step.noise.uniform(like)
+        scheme = Scheme(self.resampling, self.gradient, self.softness, self.regularisation)
+        return resample(belief, scheme, self.ess_threshold, step)
 
-        def draw(x: Tensor, log_weights: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
-            ancestors = resampler.ancestors(logspace.exp(log_weights.detach()), uniform)
-            equal = torch.full_like(log_weights, -math.log(self.num_particles))
-            if self.gradient == "stop-gradient" and log_weights.requires_grad:
-                equal = equal + logspace.score(log_weights.gather(1, ancestors))
-            return x.gather(1, ancestors[..., None].expand_as(x)), equal
+    def smoother(
+        self, method: str = "auto", lag: int | None = None, num_paths: int | None = None
+    ) -> Backward:  # type: ignore[override]
+        """The options of `smooth`.
 
-        if self.ess_threshold == 1:
-            return ParticleBelief(*draw(*belief, uniform))
-        ess = logspace.effective_sample_size(belief.log_weights.detach())
-        thin = ess < self.ess_threshold * self.num_particles
-        return ParticleBelief(*rows.update_rows(thin, draw, belief, uniform))
+        Args:
+            method: "backward" samples paths through the stored particles, and needs a transition
+                density. "fixed-lag" follows each particle's ancestors. "auto" is "fixed-lag" if
+                there is a `lag` or no density.
+            lag: How many later steps each result sees; 20 by default.
+            num_paths: For "backward", which costs N times this a step; at most 256 by default.
+        """
+        method = checks.require_choice("method", method, ("auto", "backward", "fixed-lag"))
+        if method == "backward" or (
+            method == "auto" and lag is None and self.model.signal.has_density
+        ):
+            if lag is not None or not self.model.signal.has_density:
+                raise ValueError(
+                    "method is 'backward'; expected no lag, and a signal with a density"
+                )
+            count = min(self.num_particles, 256) if num_paths is None else num_paths
+            return BackwardSampler(self, checks.require_count("num_paths", count))
+        return FixedLag(self, 20 if lag is None else checks.require_count("lag", lag, minimum=0))
+
+    def path_sampler(self, count: int) -> Backward:
+        return (BackwardSampler if self.model.signal.has_density else Genealogy)(self, count)
 
 
 def _weigh(belief: ParticleBelief, evidence: Tensor) -> tuple[ParticleBelief, Tensor]:

@@ -9,7 +9,7 @@ from torchfilter.models.grid import chain_on_grid, grid_states
 from torchfilter.models.jump_diffusion import JumpDiffusion
 from torchfilter.models.signals import GaussianSignal
 from torchfilter.models.step import Step
-from torchfilter.ops import gaussian, lattice, logspace, moments, transport
+from torchfilter.ops import gaussian, lattice, logspace, transport
 from torchfilter.ops.lattice import Edges, Lattice
 from torchfilter.ops.rows import on_host
 
@@ -154,18 +154,14 @@ class Kernel(Propagator):
         return (4 + 3 * len(self.grid.shape)) * self.grid.total**2
 
     def prepare(self, signal: Any, step: Step) -> Tensor:
-        x, total = grid_states(self.grid, step, signal.time_varying), self.grid.total
+        x = grid_states(self.grid, step, signal.time_varying)
         step = step._replace(terms=signal.prepare(step))
         if isinstance(signal, GaussianSignal):
             mean, cov = signal.moments(x, step)
             cov = gaussian.at_least(cov.double(), cell_variance(self.grid, x))
-            white, _ = gaussian.whitener(cov, torch.ones_like(x[:1, :1], dtype=torch.bool))
-            gap = moments.wrap(x[:, None].double() - mean[:, :, None], step.period)
-            scaled = gap * white[:, :, None] if gaussian.is_diagonal(white) else gap @ white.mT
-            scores = -scaled.square().sum(-1) / 2
+            scores = gaussian.pairwise_log_prob(x.double(), mean.double(), cov, step.period)
         else:
-            pairs = x.repeat(1, total, 1), x.repeat_interleave(total, dim=1)
-            scores = signal.log_prob(*pairs, step).double().unflatten(1, (total, total))
+            scores = signal.pairwise_log_prob(x, x, step).double()
         return transport.flush(logspace.exp(logspace.normalise(scores)[0]))
 
     def move(self, p: Tensor, step: Step) -> Tensor:

@@ -79,11 +79,7 @@ class FunctionProposal(Proposal):
     def forward(
         self, model: Any, x: Tensor, blind: Tensor, y: Tensor, move: Step, step: Step
     ) -> tuple[Tensor, Tensor]:
-        # A step of length 0 has no transition density, and nothing to propose.
-        still = move.dt.reshape(-1) == 0
-        if model.continuous and not rows.surely_none(still):
-            move = move._replace(dt=torch.where(move.dt > 0, move.dt, 1.0))
-            move = move._replace(terms=model.signal.prepare(move))
+        move, still = model.signal.with_length(move)
         law = self.call("proposal", step._replace(dt=move.dt), x, y.expand(-1, x.shape[1], -1))
         moved, log_q = _draw(law, x, step)
         log_ratio = model.signal.log_prob(moved, x, move) - log_q

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchfilter.filters.beliefs import Belief, FilterState
+from torchfilter.ops.tracing import map_tensors
 
 Summary = Callable[[Any], Tensor]
 Keep = str | Summary | Iterable[str | Summary] | Mapping[str, str | Summary] | None
 Requests = tuple[tuple[str, str | Summary], ...]
 
+BELIEF = "belief."
 _MOMENTS = ("covariance", "predicted_mean", "predicted_variance", "predicted_covariance")
 _FIELDS = (
     "particles",
@@ -43,7 +45,7 @@ class FilterResult(NamedTuple):
     step_log_likelihood: Tensor
     failed: Tensor
     state: FilterState
-    kept: dict[str, Tensor]
+    kept: dict[str, Any]
 
     def __getattr__(self, name: str) -> Tensor:
         if name not in self.kept:
@@ -57,11 +59,11 @@ class FilterResult(NamedTuple):
             x.select(axis, 0)
             for x in (self.mean, self.variance, self.step_log_likelihood, self.failed)
         )
-        kept = {name: x.select(axis, 0) for name, x in self.kept.items()}
+        kept = map_tensors(lambda x: x.select(axis, 0), self.kept)
         return FilterResult(mean, variance, total, steps, failed, self.state, kept)
 
 
-def read_keep(keep: Keep, belief_type: type) -> Requests:
+def read_keep(keep: Keep, view_type: type, belief_type: Any) -> Requests:
     """The requests as (name, what) pairs. A function goes by its name, a lambda by "custom"."""
     if keep is None:
         return ()
@@ -70,10 +72,12 @@ def read_keep(keep: Keep, belief_type: type) -> Requests:
     else:
         items = [keep] if isinstance(keep, str) or callable(keep) else list(keep)
         pairs = [(item if isinstance(item, str) else _name(item), item) for item in items]
-    offered = (*_MOMENTS, *(name for name in _FIELDS if hasattr(belief_type, name)))
+    offered = ("belief", *_MOMENTS, *(name for name in _FIELDS if hasattr(view_type, name)))
     requests: dict[str, str | Summary] = {}
     for name, what in pairs:
-        if what == "predicted":
+        if what == "belief":
+            requests.update(belief_requests(belief_type))
+        elif what == "predicted":
             requests.update(
                 predicted_mean="predicted_mean", predicted_variance="predicted_variance"
             )
@@ -86,6 +90,11 @@ def read_keep(keep: Keep, belief_type: type) -> Requests:
                 f"keep uses the name {name!r} twice; expected a dict of distinct names"
             )
     return tuple(requests.items())
+
+
+def belief_requests(belief_type: Any) -> Requests:
+    """The belief's own fields, which the loop stores as they are and then puts together."""
+    return tuple((BELIEF + name, BELIEF + name) for name in belief_type._fields)
 
 
 def _name(fn: Summary) -> str:

@@ -8,6 +8,8 @@ from torch import Tensor
 from torchfilter.filters.beliefs import ParticleBelief
 from torchfilter.filters.cloud import ParticleCloud
 from torchfilter.filters.localisation import Localisation, as_localisation
+from torchfilter.filters.smoothers.particles import EnsembleSmoother
+from torchfilter.filters.smoothing import Backward
 from torchfilter.models.chains import Chain
 from torchfilter.models.component import Values
 from torchfilter.models.observations import GaussianObservation
@@ -81,6 +83,16 @@ class Unweighted(ParticleCloud):
             log_weights, total = logspace.normalise(log_weights)
             log_likelihood = log_likelihood + logspace.score(total)
         return ParticleBelief(moments.wrap(x, period), log_weights), log_likelihood
+
+    def smoother(self) -> Backward:  # type: ignore[override]
+        return EnsembleSmoother(self.predict_interval)
+
+    def path_sampler(self, count: int) -> Backward:
+        if count > self.num_particles:
+            raise ValueError(
+                f"num_paths is {count}; expected at most {self.num_particles}, the members"
+            )
+        return EnsembleSmoother(self.predict_interval, count)
 
     def evidence(self, predictions: Tensor, y: Tensor, step: Step) -> Evidence:
         observation: Any = self.model.observation

@@ -2,11 +2,12 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchfilter.models.component import Component, Term, require_size
 from torchfilter.models.step import Step
-from torchfilter.ops import checks, discretise, gaussian, moments
+from torchfilter.ops import checks, discretise, gaussian, moments, rows
 
 
 class Signal(Component):
@@ -26,9 +27,23 @@ class Signal(Component):
         """log p(moved | x), `[B, N]`. Only a particle filter with a proposal needs it."""
         raise NotImplementedError(f"{type(self).__name__} does not define log_prob")
 
+    def pairwise_log_prob(self, moved: Tensor, x: Tensor, step: Step) -> Tensor:
+        """log p(moved_m | x_n) for all pairs, `[B, N, M]`."""
+        count, targets = x.shape[1], moved.shape[1]
+        pairs = moved.repeat(1, count, 1), x.repeat_interleave(targets, dim=1)
+        return self.log_prob(*pairs, step).unflatten(1, (count, targets))
+
     @property
     def has_density(self) -> bool:
         return type(self).log_prob is not Signal.log_prob
+
+    def with_length(self, step: Step) -> tuple[Step, Tensor]:
+        """A step of length 0 has no density. Give such rows length 1, and say which they are."""
+        still = step.dt.reshape(-1) == 0
+        if self.continuous and not rows.surely_none(still):
+            step = step._replace(dt=torch.where(step.dt > 0, step.dt, 1.0))
+            step = step._replace(terms=self.prepare(step))
+        return step, still
 
     def sample_weighted(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor | None]:
         """What particle filters call: new states, and a term `[B, N]` for their log-weights.
@@ -62,6 +77,11 @@ class GaussianSignal(Signal):
     def log_prob(self, moved: Tensor, x: Tensor, step: Step) -> Tensor:
         mean, cov = self.gaussian_part(x, step)
         return gaussian.log_prob(moments.wrap(moved - mean, step.period), cov)
+
+    def pairwise_log_prob(self, moved: Tensor, x: Tensor, step: Step) -> Tensor:
+        if type(self).log_prob is not GaussianSignal.log_prob:
+            return super().pairwise_log_prob(moved, x, step)
+        return gaussian.pairwise_log_prob(moved, *self.gaussian_part(x, step), step.period)
 
 
 class GaussianTerms(NamedTuple):

@@ -10,6 +10,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchfilter.ops import moments
 from torchfilter.ops.rows import on_host
 
 LOG_2PI = math.log(2 * math.pi)
@@ -63,14 +64,19 @@ def sqrt(x: Tensor) -> Tensor:
     return torch.where(zero, 0.0, torch.where(zero, 1.0, x).sqrt())
 
 
-def root(cov: Tensor) -> Tensor:
-    """A lower-triangular L with L L' = cov, which may be singular. Adds no jitter."""
-    if is_diagonal(cov) or cov.shape[-1] == 1:
+def root(cov: Tensor, parent: Tensor | None = None) -> Tensor:
+    """A lower-triangular L with L L' = cov, which may be singular. Adds no jitter.
+
+    If `cov` is what a subtraction left of `parent`, that sets the size of its rounding errors.
+    """
+    if is_diagonal(cov) or (cov.shape[-1] == 1 and parent is None):
         return sqrt(cov)
     size = cov.shape[-1]
     rest = symmetric(cov.double())
-    variances = rest.detach().diagonal(dim1=-2, dim2=-1)
-    negligible = variances * (4 * torch.finfo(cov.dtype).eps)
+    variances = (rest if parent is None else parent).detach().diagonal(dim1=-2, dim2=-1)
+    negligible = variances * (
+        4 * torch.finfo(cov.dtype).eps if cov.dtype != torch.float64 else 1e-14
+    )
     if on_host(cov):
         factor, info = torch.linalg.cholesky_ex(rest)
         if not info.any() and (factor.diagonal(dim1=-2, dim2=-1).square() > negligible).all():
@@ -111,6 +117,24 @@ def inverse_cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
         return 1 / factor, half_log_det
     eye = identity(matrix.shape[-1], matrix)
     return torch.linalg.solve_triangular(factor, eye, upper=False), half_log_det
+
+
+def generalised_inverse(cov: Tensor) -> Tensor:
+    """G with cov G cov = cov. It acts as the inverse on the range of a singular `cov`."""
+    factor = root(cov)
+    spent = factor.diagonal(dim1=-2, dim2=-1) == 0
+    inverse = torch.linalg.solve_triangular(
+        factor + torch.diag_embed(spent), identity(cov.shape[-1], cov), upper=False
+    )
+    return matmul(inverse.mT, inverse * ~spent[..., None])
+
+
+def pairwise_log_prob(points: Tensor, mean: Tensor, cov: Tensor, period: Tensor | None) -> Tensor:
+    """log N(points_m; mean_n, cov_n), as `[B, N, M]`."""
+    white, constant = whitener(cov, torch.ones_like(mean[:1, :1], dtype=torch.bool))
+    gap = moments.wrap(points[:, None] - mean[:, :, None], period)
+    scaled = gap * white[:, :, None] if is_diagonal(white) else gap @ white.mT
+    return constant[..., None] - scaled.square().sum(-1) / 2
 
 
 def whitener(cov: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:

@@ -52,8 +52,8 @@ def mixture_log_density(
 ) -> Tensor:
     """The log-density at `target` `[..., D]` of kernels on weighted `points` `[..., N, D]`.
 
-    The kernels are Student's t with 3 degrees of freedom and scale `width` `[D]`. Their heavy
-    tails keep a few lost steps from taking over a loss.
+    The kernels are Student's t with 3 degrees of freedom and scale `width`, `[D]` or
+    `[..., 1, D]`. Their heavy tails keep a few lost steps from taking over a loss.
     """
     size, freedom = target.shape[-1], 3
     distance = (moments.wrap(target[..., None, :] - points, period) / width).square().sum(-1)
@@ -61,5 +61,5 @@ def mixture_log_density(
     constant = (
         math.lgamma(power) - math.lgamma(freedom / 2) - size / 2 * math.log(freedom * math.pi)
     )
-    log_kernel = constant - width.log().sum() - power * torch.log1p(distance / freedom)
+    log_kernel = constant - width.log().sum(-1) - power * torch.log1p(distance / freedom)
     return logspace.logsumexp(log_weights + log_kernel)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 # Stands in for log 0 where it must be multiplied by zero or subtracted from itself.
 LOG_ZERO = -1e30
-_FEW_STATES = 16
+FEW_STATES = 16
 
 
 def log(x: Tensor) -> Tensor:
@@ -63,7 +63,7 @@ def propagate(log_probs: Tensor, transition: Tensor) -> Tensor:
     Up to 16 states the sum is taken in logs, and no state is too unlikely to recover. Beyond,
     it is a float64 matrix product, where a state 700 nats below the likeliest counts as 0.
     """
-    if log_probs.shape[-1] <= _FEW_STATES:
+    if log_probs.shape[-1] <= FEW_STATES:
         return logsumexp(log_probs[:, :, None] + log(transition), dim=1)
     probs, matrix = exp(log_probs.double()), transition.double()
     moved = probs @ matrix[0] if matrix.shape[0] == 1 else (probs[:, None] @ matrix)[:, 0]

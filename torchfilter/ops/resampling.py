@@ -10,6 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfilter.ops import ensemble, logspace
+
 
 def _cumulative(weights: Tensor, total: int | Tensor) -> Tensor:
     """Cumulative weights in float64, scaled to end at `total`. No weight may exceed 1."""
@@ -54,6 +56,22 @@ def residual(weights: Tensor, uniform: Tensor) -> Tensor:
     ends = expected.long().cumsum(-1).clamp_max(count)
     sure = torch.arange(count, device=weights.device) < ends[:, -1:]
     return torch.where(sure, _from_offspring(ends), multinomial(expected.frac(), uniform))
+
+
+def transport(x: Tensor, weights: Tensor, regularisation: float, iterations: int = 30) -> Tensor:
+    """Equally weighted particles from the entropic transport plan, by Sinkhorn's iterations.
+
+    The cost is the squared distance in standard deviations, averaged over the axes.
+    """
+    points, w = x.double(), weights.double()[..., None]
+    deviation = points - points.mean(1, keepdim=True)
+    z = deviation * (ensemble.precision(deviation) / (x.shape[-1] * regularisation)).sqrt()
+    square = z.square().sum(-1, keepdim=True)
+    kernel = logspace.at_least(2 * z @ z.mT - square - square.mT, -100.0).exp()
+    source = w
+    for _ in range(iterations):
+        source = w / (kernel @ (1 / (kernel @ source)))
+    return (kernel @ (source * points) / (kernel @ source)).to(x.dtype)
 
 
 class Resampler(NamedTuple):

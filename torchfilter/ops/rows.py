@@ -19,8 +19,10 @@ HOST_DEVICES = ("cpu",)
 
 
 def has_values(x: Tensor) -> bool:
-    """Whether `x` holds numbers, as opposed to standing in for them in a trace."""
-    return not (torch.compiler.is_compiling() or x.is_meta or isinstance(x, FakeTensor))
+    """Whether `x` holds numbers, as opposed to standing in for them in a trace or vmap."""
+    if torch.compiler.is_compiling() or x.is_meta or isinstance(x, FakeTensor):
+        return False
+    return not torch._C._functorch.is_batchedtensor(x)
 
 
 def on_host(x: Tensor) -> bool:

@@ -128,7 +128,7 @@ def frequencies(grid: Lattice, like: Tensor) -> Tensor:
 
 
 def convolve(grid: Lattice, p: Tensor, log_gain: Tensor, phase: Tensor) -> Tensor:
-    """Multiply the spectrum by exp(log_gain + i phase), `[B, F]` each, and renormalise."""
+    """Multiply the spectrum by exp(log_gain + i phase), `[B, F]` each. Mass may leave the grid."""
     shape, dims = padded_shape(grid), tuple(range(1, len(grid.shape) + 1))
     spectrum = torch.fft.rfftn(p.reshape(-1, *grid.shape), s=shape, dim=dims)
     gain = log_gain.exp()
@@ -137,5 +137,4 @@ def convolve(grid: Lattice, p: Tensor, log_gain: Tensor, phase: Tensor) -> Tenso
     for dim, n in zip(dims, grid.shape, strict=True):
         moved = moved.narrow(dim, 0, n)
     # Below the transform's rounding error a value is noise, and may be negative.
-    moved = moved.flatten(1).clamp_min(1e-17)
-    return moved / moved.sum(-1, keepdim=True)
+    return moved.flatten(1).clamp_min(1e-17)

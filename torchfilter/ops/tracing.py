@@ -63,3 +63,9 @@ def compiler_settings() -> ExitStack:
     # Otherwise a sequence of length 1 would be compiled on its own.
     settings.enter_context(_config.patch(backed_size_oblivious=True))  # type: ignore[attr-defined]
     return settings
+
+
+def map_over_time(fn: Callable[[Any], Any], xs: Any) -> Any:
+    """`vmap` over the first axis of the tensors in `xs`, which may also hold None."""
+    axes = _pytree.tree_map(lambda leaf: None if leaf is None else 0, xs)
+    return torch.func.vmap(fn, in_dims=(axes,))(xs)

@@ -1,0 +1,69 @@
+"""The command as a process: killed and resumed, and under torchrun."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import torch
+
+from torchfilter.recordings import simulate_place_cells
+
+pytestmark = pytest.mark.slow
+
+
+def command(folder, out, *extra):
+    recording = simulate_place_cells(seconds=40, units=8)
+    np.savez(folder / "rat.npz", counts=recording.counts, state=recording.state, dt=recording.dt)
+    return [
+        "-m",
+        "torchfilter",
+        "evaluate",
+        folder / "rat.npz",
+        "--iterations",
+        "20",
+        "--particles",
+        "64",
+        "--json",
+        "--out",
+        folder / out,
+        *extra,
+    ]
+
+
+def test_a_killed_run_resumes_to_the_same_weights(tmp_path):
+    whole = json.loads(subprocess.check_output([sys.executable, *command(tmp_path, "whole")]))
+    with subprocess.Popen([sys.executable, *command(tmp_path, "killed")]) as process:
+        while not (tmp_path / "killed/checkpoint.pt").exists() and process.poll() is None:
+            time.sleep(0.05)
+        process.kill()
+    assert torch.load(tmp_path / "killed/checkpoint.pt")["iteration"] == 10
+    resumed = json.loads(
+        subprocess.check_output([sys.executable, *command(tmp_path, "killed", "--resume")])
+    )
+    assert resumed == {**whole, "out": resumed["out"]}
+    first, second = (
+        torch.load(tmp_path / name / "checkpoint.pt")["weights"] for name in ("whole", "killed")
+    )
+    assert all(map(torch.equal, first.values(), second.values()))
+
+
+def test_the_same_command_runs_under_torchrun(tmp_path):
+    launcher = [
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        "--local-addr=127.0.0.1",
+        "--master-port=29617",
+    ]
+    printed = subprocess.check_output(
+        [sys.executable, *launcher, *command(tmp_path, "two")],
+        env={**os.environ, "GLOO_SOCKET_IFNAME": "lo"},
+    )
+    training = json.loads(printed)["training"]
+    assert training["best_loss"] < training["initial_loss"]
+    assert len(torch.load(tmp_path / "two/checkpoint.pt")["streams"][0]) == 16
