@@ -35,9 +35,7 @@ def gradient(y: Tensor, kind: type, *arguments: int, **options: str) -> Tensor:
 torch.manual_seed(0)
 _, data = model(torch.tensor([TRUE])).simulate(50)
 exact = gradient(data, tfl.KalmanFilter)[0]
-print(
-    f"{'gradient':19}{'N':>5}{'bias':>8}{'±':>8}{'spread':>8}{'RMS':>8}{'ms a run':>10}"
-)
+print(f"{'gradient':19}{'N':>5}{'bias':>8}{'±':>8}{'spread':>8}{'RMS':>8}{'ms a run':>10}")
 for name in GRADIENTS:
     for count in (64, 256) if name in ("marginal", "optimal-transport") else (64, 256, 1024):
         start = time.perf_counter()
