@@ -132,10 +132,10 @@ def test_a_fixed_lag_sees_that_many_steps_and_no_more():
 
 @pytest.mark.parametrize("options", [{"num_paths": 30}, {"lag": 3}])
 def test_smoothed_means_have_consistent_gradients(options):
-    f = tfl.ParticleFilter(sde(), 200)
+    f = tfl.ParticleFilter(sde(), 400)
     found = [
         gradients(f.smooth(Y.expand(8, -1, -1), dt=0.4, **options).mean[:, 0].mean(), f)
-        for _ in range(12)
+        for _ in range(30)
     ]
     within_error(
         torch.stack(found), gradients(tfl.KalmanFilter(f.model).smooth(Y, dt=0.4).mean[0, 0], f)

@@ -50,8 +50,11 @@ def nearest(wrong: object, choices: Iterable[str]) -> str:
     names = list(choices)
     if not names:
         return "expected none"
-    best = difflib.get_close_matches(str(wrong), names, n=1, cutoff=0)[0]
-    return f"did you mean {best!r}? (choose from {', '.join(names)})"
+    lowered = {name.lower(): name for name in names}
+    best = lowered[difflib.get_close_matches(str(wrong).lower(), lowered, n=1, cutoff=0)[0]]
+    return f"did you mean {best!r}?" + (
+        f" (choose from {', '.join(names)})" if len(names) < 15 else ""
+    )
 
 
 def require_keys(table: Iterable[str], allowed: Iterable[str], where: str) -> None:
@@ -90,7 +93,7 @@ def _convert(hint: Any, value: Any, where: str) -> Any:
     if type(value) is not kind and not (kind is float and type(value) is int):
         words = {dict: "a table", list: "a list", int: "an integer", float: "a number", str: "text"}
         raise ValueError(f"{where} is {value!r}; expected {words.get(kind, 'true or false')}")
-    if kind is list:
+    if isinstance(value, list):
         if not value:
             raise ValueError(f"{where} is empty; expected at least one entry")
         return [_convert(arguments[0], item, f"{where}[{i}]") for i, item in enumerate(value)]

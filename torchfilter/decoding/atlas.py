@@ -87,7 +87,7 @@ def make_frame(recording: Recording, prototypes: int, seed: int) -> Frame:
     table = torch.from_numpy(centres)
     neighbours = torch.cdist(table, table).sort(1).values[:, 1:4].mean(1, keepdim=True)
     widths = _WIDTH * (neighbours * neighbours.median()).sqrt().clamp_min(1e-3)
-    return Frame(*scales, table, widths.expand_as(table).clone())
+    return Frame(scales[0], scales[1], scales[2], table, widths.expand_as(table).clone())
 
 
 def coast(x: Tensor, speed: Tensor) -> Tensor:

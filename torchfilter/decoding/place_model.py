@@ -52,6 +52,8 @@ class PathFlow(Signal):
     speed: Tensor
     unit: Tensor
     _DRAWN = 0.03
+    # Far from every prototype, this share of the particles is given up at each step.
+    _LOST = 0.25
 
     def __init__(self, frame: Frame, averages: Averages, visited: Visited) -> None:
         super().__init__()
@@ -69,26 +71,28 @@ class PathFlow(Signal):
         return self._move(x, step, self.restart_logit.sigmoid())[0]
 
     def sample_weighted(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor]:
-        moved, restart = self._move(x, step, self._DRAWN)
+        moved, restart, share = self._move(x, step, self._DRAWN)
         return moved, torch.where(
             restart,
-            nn.functional.logsigmoid(self.restart_logit) - math.log(self._DRAWN),
+            nn.functional.logsigmoid(self.restart_logit) - share.log(),
             nn.functional.logsigmoid(-self.restart_logit) - math.log1p(-self._DRAWN),
         )
 
-    def _move(self, x: Tensor, step: Step, share: Tensor | float) -> tuple[Tensor, Tensor]:
+    def _move(self, x: Tensor, step: Step, least: Tensor | float) -> tuple[Tensor, Tensor, Tensor]:
+        """The next states, which of them are fresh starts, and the chance that each had of it."""
         centres = self.visited.centres
         # The flow is held constant in x for the gradient: through many steps of a rough field,
         # the exact derivative is too noisy to learn from.
         weights = kernels.heights(x.detach(), centres, self.visited.widths.log(), None)
-        anchors = nn.functional.pad(centres, (0, 0, 0, 1))
+        anchors = nn.functional.pad(nn.functional.pad(centres, (0, 1), value=1.0), (0, 0, 0, 1))
         noise = (self.log_noise + self.log_noise_gain).exp()
         table = torch.cat([self.drift * self.unit, noise, anchors], dim=1)
-        drift, spread, anchor = kernels.average(weights, table).chunk(3, dim=-1)
-        pull = self.pull_logit.sigmoid() * (anchor - x)
+        drift, spread, anchor, near = kernels.average(weights, table).split(x.shape[-1], dim=-1)
+        pull = self.pull_logit.sigmoid() * (anchor - near.detach() * x)
         moved = coast(x, self.speed) + drift + pull + spread * step.noise.normal(x)
-        restart = step.noise.uniform(x[..., 0]) < share
-        return torch.where(restart[..., None], self.visited.sample(x, step), moved), restart
+        share = least + (1 - least) * self._LOST * (1 - near.detach()[..., 0])
+        restart = step.noise.uniform(share) < share
+        return torch.where(restart[..., None], self.visited.sample(x, step), moved), restart, share
 
 
 class BurstySpikes(PoissonObservation):

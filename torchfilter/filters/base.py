@@ -1,5 +1,6 @@
 """The base class of filters, and its calls on whole sequences."""
 
+import inspect
 from typing import Any, Self
 
 import torch
@@ -113,6 +114,10 @@ class Filter(Online):
         The log-likelihood, the flags and the final state are the filter's. Every filtered belief
         is stored. `ParticleFilter` takes the `options` `method`, `lag` and `num_paths`.
         """
+        offered = inspect.signature(self.smoother).parameters
+        if unknown := [name for name in options if name not in offered]:
+            expected = ", ".join(offered) or "no options"
+            raise ValueError(f"smooth got {unknown[0]!r}; expected {expected} for this filter")
         backward = self.smoother(**options)
         return self._backward(
             backward, self.read_keep(keep), y, dt, inputs, lengths, state, generator

@@ -47,7 +47,13 @@ class CategoricalBelief(NamedTuple):
     def probs(self) -> Tensor:
         return logspace.exp(self.log_probs)
 
-    weights = density = probs
+    @property
+    def weights(self) -> Tensor:
+        return self.probs
+
+    @property
+    def density(self) -> Tensor:
+        return self.probs
 
     @property
     def log_odds(self) -> Tensor:

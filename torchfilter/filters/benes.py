@@ -88,7 +88,7 @@ class BenesFilter(Filter):
             :, None
         ]
 
-    def smoother(self) -> Backward:  # type: ignore[override]
+    def smoother(self) -> Backward:
         return TiltedSmoother(self._predict_jointly, self.model.signal)
 
     def path_sampler(self, count: int) -> Backward:

@@ -28,7 +28,7 @@ class FiniteFilter(Filter):
         """The matrix `[batch or 1, K, K]` of a whole step, in float64."""
         raise NotImplementedError
 
-    def smoother(self) -> Backward:  # type: ignore[override]
+    def smoother(self) -> Backward:
         return ForwardBackward(self)
 
     def path_sampler(self, count: int) -> Backward:

@@ -1,6 +1,7 @@
 """Gains of the feedback particle filter."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -66,7 +67,7 @@ class GalerkinGain(Gain):
 
     def __init__(self, basis: int | Basis | Callable[[Tensor], Tensor] = 3) -> None:
         super().__init__()
-        self.basis = basis if callable(basis) else PolynomialBasis(basis)
+        self.basis: Any = PolynomialBasis(basis) if isinstance(basis, (int, float, str)) else basis
 
     def functions(self, z: Tensor, particles: Tensor) -> tuple[Tensor, Tensor]:
         if isinstance(self.basis, Basis):

@@ -82,7 +82,7 @@ class GaussianFilter(Filter):
         mean, cov = belief.mean[:, None], belief.covariance[:, None]
         if self.linear_signal:
             matrix, noise, offset = step.terms
-            cross = functools.partial(matmul, cov, matrix.mT)
+            cross: Cross = functools.partial(matmul, cov, matrix.mT)
             mean, cov = (
                 gaussian.transform(matrix, mean) + offset,
                 kalman.predict_covariance(cov, matrix, noise),
@@ -102,7 +102,7 @@ class GaussianFilter(Filter):
         cov = gaussian.symmetric(matmul(matmul(root, cov), root.mT))
         return GaussianBelief(mean[:, 0], cov[:, 0]), log_likelihood
 
-    def smoother(self) -> Backward:  # type: ignore[override]
+    def smoother(self) -> Backward:
         return RauchTungStriebel(self.predict_jointly)
 
     def path_sampler(self, count: int) -> Backward:

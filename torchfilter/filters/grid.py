@@ -40,7 +40,9 @@ class GridView(NamedTuple):
     def probs(self) -> Tensor:
         return logspace.exp(self.log_probs)
 
-    weights = probs
+    @property
+    def weights(self) -> Tensor:
+        return self.probs
 
     @property
     def density(self) -> Tensor:

@@ -1,5 +1,7 @@
 """Losses on the result of any filter."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -51,7 +53,7 @@ def belief_log_density(
         checks.require_positive("bandwidth", width)
     known = truth.isfinite().all(-1)
     truth = torch.where(known[..., None], truth, out.mean.detach())
-    belief = out.belief
+    belief: Any = out.belief
     if known.ndim == 1:
         belief, truth = rows.map_fields(lambda field: field[None], belief), truth[None]
     if not known.numel():

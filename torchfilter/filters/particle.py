@@ -110,7 +110,7 @@ class ParticleFilter(ParticleCloud):
 
     def smoother(
         self, method: str = "auto", lag: int | None = None, num_paths: int | None = None
-    ) -> Backward:  # type: ignore[override]
+    ) -> Backward:
         """The options of `smooth`.
 
         Args:

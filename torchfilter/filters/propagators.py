@@ -84,12 +84,12 @@ class Exponential(Propagator):
         if step.t is not None or not step.repeats:
             return step.terms
         eye = gaussian.identity(self.grid.total, step.terms[1])
-        return transport.flush(transport.climb(eye, *step.terms, step.dt[0].double()))[None]
+        return transport.flush(transport.climb(eye, step.terms, step.dt[0].double()))[None]
 
     def move(self, p: Tensor, step: Step) -> Tensor:
         if isinstance(step.terms, Tensor):
             return transport.multiply(p, step.terms)
-        return transport.climb(p, *step.terms, step.dt[:, 0].double())
+        return transport.climb(p, step.terms, step.dt[:, 0].double())
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_last": None}

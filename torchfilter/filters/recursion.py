@@ -108,7 +108,7 @@ class Recursion(nn.Module):
         """The time loop, for checked arguments."""
         return loop.run(self, plan, state, data)
 
-    def smoother(self, **options: Any) -> Any:
+    def smoother(self, *_: Any, **options: Any) -> Any:
         """The backward pass for `smooth`, a `smoothing.Backward`."""
         raise ValueError(f"{type(self).__name__} has no smoother")
 

@@ -84,7 +84,7 @@ class Unweighted(ParticleCloud):
             log_likelihood = log_likelihood + logspace.score(total)
         return ParticleBelief(moments.wrap(x, period), log_weights), log_likelihood
 
-    def smoother(self) -> Backward:  # type: ignore[override]
+    def smoother(self) -> Backward:
         return EnsembleSmoother(self.predict_interval)
 
     def path_sampler(self, count: int) -> Backward:

@@ -1,8 +1,7 @@
 """A signal seen on a regular grid."""
 
 import math
-from collections.abc import Collection, Sequence
-from numbers import Integral
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -24,7 +23,7 @@ def make_lattice(bounds: Bounds, points: int | Sequence[int], periodic: Collecti
         ) from None
     if not 1 <= len(pairs) <= 3:
         raise ValueError(f"bounds has {len(pairs)} axes; expected 1 to 3")
-    counts: Any = [points] * len(pairs) if isinstance(points, (Integral, float)) else list(points)
+    counts: Any = list(points) if isinstance(points, Iterable) else [points] * len(pairs)
     if len(counts) != len(pairs):
         raise ValueError(
             f"points has {len(counts)} entries; expected one, or {len(pairs)} as bounds has"

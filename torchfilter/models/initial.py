@@ -158,13 +158,10 @@ class TorchDistribution(Initial):
 
 def log_prob_anywhere(law: distributions.Distribution, x: Tensor) -> Tensor:
     """The log-density, with -inf outside the support where torch raises or gives NaN."""
-    inside = law.support.check(x)  # type: ignore[union-attr]
+    support: Any = law.support
+    inside = support.check(x)
     # Any point of the support will do in place of the others, to keep NaN out of the gradient.
-    spare = (
-        distributions.transform_to(law.support)(torch.zeros_like(x))
-        if not law.support.is_discrete
-        else x
-    )  # type: ignore[union-attr]
+    spare = x if support.is_discrete else distributions.transform_to(support)(torch.zeros_like(x))
     mask = inside.reshape(*inside.shape, *[1] * (x.ndim - inside.ndim))
     unchecked = _map_tensors(law, lambda tensor: tensor)
     return torch.where(inside, unchecked.log_prob(torch.where(mask, x, spare.detach())), -torch.inf)

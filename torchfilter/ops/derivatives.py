@@ -8,16 +8,16 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.func import vjp
 
 from torchfilter.ops import gaussian
+from torchfilter.ops.tracing import vjp
 
 Field = Callable[[Tensor], Tensor]
 
 
 def gradient(fn: Field, x: Tensor) -> Tensor:
     """The gradient `[B, N, D]` of `fn`, which gives a number for each point."""
-    value, pull = vjp(fn, x)[:2]
+    value, pull = vjp(fn, x)
     return pull(torch.ones_like(value))[0]
 
 
@@ -29,7 +29,7 @@ def jacobian(
     batch, count, size = x.shape
     copies = x[:, :, None].expand(-1, -1, size, -1).reshape(batch, count * size, size)
     directions = gaussian.identity(size, x).repeat(count, 1).expand(batch, -1, -1)
-    value, pull = vjp(fn, copies)[:2]
+    value, pull = vjp(fn, copies)
     if value.shape[-1] == size:
         return value[:, ::size], pull(directions)[0].reshape(batch, count, size, size)
     return value[:, ::size], _push(value, pull, directions).reshape(batch, count, size, -1).mT
@@ -43,7 +43,7 @@ def gradient_and_hessian(fn: Field, x: Tensor) -> tuple[Tensor, Tensor]:
 
 def directional(fn: Field, x: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
     """fn(x) and its derivative along each point's own direction, `[B, N, L]` each."""
-    value, pull = vjp(fn, x)[:2]
+    value, pull = vjp(fn, x)
     return value, _push(value, pull, directions)
 
 

@@ -121,7 +121,8 @@ def inverse_cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 def generalised_inverse(cov: Tensor) -> Tensor:
     """G with cov G cov = cov. It acts as the inverse on the range of a singular `cov`."""
-    factor = root(cov)
+    # Inverting a pivot that is only rounding error would magnify it, so the bar is set high.
+    factor = root(cov, parent=1e3 * cov)
     spent = factor.diagonal(dim1=-2, dim2=-1) == 0
     inverse = torch.linalg.solve_triangular(
         factor + torch.diag_embed(spent), identity(cov.shape[-1], cov), upper=False

@@ -1,4 +1,4 @@
-"""torch's private `scan` and pytree interfaces, kept behind one module."""
+"""torch's private interfaces for scans, pytrees and checkpoints, kept behind one module."""
 
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -69,3 +69,18 @@ def map_over_time(fn: Callable[[Any], Any], xs: Any) -> Any:
     """`vmap` over the first axis of the tensors in `xs`, which may also hold None."""
     axes = _pytree.tree_map(lambda leaf: None if leaf is None else 0, xs)
     return torch.func.vmap(fn, in_dims=(axes,))(xs)
+
+
+def vjp(fn: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Callable[..., Any]]:
+    """`torch.func.vjp`, which refuses to run under a checkpoint unless its hooks are set aside."""
+    if torch.compiler.is_compiling():
+        return torch.func.vjp(fn, x)[:2]
+    autograd, hooks = torch._C._autograd, []
+    while (top := autograd._top_saved_tensors_default_hooks(False)) is not None:
+        hooks.append(top)
+        autograd._pop_saved_tensors_default_hooks()
+    try:
+        return torch.func.vjp(fn, x)[:2]
+    finally:
+        for pair in reversed(hooks):
+            autograd._push_saved_tensors_default_hooks(*pair)

@@ -102,8 +102,9 @@ def ladder(edges: Edges, longest: Tensor) -> tuple[Tensor, list[Tensor]]:
     return short, matrices
 
 
-def climb(p: Tensor, edges: Edges, short: Tensor, matrices: list[Tensor], dt: Tensor) -> Tensor:
+def climb(p: Tensor, terms: tuple[Edges, Tensor, list[Tensor]], dt: Tensor) -> Tensor:
     """p exp(Q dt) for any dt `[B, 1]`: the rungs that its binary digits name, and the rest."""
+    edges, short, matrices = terms
     count = (dt.detach() / short).floor()
     p = uniformised(p, edges, (dt - count * short).clamp_min(0))
     for k, matrix in enumerate(matrices):

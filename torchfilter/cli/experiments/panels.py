@@ -71,7 +71,9 @@ def picture_request(
                 belief: Any, axis: int = panel.axis, limits: tuple = _limits(x, panel.axis)
             ) -> Tensor:
                 points = belief.points[None] if kind is GridView else belief.particles
-                return moments.histogram(points[..., axis], belief.weights, *limits, _BINS)
+                return moments.histogram(
+                    points[..., axis], belief.weights, limits[0], limits[1], _BINS
+                )
 
             keep[f"density_{panel.axis}"] = histogram
     return keep
