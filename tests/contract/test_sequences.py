@@ -252,3 +252,35 @@ def test_a_filter_that_cannot_serve_names_those_that_can(subject):
         ValueError, match=rf"{stranger.__name__} needs.*\b{subject.filter.__name__}"
     ):
         stranger(subject.model())
+
+
+def test_singular_noise_and_a_known_start(subject, device):
+    if subject.finite or subject.signal == "benes":
+        pytest.skip("its noise is no covariance, or has a gradient only through its density")
+    model, (y, call) = subject.model(), subject.data(2, 3, device)
+    model.initial.cov, model.signal.cov = 0.0, torch.nn.Parameter(torch.ones(2, 2, dtype=y.dtype))
+    out = (f := subject.build(device, model))(y, **call)
+    assert not out.failed.any()
+    assert gradients(objective(out), f).isfinite().all()
+
+
+def test_a_unit_with_rate_0_and_a_crowded_bin(subject, device):
+    if subject.observation != "counts":
+        pytest.skip("no counts")
+    model, (y, call) = subject.model(), subject.data(1, 2, device)
+    model.observation.rate = lambda x: x[..., :1].exp() * x.new_tensor([5, 0])
+    f, y[..., 1] = subject.build(device, model), 0
+    outs = []
+    for count in (1, 25, 26):
+        y[0, 1, 0] = count
+        outs.append(f(y, **call, generator=seeded()))
+    assert outs[2].mean[0, 1, 0] > outs[0].mean[0, 1, 0]
+    assert (outs[2].log_likelihood - outs[1].log_likelihood).abs() > 0.01
+    assert gradients(objective(outs[2]), f).isfinite().all()
+
+
+def test_inference_mode(subject, device):
+    f, (y, call) = subject.build(device), subject.data(2, 2, device)
+    expected = f(y, **call, generator=seeded())
+    with torch.inference_mode():
+        close(f(y, **call, generator=seeded()).mean, expected.mean, 1e-7)

@@ -45,7 +45,8 @@ def test_a_million_float32_steps_match_float64(kind):
             observation,
         )
     model = tfl.StateSpaceModel(*parts, start_time=40_000.0)
-    f = getattr(tfl, kind)(model, *([16] if "Particle" in kind else [])).compile()
+    build = getattr(tfl, kind)
+    f = build(model, 16).compile() if "Particle" in kind else build(model, parallel=True)
     y = 0.001**0.5 * torch.randn(1_000_000, 1)
     single, double = (
         f.to(dtype)(y, dt=0.001, generator=seeded()) for dtype in (torch.float32, torch.float64)

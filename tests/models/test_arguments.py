@@ -122,3 +122,12 @@ def test_learnable_probabilities_keep_their_zeros():
     probs()[0, 0].backward()
     close(probs(), [[0.2, 0.8], [0, 1]], 1e-7)
     close(probs.log_value.grad, [[0.16, -0.16], [0, 0]], 1e-7)
+
+
+def test_a_function_s_own_defaults_are_left_alone():
+    parts = (
+        tfl.NonlinearGaussian(lambda x, dt=0.25: x + dt, 0),
+        tfl.GaussianObservation(lambda t, h=EYE: h, 1),
+    )
+    close(tfl.StateSpaceModel(tfl.Gaussian([0.0, 0], 0), *parts).simulate(2)[0][-1], [0.5, 0.5])
+    assert parts[1].linear

@@ -211,7 +211,7 @@ class Filter(Online):
 
         Calls stay the same and so, up to rounding, do results. The first call with new shapes
         compiles, but T is not one of them. If compiling fails, one warning says why and the
-        filter runs eagerly.
+        filter runs eagerly. It takes the place of a parallel scan.
         """
         self.runner = Fusion(options)
         return self

@@ -30,12 +30,16 @@ def read_signature(fn: Callable[..., Any]) -> Signature:
         parameters = inspect.signature(fn.forward if isinstance(fn, nn.Module) else fn).parameters
     except (TypeError, ValueError):  # Built-in functions such as torch.sin have no signature.
         return Signature(True, ())
-    state = [
-        p
-        for p in parameters.values()
-        if p.name not in _CONTEXT and p.kind not in (p.KEYWORD_ONLY, p.VAR_KEYWORD)
-    ]
-    return Signature(bool(state), tuple(name for name in _CONTEXT if name in parameters))
+    required = {
+        name
+        for name, p in parameters.items()
+        if p.default is p.empty and p.kind is not p.VAR_KEYWORD
+    }
+    # A function's own `dt=0.01` is its business, so these two are passed only if it requires them.
+    offered = {*parameters} - ({"dt", "observed"} - required)
+    return Signature(
+        bool(required - {*_CONTEXT}), tuple(name for name in _CONTEXT if name in offered)
+    )
 
 
 def as_floats(name: str, value: Any) -> Tensor:

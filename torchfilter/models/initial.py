@@ -141,7 +141,7 @@ class TorchDistribution(Initial):
         return (self._shape() or [1])[0]
 
     def sample(self, like: Tensor, step: Step) -> Tensor:
-        draws = step.noise.sample(self._like(like), tuple(like.shape[:2]))
+        draws = step.noise.sample(self._like(like), tuple(like.shape[:2]), wait=True)
         return draws.to(like).reshape(like.shape)
 
     def score(self, x: Tensor, step: Step) -> Tensor | None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, distributions
 
 from torchfilter.ops import random
-from torchfilter.ops.rows import on_host
+from torchfilter.ops.rows import has_values, on_host
 
 _BLOCK = 2**16
 
@@ -32,15 +32,17 @@ class Noise:
         """Draws strictly between 0 and 1 with the shape and dtype of `like` `[B, ...]`."""
         return self._draw(random.to_uniform, like)
 
-    def sample(self, law: distributions.Distribution, shape: tuple[int, ...] = ()) -> Tensor:
+    def sample(
+        self, law: distributions.Distribution, shape: tuple[int, ...] = (), wait: bool = False
+    ) -> Tensor:
         """A draw from a torch distribution, reparameterised where it can be.
 
-        The keys seed torch's generators for the draw. That needs a read, so in the time loop of
-        an accelerator the draw comes from the global seed instead.
+        The keys seed torch's generators for the draw. That needs a read, so on an accelerator the
+        draw comes from the global seed instead, unless the caller can `wait`.
         """
         draw = law.rsample if law.has_rsample else law.sample
         self._stream += 1
-        if not on_host(self._keys):
+        if not (has_values if wait else on_host)(self._keys):
             return draw(torch.Size(shape))
         seed = int(self._keys[self._index, 0]) + self._stream
         devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else ()
