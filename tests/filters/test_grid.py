@@ -244,3 +244,14 @@ def test_it_warns_at_the_edge_and_refuses_what_cannot_fit():
     ):
         with pytest.raises(ValueError, match=message):
             tfl.GridFilter(cube, *arguments)
+
+
+@pytest.mark.filterwarnings("error:.*runs eagerly")
+@pytest.mark.parametrize("method", ["exponential", "fourier"])
+def test_the_other_methods_compile_once_for_any_length(method):
+    model = linear()
+    model.signal = tfl.JumpDiffusion(0.1, 0.5)
+    plain, fused = (tfl.GridFilter(model, [(-9, 9)], 41, method) for _ in range(2))
+    fused.compile(backend="eager")(DY, dt=0.1)
+    with torch.compiler.set_stance("fail_on_recompile"):
+        close(fused(DY.repeat(17, 1), dt=0.1).mean, plain(DY.repeat(17, 1), dt=0.1).mean)

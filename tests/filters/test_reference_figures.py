@@ -14,6 +14,15 @@ from torchfilter.models import examples
 slow = pytest.mark.slow
 FPF = tfl.FeedbackParticleFilter
 GRID = {"bounds": [(-3.5, 3.5)], "points": 601}
+
+
+def closed_form(model):
+    """The same model with a tuning curve or a matrix, which need no quadrature."""
+    if isinstance(model.observation, tfl.PoissonObservation):
+        return tfl.AssumedDensityFilter(examples.double_well("poisson"))
+    return tfl.AssumedDensityFilter(examples.double_well(cov=model.observation.cov))
+
+
 # The filter and its particles; its greatest distance from the exact mean. Gaussian, then Poisson.
 FILTERS = {
     "grid": (functools.partial(tfl.GridFilter, **GRID), (None, None), (0.03, 0.03)),
@@ -25,6 +34,7 @@ FILTERS = {
         (0.07, 0.09),
     ),
     "assumed density": (tfl.AssumedDensityFilter, (None, None), (0.14, 0.03)),
+    "closed form": (closed_form, (None, None), (0.14, 0.03)),
     "extended": (tfl.ExtendedKalmanFilter, (None, None), (None, None)),
 }
 NOISES = ("gaussian", "poisson")

@@ -154,9 +154,7 @@ class AssumedDensityFilter(GaussianFilter):
 
         def terms(z: Tensor, spread: Tensor) -> Tensor:
             if self.closed_form:
-                rates = observation.rate.expected(
-                    place(mean, root, z, step), spread.to(step.dt.dtype)
-                )
+                rates = _expected_rates(observation.rate, place(mean, root, z, step), spread, step)
                 return observation.split_log_prob(*rates, y, step).double()
             x = mean + gaussian.transform(root, z)
             x = (
@@ -181,6 +179,17 @@ class AssumedDensityFilter(GaussianFilter):
         half_log_det = gaussian.cholesky(cov).diagonal(dim1=-2, dim2=-1).log().sum(-1)
         excess = (cov.diagonal(dim1=-2, dim2=-1) + z.square() - 1).sum(-1) / 2
         return z, cov, (terms(z, spread).sum(-1) + half_log_det - excess)[:, 0]
+
+
+def _expected_rates(tuning: Any, mean: Tensor, root: Tensor, step: Step) -> tuple[Tensor, Tensor]:
+    root = root.to(mean.dtype)
+    rate, log_rate = tuning.expected(mean, root)
+    if not isinstance(tuning, GaussianTuning):
+        return rate, log_rate
+    # -log E exp(-h dt) is E h dt - ½ var(h) dt² + ..., and for a narrow field the second term
+    # matters. As a quotient it cannot change the sign.
+    ratio = logspace.exp(tuning.log_moment(mean, root, 2) - tuning.log_moment(mean, root, 1))
+    return rate / (1 + (ratio - rate) * step.dt / 2), log_rate
 
 
 def _make_rule(rule: str, size: int, order: int) -> tuple[Tensor, Tensor]:

@@ -48,7 +48,9 @@ def make_plan(
     dt, signal, observation = data.dt, None, None
     if predict:
         parts = f.substeps or model.substeps
-        varying, repeats = model.signal.time_varying, data.y.shape[1] >= _MANY_STEPS
+        # A compiled loop must get the same kind of terms for every T.
+        repeats = f.runner is not None or data.y.shape[1] >= _MANY_STEPS
+        varying = model.signal.time_varying
         signal = make_stage(
             f.prepare_signal, varying, dt, period, dtype, parts, f.share_signal, repeats
         )

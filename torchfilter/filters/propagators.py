@@ -107,7 +107,7 @@ class Banded(Propagator):
     def move(self, p: Tensor, step: Step) -> Tensor:
         bands, jumps = step.terms
         for _ in range(self.inner_steps):
-            p = transport.apply_bands(p, bands)
+            p = transport.apply_bands(self.grid, p, bands)
             if jumps is not None:
                 p = p * jumps[0] + lattice.inflow(p, jumps[1])
         return p

@@ -97,13 +97,18 @@ class GaussianTuning(Tuning):
         return self.log_baseline is None
 
     def expected(self, mean: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
-        scaled = root * torch.exp(-self.log_width)[..., None]
+        blur = (root * torch.exp(-self.log_width)[..., None]).square().sum((-2, -1))[:, None]
+        return logspace.exp(self.log_moment(mean, root, 1)), self.log_rate(mean) - blur / 2
+
+    def log_moment(self, mean: Tensor, root: Tensor, power: int) -> Tensor:
+        """log E rate^power without a baseline. The power of a bump is a narrower bump."""
+        inverse = torch.exp(-self.log_width) * power**0.5
+        scaled = root * inverse[..., None]
         spread = gaussian.matmul(scaled, scaled.mT) + gaussian.identity(mean.shape[-1], mean)
         white, half_log_det = gaussian.inverse_cholesky(spread)
-        gap = (mean[:, :, None] - self.centres) * torch.exp(-self.log_width)
+        gap = (mean[:, :, None] - self.centres) * inverse
         distance = (white[:, None] * gap[..., None, :]).sum(-1).square().sum(-1)
-        rate = logspace.exp(self.log_peak - half_log_det[:, None] - distance / 2)
-        return rate, self.log_rate(mean) - scaled.square().sum((-2, -1))[:, None] / 2
+        return power * self.log_peak - half_log_det[:, None] - distance / 2
 
 
 class _Projected(Tuning):

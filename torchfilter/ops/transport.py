@@ -9,9 +9,9 @@ from torchfilter.ops import lattice
 from torchfilter.ops.lattice import Edges, Lattice, Walk
 from torchfilter.ops.rows import on_host, surely_none
 
-# One factor of a banded solve: where each point's two partners are, and the shares that stay,
-# arrive from the one behind, and arrive from the one ahead.
-Band = tuple[Tensor, Tensor, Tensor, Tensor, Tensor]
+# One factor of a banded solve: its reach, and the shares of each point, `[B, *shape]`, that stay,
+# go that far ahead, and go that far back.
+Band = tuple[tuple[int, ...], Tensor, Tensor, Tensor]
 _TINY = 1e-150
 _MOST_RUNGS = 32
 
@@ -32,39 +32,39 @@ def implicit_factors(grid: Lattice, walk: Walk, dt: Tensor) -> list[Band]:
     This is cyclic reduction. A walker stops, or steps ahead or behind; each round accounts for
     two such steps at once and doubles their reach. No step subtracts, so no digit cancels.
     """
-    device, direction = dt.device, walk.direction
     total = 1 + dt * (walk.forward + walk.backward)
-    stop, up, down = 1 / total, dt * walk.forward / total, dt * walk.backward / total
-    axes = [i for i, d in enumerate(direction) if d]
+    stop, up, down = (
+        (x / total).reshape(-1, *grid.shape) for x in (1, dt * walk.forward, dt * walk.backward)
+    )
+    axes = [i for i, d in enumerate(walk.direction) if d]
     rounds = (max(grid.shape[i] for i in axes) - 1).bit_length()
     rounds += 10 * all(grid.periodic[i] for i in axes)
     factors = []
     for done in range(rounds):
         if not up.requires_grad and surely_none(up + down > 1e-100):
             break
-        reach = tuple(d * 2**done for d in direction)
-        (ahead, has_ahead), (behind, has_behind) = (
-            grid.neighbour(d, device) for d in (reach, lattice.opposite(reach))
-        )
-        stop_ahead, stop_behind = up * stop[:, ahead], down * stop[:, behind]
+        # No step leaves an axis that does not wrap, so what a roll brings round is weighed by 0.
+        reach = tuple(d * 2**done for d in walk.direction)
+        back = lattice.opposite(reach)
+        stop_ahead, stop_behind = up * _roll(stop, back), down * _roll(stop, reach)
         stops = stop + stop_ahead + stop_behind
-        from_behind, from_ahead = (
-            (stop_ahead / stops)[:, behind] * has_behind,
-            (stop_behind / stops)[:, ahead] * has_ahead,
-        )
-        factors.append((behind, ahead, stop / stops, from_behind, from_ahead))
-        up, down = flush(up * up[:, ahead]), flush(down * down[:, behind])
+        factors.append((reach, stop / stops, stop_ahead / stops, stop_behind / stops))
+        up, down = flush(up * _roll(up, back)), flush(down * _roll(down, reach))
         total = stops + up + down
         stop, up, down = stops / total, up / total, down / total
     return factors[::-1]
 
 
-def apply_bands(p: Tensor, factors: list[Band]) -> Tensor:
-    for behind, ahead, stay, from_behind, from_ahead in factors:
-        p = torch.addcmul(p * stay, p.index_select(1, behind), from_behind).addcmul(
-            p.index_select(1, ahead), from_ahead
-        )
-    return p
+def _roll(x: Tensor, reach: tuple[int, ...]) -> Tensor:
+    axes = [i + 1 for i, d in enumerate(reach) if d]
+    return x.roll([d for d in reach if d], axes)
+
+
+def apply_bands(grid: Lattice, p: Tensor, factors: list[Band]) -> Tensor:
+    p = p.reshape(-1, *grid.shape)
+    for reach, stay, ahead, behind in factors:
+        p = p * stay + _roll(p * ahead, reach) + _roll(p * behind, lattice.opposite(reach))
+    return p.flatten(1)
 
 
 def jump_shares(jumps: Edges, dt: Tensor) -> tuple[Tensor, Edges]:

@@ -6,7 +6,7 @@ from torchfilter.recordings.recording import Recording
 
 
 def simulate_place_cells(
-    seconds: float = 400.0, units: int = 30, dt: float = 0.05, seed: int = 0
+    seconds: float = 300.0, units: int = 30, dt: float = 0.05, seed: int = 0
 ) -> Recording:
     """A rat that runs laps on a 200 cm track and rests at its ends.
 
