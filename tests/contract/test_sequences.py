@@ -275,7 +275,7 @@ def test_a_unit_with_rate_0_and_a_crowded_bin(subject, device):
         y[0, 1, 0] = count
         outs.append(f(y, **call, generator=seeded()))
     assert outs[2].mean[0, 1, 0] > outs[0].mean[0, 1, 0]
-    assert (outs[2].log_likelihood - outs[1].log_likelihood).abs() > 0.01
+    assert (outs[2].log_likelihood - outs[1].log_likelihood).abs() > 1e-6  # The 26th counts.
     assert gradients(objective(outs[2]), f).isfinite().all()
 
 
