@@ -16,7 +16,8 @@ from torchfilter.recordings import Recording, read_recording, simulate_place_cel
 _TRAINING_SHARE = 0.7
 _CHECKPOINT = "checkpoint.pt"
 _PICTURE_BINS = 200
-# Filter steps, in training and decoding together, from which compiling saves time on two cores.
+# Filter steps, in training and decoding together, from which it compiles. Near this length only
+# later runs gain, which find the generated code in torch's cache.
 _BREAK_EVEN = 8000
 
 

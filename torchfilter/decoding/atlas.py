@@ -46,7 +46,7 @@ class Averages(NamedTuple):
 
 
 def _velocity(position: np.ndarray, dt: float) -> np.ndarray:
-    """The smoothed change per bin. Leaps, such as joins between sessions, are left out of it."""
+    """The smoothed change per bin. Leaps, such as joins between epochs, are left out of it."""
     change = np.diff(position, axis=0, prepend=np.nan)
     size = np.linalg.norm(change, axis=1)
     known = np.isfinite(size)

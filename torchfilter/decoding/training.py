@@ -78,7 +78,7 @@ class Trainable(Protocol):
 def validation_bins(bins: int, streams: int) -> np.ndarray:
     """The middle fifth of each of `streams` equal stretches, `[streams, length]`.
 
-    Behaviour changes over a session, so validation is spread over it and not put at its end.
+    Behaviour changes over a recording, so validation is spread over it and not put at its end.
     """
     stretch = bins // streams
     return np.arange(streams)[:, None] * stretch + stretch * 2 // 5 + np.arange(stretch // 5)
