@@ -155,8 +155,7 @@ def make_frames(
     """The frames of `data`, and the clock and history that follow them."""
     batch, steps, channels = data.y.shape
     tick, time = timeline.ticks(time, steps, data.dt, data.inputs, data.active, model.continuous)
-    observed = model.observation.usable(~data.y.isnan(), data.dt[..., None])
-    y = torch.where(observed, data.y, 0.0)
+    y, observed = model.observation.fill(data.y, data.dt[..., None])
     past = None
     if depth := model.history:
         history = y.new_zeros(batch, depth, channels) if history is None else history

@@ -47,7 +47,7 @@ class ExtendedKalmanFilter(GaussianFilter):
         noise = signal.moments(x, step)[1].double()
         return (
             moved.double() + (mean - x),
-            kalman.predict_covariance(cov, matrix.double(), noise),
+            kalman.predict_covariance(cov, matrix.double(), gaussian.dense(noise, cov.shape[-1])),
             lambda: cov @ matrix.double().mT,
         )
 

@@ -85,7 +85,7 @@ class GaussianFilter(Filter):
             cross: Cross = functools.partial(matmul, cov, matrix.mT)
             mean, cov = (
                 gaussian.transform(matrix, mean) + offset,
-                kalman.predict_covariance(cov, matrix, noise),
+                kalman.predict_covariance(cov, matrix, gaussian.dense(noise, cov.shape[-1])),
             )
         else:
             mean, cov, cross = self.predict_nonlinear(mean, cov, step)

@@ -7,9 +7,14 @@ import torch
 from torch import Tensor
 
 from torchfilter.filters.beliefs import CategoricalBelief
+from torchfilter.filters.data import Data
 from torchfilter.filters.finite import FiniteFilter
+from torchfilter.filters.loop import Plan
 from torchfilter.filters.parallel import ParallelScan
+from torchfilter.filters.sweeps.base import Sweep
+from torchfilter.filters.sweeps.chain import ChainSweep
 from torchfilter.models.chains import Chain
+from torchfilter.models.observations import LogLikelihood, require_channels
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
 from torchfilter.ops import gaussian, logspace, scans
@@ -23,17 +28,27 @@ class HMMFilter(FiniteFilter):
     of T steps, at K³ a step instead of K².
     """
 
+    sweeps = True
+
     def __init__(self, model: StateSpaceModel, *, parallel: bool = False, **options: Any) -> None:
         super().__init__(model, **options)
         self.runner = ParallelScan(scans.chain_beliefs, self._element) if parallel else None
 
     def _element(self, y: Tensor, moves: list[Step], step: Step) -> tuple[Tensor, ...]:
         """The step as a matrix of log p(x', y | x)."""
-        evidence = self.model.observation.log_prob(
-            self._states(step).expand(len(y), -1, -1), y, step
-        )
-        evidence = torch.where(step.observed.any(-1), evidence, 0.0)
+        evidence = torch.where(step.observed.any(-1), self.evidence(y, step), 0.0)
         return (logspace.log(self.transition(moves, len(y))) + evidence[:, None],)
+
+    def sweep(self, plan: Plan, belief: Any, data: Data) -> Sweep | None:
+        return ChainSweep.for_call(self, plan, data)
+
+    def evidence(self, y: Tensor, step: Step) -> Tensor:
+        """log p(y | state), `[B, K]`."""
+        observation = self.model.observation
+        if isinstance(observation, LogLikelihood) and observation.fn is None:
+            require_channels(y, self.model.state_size)
+            return y[:, 0]
+        return observation.log_prob(self._states(step).expand(len(y), -1, -1), y, step)
 
     def states(self, like: Tensor) -> Tensor:
         return gaussian.identity(self.model.state_size, like)
@@ -60,7 +75,10 @@ class HMMFilter(FiniteFilter):
         return states.expand(len(step.t), -1, -1) if differ else states
 
     def prepare_observation(self, step: Step) -> Any:
-        return self.model.observation.tabulate(self._states(step), step)
+        observation = self.model.observation
+        if isinstance(observation, LogLikelihood):
+            return observation.prepare(step)
+        return observation.tabulate(self._states(step), step)
 
     def initial_belief(self, batch: int, step: Step) -> CategoricalBelief:
         probs = self.model.initial.vector("probs", step)[:, 0]
@@ -74,7 +92,5 @@ class HMMFilter(FiniteFilter):
     def correct_belief(
         self, belief: CategoricalBelief, y: Tensor, step: Step, period: Tensor | None
     ) -> tuple[CategoricalBelief, Tensor]:
-        states = self._states(step).expand(len(y), -1, -1)
-        evidence = self.model.observation.log_prob(states, y, step)
-        log_probs, log_likelihood = logspace.normalise(belief.log_probs + evidence)
+        log_probs, log_likelihood = logspace.normalise(belief.log_probs + self.evidence(y, step))
         return CategoricalBelief(log_probs), log_likelihood

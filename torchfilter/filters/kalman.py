@@ -5,8 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfilter.filters.data import Data
 from torchfilter.filters.gaussian import GaussianFilter
+from torchfilter.filters.loop import Plan
 from torchfilter.filters.parallel import ParallelScan
+from torchfilter.filters.sweeps.base import Sweep
+from torchfilter.filters.sweeps.linear import LinearSweep
 from torchfilter.models.observations import GaussianObservation
 from torchfilter.models.signals import LinearGaussian
 from torchfilter.models.state_space import StateSpaceModel
@@ -21,6 +25,8 @@ class KalmanFilter(GaussianFilter):
     With `parallel`, a scan takes log T rounds in place of T steps, for a few times the arithmetic.
     """
 
+    sweeps = True
+
     def __init__(self, model: StateSpaceModel, *, parallel: bool = False, **options: Any) -> None:
         super().__init__(model, **options)
         if parallel and (model.angles or model.observed_angles):
@@ -30,20 +36,14 @@ class KalmanFilter(GaussianFilter):
         self.runner = ParallelScan(scans.gaussian_beliefs, self._element) if parallel else None
 
     def _element(self, y: Tensor, moves: list[Step], step: Step) -> tuple[Tensor, ...]:
-        matrix, noise, offset = moves[0].terms
-        noise = gaussian.dense(noise, matrix.shape[-1])
-        offset = offset.expand(-1, -1, matrix.shape[-1])
-        for move in moves[1:]:
-            a, q, c = move.terms
-            matrix, noise, offset = (
-                a @ matrix,
-                kalman.predict_covariance(noise, a, q),
-                gaussian.transform(a, offset) + c,
-            )
+        matrix, noise, offset = kalman.compose([move.terms for move in moves])
         h, r, bias = step.terms
         observation: Any = self.model.observation
         innovation = observation.residual(y, gaussian.transform(h, offset) + bias, step)
         return scans.gaussian_element(matrix, noise, offset, h, r, innovation, step.observed)
+
+    def sweep(self, plan: Plan, belief: Any, data: Data) -> Sweep | None:
+        return LinearSweep.for_call(self, plan, belief, data) if data.y.shape[1] > 3 else None
 
     @classmethod
     def obstacle(cls, model: StateSpaceModel) -> str | None:

@@ -12,7 +12,8 @@ from torch.utils.checkpoint import checkpoint
 from torchfilter.filters import data as data_module
 from torchfilter.filters.beliefs import FilterState
 from torchfilter.filters.data import Data, Frame
-from torchfilter.filters.result import BELIEF, FilterResult, Requests, collect
+from torchfilter.filters.result import BELIEF, HELD, FilterResult, Requests, collect
+from torchfilter.filters.sweeps import base as sweeps
 from torchfilter.models.noise import Noise
 from torchfilter.models.step import Step
 from torchfilter.models.timeline import Stage, make_stage
@@ -24,8 +25,7 @@ if TYPE_CHECKING:
 # Per-step inputs are laid out for this many steps at a time, so memory does not grow with T.
 CHUNK = 512
 _MANY_STEPS = 64
-# A request for the steps at which a row stood still, being padded or having diverged.
-HELD = BELIEF + "held"
+
 _CORRECTION_STREAM = 2**20
 
 # The mean, variance, log-likelihood and divergence flag of a step, then what `keep` asked for.
@@ -137,9 +137,20 @@ def stack(records: list[Record]) -> Record:
     return tuple(torch.stack(column) for column in zip(*records, strict=True))
 
 
+def find_sweep(f: "Recursion", plan: Plan, belief: Any, data: Data) -> sweeps.Sweep | None:
+    """The filter's short cut for this call. A parallel scan that was asked for comes first."""
+    if getattr(f.runner, "chosen", False) or not data.y.shape[1]:
+        return None
+    sweeping = f.sweeps and sweeps.is_open(f, plan, belief, data)
+    return f.sweep(plan, belief, data) if sweeping else None
+
+
 def run(f: "Recursion", plan: Plan, state: FilterState, data: Data) -> FilterResult:
     """Filter `data` from `state`."""
-    state_after, record = _run_chunks(f, plan, state, data)
+    sweep = find_sweep(f, plan, state.belief, data)
+    state_after, record = _run_chunks(f, plan, state, data, sweep)
+    if sweep is not None and not record[2].sum().isfinite():
+        state_after, record = _run_chunks(f, plan, state, data)
     failed = record[2] == -math.inf
     trains = any(x.requires_grad for x in record)
     if f.validate and trains and has_values(failed) and failed.any():
@@ -166,7 +177,7 @@ def name_kept(f: "Recursion", keep: Requests, columns: Record) -> dict[str, Any]
 
 
 def _run_chunks(
-    f: "Recursion", plan: Plan, state: FilterState, data: Data
+    f: "Recursion", plan: Plan, state: FilterState, data: Data, sweep: sweeps.Sweep | None = None
 ) -> tuple[FilterState, Record]:
     belief, time, history = state
     steps = data.y.shape[1]
@@ -176,7 +187,8 @@ def _run_chunks(
         record = (*view.summarise(plan.period), time, time > 0, *kept)
         return state, tuple(x.unsqueeze(1)[:, :0] for x in record)
     chunks = []
-    runner, size = f.runner or run_eagerly, getattr(f.runner, "chunk", CHUNK)
+    runner: Any = sweep or functools.partial(f.runner or run_eagerly, f, plan)
+    size = getattr(sweep or f.runner, "chunk", CHUNK)
     if f.checkpoint and torch.is_grad_enabled():
         # The noise is a function of the keys, so the second pass repeats the first exactly.
         runner, size = functools.partial(checkpoint, runner, use_reentrant=False), math.isqrt(steps)
@@ -184,8 +196,11 @@ def _run_chunks(
     for start, stop in itertools.pairwise(sorted({*range(0, steps, size), *cuts, steps})):
         belief = map_fields(Tensor.detach, belief) if start in cuts else belief
         part = data_module.window(data, start, stop)
-        frames, time, history = data_module.make_frames(f.model, part, time, history)
-        belief, record = runner(f, plan, belief, frames)
+        if sweep is None:
+            frames, time, history = data_module.make_frames(f.model, part, time, history)
+            belief, record = runner(belief, frames)
+        else:
+            (belief, record), time = runner(belief, part), time + (stop - start) * data.dt.detach()
         chunks.append([x.transpose(0, 1) for x in record])
     record = tuple(torch.cat(column, dim=1) for column in zip(*chunks, strict=True))
     return FilterState(belief, time, history), record

@@ -20,6 +20,7 @@ class ParallelScan:
     """
 
     chunk = 8192
+    chosen = True
 
     def __init__(self, scan: Callable[..., Element], element: Callable[..., Element]) -> None:
         self.scan, self.element = scan, element

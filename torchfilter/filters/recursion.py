@@ -9,6 +9,7 @@ from torchfilter.filters import loop
 from torchfilter.filters.beliefs import FilterState
 from torchfilter.filters.data import Data
 from torchfilter.filters.result import FilterResult, Keep, Requests, read_keep
+from torchfilter.filters.sweeps.base import Sweep
 from torchfilter.models.component import Values
 from torchfilter.models.noise import Noise
 from torchfilter.models.state_space import StateSpaceModel
@@ -26,6 +27,8 @@ class Recursion(nn.Module):
     belief_type: ClassVar[Any]
     view_type: ClassVar[Any] = None
     stochastic: ClassVar[bool] = False
+    # Whether to look for a `sweep`. Clear it on an instance to take every step in turn.
+    sweeps: bool = False
     model: StateSpaceModel
     substeps: int | None
     validate: bool
@@ -107,6 +110,10 @@ class Recursion(nn.Module):
     def run(self, plan: loop.Plan, state: FilterState, data: Data) -> FilterResult:
         """The time loop, for checked arguments."""
         return loop.run(self, plan, state, data)
+
+    def sweep(self, plan: loop.Plan, belief: Any, data: Data) -> Sweep | None:
+        """A short cut for a call whose steps are all alike, if this filter has one."""
+        return None
 
     def smoother(self, *_: Any, **options: Any) -> Any:
         """The backward pass for `smooth`, a `smoothing.Backward`."""

@@ -13,6 +13,8 @@ Keep = str | Summary | Iterable[str | Summary] | Mapping[str, str | Summary] | N
 Requests = tuple[tuple[str, str | Summary], ...]
 
 BELIEF = "belief."
+# A request for the steps at which a row stood still, being padded or having diverged.
+HELD = BELIEF + "held"
 _MOMENTS = ("covariance", "predicted_mean", "predicted_variance", "predicted_covariance")
 _FIELDS = (
     "particles",

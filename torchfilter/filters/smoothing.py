@@ -11,7 +11,15 @@ from torchfilter.filters import data as data_module
 from torchfilter.filters import loop
 from torchfilter.filters.beliefs import FilterState
 from torchfilter.filters.recursion import Recursion
-from torchfilter.filters.result import BELIEF, FilterResult, belief_requests, collect
+from torchfilter.filters.result import (
+    BELIEF,
+    HELD,
+    FilterResult,
+    Requests,
+    belief_requests,
+    collect,
+)
+from torchfilter.filters.sweeps.base import Sweep, kept_at_once
 from torchfilter.models.noise import Noise
 from torchfilter.models.step import Step
 from torchfilter.ops import rows
@@ -25,6 +33,8 @@ class Backward:
     """A pass from the last step to the first. What it carries is a named tuple, batch first."""
 
     stochastic: ClassVar[bool] = False
+    # Whether a sweep's smoother gives the same result.
+    exact: ClassVar[bool] = False
     advice: ClassVar[str] = "the model's prediction is not finite"
 
     def prepare(self, beliefs: list[Any], moves: Moves, held: Tensor, alike: bool) -> list[Any]:
@@ -58,9 +68,43 @@ def run(
         raise ValueError(
             "keep has 'belief'; expected its parts, such as 'covariance', when smoothing"
         )
-    stored = (*early, *belief_requests(f.belief_type), (loop.HELD, loop.HELD))
+    stored = (*early, *belief_requests(f.belief_type), (HELD, HELD))
     out = f.run(plan._replace(keep=stored), state, data)
-    held, stacked, steps = out.kept.pop(loop.HELD), out.kept.pop("belief"), data.y.shape[1]
+    held, stacked = out.kept.pop(HELD), out.kept.pop("belief")
+    sweep = loop.find_sweep(f, plan, state.belief, data) if backward.exact else None
+    plan = plan._replace(keep=late)
+    if sweep is None or out.failed.any():
+        record = _step_back(f, backward, plan, state, data, stacked, held, key)
+    else:
+        record = _sweep_back(sweep, late, stacked)
+    mean, variance, *columns = (x.transpose(0, 1)[:, : data.y.shape[1]] for x in record)
+    broken = ~mean.isfinite().all(-1)
+    if f.validate and rows.has_values(broken) and (broken.any(1) & ~out.failed.any(1)).any():
+        raise ValueError(f"the backward pass is not finite: {backward.advice}")
+    kept_all = {**out.kept, **loop.name_kept(f, late, tuple(columns))}
+    failed = torch.logical_or(out.failed, broken)
+    return out._replace(
+        mean=mean.to(out.mean), variance=variance.to(out.mean), failed=failed, kept=kept_all
+    )
+
+
+def _sweep_back(sweep: Sweep, keep: Requests, stacked: Any) -> loop.Record:
+    smoothed = sweep.smooth(rows.map_fields(lambda x: x.transpose(0, 1), stacked))
+    like = smoothed[0][..., 0]
+    return (*smoothed.summarise(None), *kept_at_once(keep, lambda: smoothed, lambda: None, like))
+
+
+def _step_back(
+    f: Recursion,
+    backward: Backward,
+    plan: loop.Plan,
+    state: FilterState,
+    data: data_module.Data,
+    stacked: Any,
+    held: Tensor,
+    key: Tensor | None,
+) -> loop.Record:
+    steps = data.y.shape[1]
     beliefs = [
         f.belief_type(*fields) for fields in zip(*[x.unbind(1) for x in stacked], strict=True)
     ]
@@ -90,15 +134,7 @@ def run(
         view = backward.view(carry)
         kept = [
             collect(what, view, functools.partial(backward.view, carry), plan.period)
-            for _, what in late
+            for _, what in plan.keep
         ]
         records.append((*view.summarise(plan.period), *kept))
-    mean, variance, *columns = (x.transpose(0, 1)[:, :steps] for x in loop.stack(records[::-1]))
-    broken = ~mean.isfinite().all(-1)
-    if f.validate and rows.has_values(broken) and (broken.any(1) & ~out.failed.any(1)).any():
-        raise ValueError(f"the backward pass is not finite: {backward.advice}")
-    kept_all = {**out.kept, **loop.name_kept(f, late, tuple(columns))}
-    failed = torch.logical_or(out.failed, broken)
-    return out._replace(
-        mean=mean.to(out.mean), variance=variance.to(out.mean), failed=failed, kept=kept_all
-    )
+    return loop.stack(records[::-1])

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchfilter.models.component import Component, Term, require_size
 from torchfilter.models.step import Step
-from torchfilter.ops import checks, gaussian, logspace, moments, random
+from torchfilter.ops import checks, gaussian, logspace, moments, random, rows
 
 
 class Observation(Component):
@@ -48,6 +48,20 @@ class Observation(Component):
     def usable(self, observed: Tensor, dt: Tensor) -> Tensor:
         """Which of the channels that are present `[..., L]` a step of length `dt` can use."""
         return observed
+
+    def fill(self, y: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
+        """`y` with 0 in the channels that cannot be used, and a mask of the others."""
+        if rows.on_host(y) and not y.sum().isnan():
+            present = y.new_ones((), dtype=torch.bool)
+            if self.usable(present.reshape(1), dt).all():
+                return y, present.expand_as(y)
+        observed = self.usable(~y.isnan(), dt)
+        return torch.where(observed, y, 0.0), observed
+
+    @property
+    def scores_by_product(self) -> bool:
+        """Whether `log_prob` on a table of states stores nothing as large as `[B, K, L]`."""
+        return False
 
     def response(self, name: str, x: Tensor, step: Step) -> Tensor:
         """A term that is a function of the state, or a matrix `[L, D]` to multiply it with."""
@@ -219,6 +233,10 @@ class LogLikelihood(Observation):
         if fn is not None and not callable(fn):
             raise ValueError(f"fn is a {type(fn).__name__}; expected a function of x and y")
         self.hold(fn=fn)
+
+    @property
+    def scores_by_product(self) -> bool:
+        return self.fn is None
 
     def check_data(self, y: Tensor) -> None:
         super().check_data(y.clamp_min(0) if self.fn is None else y)

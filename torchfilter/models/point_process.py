@@ -50,6 +50,10 @@ class PoissonObservation(Observation):
         bad = (y < 0) | y.isinf() | (y.frac() > 0)
         checks.forbid("y", y, bad, "a count (a whole number of at least 0), or NaN if missing")
 
+    @property
+    def scores_by_product(self) -> bool:
+        return True
+
     def tabulate(self, states: Tensor, step: Step) -> tuple[Tensor, Tensor]:
         return self.rates(states, step._replace(terms=None))
 

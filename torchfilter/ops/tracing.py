@@ -6,12 +6,26 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 from torch.utils import _pytree
+
+from torchfilter.ops.rows import has_values
 
 
 def map_tensors(fn: Callable[[Tensor], Tensor], tree: Any) -> Any:
     """Apply `fn` to the tensors in nested tuples, lists and dicts."""
     return _pytree.tree_map_only(Tensor, fn, tree)
+
+
+def tensors(tree: Any) -> list[Tensor]:
+    return [leaf for leaf in _pytree.tree_leaves(tree) if isinstance(leaf, Tensor)]
+
+
+def is_plain(x: Tensor) -> bool:
+    """Whether `x` holds numbers, and no function transform or forward-mode pass is watching it."""
+    if not has_values(x) or torch._C._functorch.is_functorch_wrapped_tensor(x):
+        return False
+    return forward_ad.unpack_dual(x).tangent is None
 
 
 def fresh(x: Tensor) -> Tensor:

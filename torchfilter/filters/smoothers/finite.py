@@ -27,6 +27,8 @@ def _pull_back(f: Any, log_values: Tensor, moves: list[Step]) -> Tensor:
 class ForwardBackward(Backward):
     """p(x | all) = p(x | so far) Σ T(x, x') p(x' | all) / p(x' | so far)."""
 
+    exact = True
+
     def __init__(self, f: Any) -> None:
         self.f = f
 

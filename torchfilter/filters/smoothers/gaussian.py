@@ -17,6 +17,8 @@ from torchfilter.ops import gaussian, moments
 class RauchTungStriebel(Backward):
     """m + G (m' - m⁻) and P + G (P' - P⁻) G', with G = cov(x, x') P⁻⁻¹, for each substep."""
 
+    exact = True
+
     def __init__(
         self, predict: Callable[[Any, Step], tuple[GaussianBelief, Callable[[], Tensor]]]
     ) -> None:
@@ -57,6 +59,7 @@ class GaussianPaths(RauchTungStriebel):
     """Draws x from N(m + G (x' - m⁻), P - G P⁻ G'), after a last state from `draw`."""
 
     stochastic = True
+    exact = False
 
     def __init__(self, predict: Any, count: int, draw: Callable[..., Tensor] = _draw) -> None:
         super().__init__(predict)

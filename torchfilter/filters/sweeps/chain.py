@@ -1,0 +1,80 @@
+"""The sweep of a Markov chain that can reach every state in one step."""
+
+import functools
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfilter.filters.beliefs import CategoricalBelief
+from torchfilter.filters.data import Data
+from torchfilter.filters.loop import Plan
+from torchfilter.filters.sweeps.base import Sweep, kept_at_once
+from torchfilter.ops import chain_passes, logspace
+
+# The most numbers in a chunk's likelihoods, whose terms may each be held at once.
+_NUMBERS = 2**19
+
+
+class ChainSweep(Sweep):
+    """Scores all steps' data at once, and then needs four small operations a step."""
+
+    def __init__(self, f: Any, plan: Plan, transition: Tensor, data: Data) -> None:
+        self.f, self.plan, self.transition = f, plan, transition
+        batch, _, channels = data.y.shape
+        terms = 1 if f.model.observation.scores_by_product else channels
+        self.chunk = max(1, _NUMBERS // (batch * len(transition) * terms))
+
+    @classmethod
+    def for_call(cls, f: Any, plan: Any, data: Data) -> "ChainSweep | None":
+        single = f.model.signal.transition_matrix(f.model.state_size, plan.signal.base)
+        shared = plan.observation.base.terms
+        if len(single) > 1 or any(x.ndim > 2 and len(x) > 1 for x in shared or () if x is not None):
+            return None
+        transition = functools.reduce(torch.matmul, [single[0, 0]] * plan.signal.parts)
+        if not transition.detach().amin() >= chain_passes.floor(transition.dtype):
+            return None
+        return cls(f, plan, transition, data)
+
+    def __call__(self, belief: CategoricalBelief, data: Data) -> tuple[Any, tuple[Tensor, ...]]:
+        evidence, blind = self._evidence(data)
+        scaled, peak = chain_passes.likelihoods(evidence)
+        start = belief.probs
+        probs, sums = chain_passes.forward(start, self.transition, scaled)
+        log_likelihood = sums[..., 0].log() + peak
+        if blind is not None:
+            log_likelihood = torch.where(blind, 0.0, log_likelihood)
+
+        # The logs of unlikely states come from the prediction, where none of them underflows.
+        @functools.cache
+        def predicted() -> CategoricalBelief:
+            return CategoricalBelief((torch.cat([start[None], probs[:-1]]) @ self.transition).log())
+
+        @functools.cache
+        def beliefs() -> CategoricalBelief:
+            return CategoricalBelief(logspace.normalise(predicted().log_probs + evidence)[0])
+
+        last = ((probs[-2] if len(probs) > 1 else start) @ self.transition).log() + evidence[-1]
+        variance = torch.addcmul(probs, probs, probs, value=-1)
+        kept = kept_at_once(self.plan.keep, beliefs, predicted, log_likelihood)
+        diverged = torch.zeros_like(log_likelihood, dtype=torch.bool)
+        record = (probs, variance, log_likelihood, diverged, *kept)
+        return CategoricalBelief(logspace.normalise(last)[0]), record
+
+    def _evidence(self, data: Data) -> tuple[Tensor, Tensor | None]:
+        """log p(y | state) `[T, B, K]`, and the steps without data, if there may be any."""
+        step = self.plan.observation.base  # type: ignore[union-attr]
+        y = data.y.transpose(0, 1).to(step.dt.dtype)
+        y, observed = self.f.model.observation.fill(y.flatten(0, 1)[:, None], data.dt)
+        evidence = self.f.evidence(y, step._replace(observed=observed))
+        evidence = evidence.unflatten(0, (-1, len(data.y)))
+        if all(stride == 0 for stride in observed.stride()):
+            return evidence, None
+        blind = ~observed.any(-1).reshape(evidence.shape[:2])
+        return torch.where(blind[..., None], 0.0, evidence), blind
+
+    def smooth(self, filtered: CategoricalBelief) -> CategoricalBelief:
+        # In logs, as p(x | all) = p(x | so far) × a factor of moderate size.
+        probs = logspace.at_least(filtered.log_probs, chain_passes.log_least(self.transition)).exp()
+        factors = chain_passes.backward(probs, self.transition)
+        return CategoricalBelief(logspace.normalise(filtered.log_probs + factors.log())[0])
