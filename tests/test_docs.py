@@ -20,7 +20,7 @@ def test_examples_run(page):
     names = {}
     for block in blocks(page):
         exec(compile(block, str(page), "exec"), names)
-    assert "tfl" in names or "ParticleDecoder" in names
+    assert "tfl" in names or "recording" in names
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

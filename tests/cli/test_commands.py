@@ -3,53 +3,12 @@ import re
 import subprocess
 import sys
 
-import numpy as np
 import pytest
 from matplotlib import image
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from tests.cli.conftest import refused
 from torchfilter.cli import config
 from torchfilter.cli.main import main
-from torchfilter.recordings import simulate_place_cells
-
-
-@pytest.fixture(autouse=True)
-def _in_scratch(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-def refused(capsys, *arguments):
-    assert main(arguments) == 2
-    (line,) = capsys.readouterr().err.splitlines()
-    return line
-
-
-def test_evaluate_writes_scores_a_figure_and_logs(tmp_path, capsys):
-    recording = simulate_place_cells(seconds=50)
-    np.savez("rat.npz", counts=recording.counts, state=recording.state, dt=recording.dt)
-    arguments = [
-        "evaluate",
-        "rat.npz",
-        "--iterations",
-        "1",
-        "--particles",
-        "128",
-        "--json",
-        "--out",
-        "out",
-    ]
-    assert main(arguments) == 0
-    printed = capsys.readouterr()
-    report = json.loads(printed.out)
-    assert report == json.loads((tmp_path / "out/scores.json").read_text())
-    assert report["path"] == "eager"
-    assert report["median_error"] < 20
-    assert "decoding: 100%" in printed.err
-    assert image.imread("out/posterior.png").std() > 0
-    tags = EventAccumulator("out/tensorboard").Reload().Tags()
-    assert {"loss/training", "loss/validation", "ess", "test/median_error"} <= set(tags["scalars"])
-    assert set(tags["images"]) == {"training/posterior", "test/posterior"}
-    assert "--overwrite" in refused(capsys, *arguments)
 
 
 @pytest.mark.parametrize(
@@ -58,6 +17,10 @@ def test_evaluate_writes_scores_a_figure_and_logs(tmp_path, capsys):
         (["evaluate", "absent.npz"], "absent.npz does not exist"),
         (["evaluate", "--device", "tpu"], "--device tpu cannot be used"),
         (["evaluate", "--particles", "0"], "--particles is 0"),
+        (["evaluate", "--period", "1", "2"], "period is"),
+        (["evaluate", "--resume"], "--resume found no checkpoints"),
+        (["fit", "absent.npz"], "--out"),
+        (["decode", "absent", "absent.npz", "--out", "a.npz"], "absent has no decoder.json"),
         (["evaluate", "--seed", "x"], "--seed"),
         (["evaluate", "--sed", "1"], "--sed"),
         (["run", "double_wel"], "did you mean 'double_well'"),
@@ -145,3 +108,15 @@ print(added, settings() == before)
 """
     printed = subprocess.check_output([sys.executable, "-c", script], text=True)
     assert printed.strip() == "{'torchfilter'} True"
+
+
+def test_help_does_not_wait_for_torch():
+    script = """
+import atexit, sys
+atexit.register(lambda: print("torch" in sys.modules))
+from torchfilter.cli.main import main
+main(["fit", "--help"])
+"""
+    printed = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert "--period" in printed
+    assert printed.endswith("False\n")

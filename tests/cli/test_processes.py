@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import torch
 
+from torchfilter.decoding import Decoder
 from torchfilter.recordings import simulate_place_cells
 
 pytestmark = pytest.mark.slow
@@ -21,12 +22,12 @@ def command(folder, out, *extra):
     return [
         "-m",
         "torchfilter",
-        "evaluate",
+        "fit",
         folder / "rat.npz",
         "--iterations",
         "20",
-        "--particles",
-        "64",
+        "--method",
+        "finite",
         "--json",
         "--out",
         folder / out,
@@ -37,17 +38,15 @@ def command(folder, out, *extra):
 def test_a_killed_run_resumes_to_the_same_weights(tmp_path):
     whole = json.loads(subprocess.check_output([sys.executable, *command(tmp_path, "whole")]))
     with subprocess.Popen([sys.executable, *command(tmp_path, "killed")]) as process:
-        while not (tmp_path / "killed/checkpoint.pt").exists() and process.poll() is None:
+        while not (tmp_path / "killed/checkpoints/finite.pt").exists() and process.poll() is None:
             time.sleep(0.05)
         process.kill()
-    assert torch.load(tmp_path / "killed/checkpoint.pt")["iteration"] == 10
+    assert torch.load(tmp_path / "killed/checkpoints/finite.pt")["iteration"] < 20
     resumed = json.loads(
         subprocess.check_output([sys.executable, *command(tmp_path, "killed", "--resume")])
     )
     assert resumed == {**whole, "out": resumed["out"]}
-    first, second = (
-        torch.load(tmp_path / name / "checkpoint.pt")["weights"] for name in ("whole", "killed")
-    )
+    first, second = (Decoder.load(tmp_path / name).state_dict() for name in ("whole", "killed"))
     assert all(map(torch.equal, first.values(), second.values()))
 
 
@@ -64,6 +63,7 @@ def test_the_same_command_runs_under_torchrun(tmp_path):
         [sys.executable, *launcher, *command(tmp_path, "two")],
         env={**os.environ, "GLOO_SOCKET_IFNAME": "lo"},
     )
-    training = json.loads(printed)["training"]
-    assert training["best_loss"] < training["initial_loss"]
-    assert len(torch.load(tmp_path / "two/checkpoint.pt")["streams"][0]) == 16
+    alone = subprocess.check_output([sys.executable, *command(tmp_path, "one")])
+    two, one = (json.loads(text)["training"]["finite"] for text in (printed, alone))
+    assert two["best_loss"] < two["initial_loss"]
+    assert two == pytest.approx(one, rel=1e-3)

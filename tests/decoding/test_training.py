@@ -3,41 +3,53 @@ import math
 import pytest
 import torch
 
-from torchfilter.decoding import ParticleDecoder, Training
-from torchfilter.decoding.training import Trainer, validation_bins
+from tests.decoding.conftest import KINDS, TRAIN, fitted
+from torchfilter.decoding import Training, score
+from torchfilter.decoding.lessons import Lesson
+from torchfilter.decoding.training import Trainer
 from torchfilter.recordings import simulate_place_cells
 
 
-def trainer(seed=0, **settings):
-    recording = simulate_place_cells(seconds=20, units=8)
-    decoder = ParticleDecoder(recording, 8, 16, prototypes=10).double()
-    truth = (torch.tensor(recording.state) - decoder.origin) / decoder.scale
-    options = Training(**{"iterations": 5, "window": 4, "validate_every": 2, **settings})
-    return Trainer(
-        decoder,
-        decoder._loss,
-        torch.tensor(recording.counts),
-        truth,
-        validation_bins(400, 16),
-        options,
-        seed,
-    )
+def trainer(method="finite", seed=0, **settings):
+    decoder = fitted(method)
+    decoder.seed = seed
+    with torch.no_grad():
+        learner = decoder._start(Lesson(TRAIN[:200], decoder.space, torch.tensor(decoder.active)))
+    options = {"iterations": 8, "streams": 4, "window": 4, "validate_every": 3, **settings}
+    return Trainer(method, learner, Training(**options))
 
 
-def test_an_interrupted_run_resumes_exactly(tmp_path):
-    def interrupt(iteration, figures):
-        if iteration == 3:
+@pytest.mark.parametrize("method", KINDS)
+def test_an_interrupted_run_resumes_exactly(method, tmp_path):
+    def interrupt(method, iteration, most, figures):
+        if iteration == 4:
             raise KeyboardInterrupt
 
-    path, whole, resumed, seen = tmp_path / "checkpoint.pt", trainer(), trainer(), []
+    path, whole, resumed, seen = tmp_path / "checkpoint.pt", trainer(method), trainer(method), []
     with pytest.raises(KeyboardInterrupt):
-        trainer().run(interrupt, path)
-    assert resumed.run(lambda i, _: seen.append(i), path) == whole.run()
-    assert seen == [3, 4, 5]
-    assert whole.report.best_iteration > 2
+        trainer(method).run(interrupt, path)
+    figures = []
+    report = whole.run(lambda *call: figures.append(call[3]))
+    assert resumed.run(lambda *call: seen.append(call[3]), path) == report
+    assert seen == figures[4:]
+    assert figures[-1]["loss/validation"] != report.initial_loss
     assert all(map(torch.equal, whole.parameters, resumed.parameters))
+
+
+@pytest.mark.parametrize("method", ["finite", "kalman"])
+def test_training_lowers_the_error_on_later_bins(method):
+    train, test = simulate_place_cells(seconds=300, units=12, dt=0.1).split(0.5)
+    start, trained = (
+        KINDS[method]().fit(train, Training(k, streams=8, window=24)) for k in (0, 25)
+    )
+    before, after = (score(test.state, d.predict(test)).mean_error for d in (start, trained))
+    assert after < 0.95 * before
+
+
+def test_a_checkpoint_of_another_run_or_a_damaged_one_is_refused(tmp_path):
+    trainer(iterations=1).run(None, path := tmp_path / "checkpoint.pt")
     with pytest.raises(ValueError, match="other data, settings or seed"):
-        trainer(seed=1).run(None, path)
+        trainer(seed=1, iterations=1).run(None, path)
     path.write_bytes(path.read_bytes()[:500])
     with pytest.raises(ValueError, match="damaged"):
         trainer().run(None, path)
@@ -60,13 +72,13 @@ def test_a_failed_write_leaves_the_last_checkpoint(tmp_path, monkeypatch):
 
 def test_a_loss_that_is_not_finite_is_skipped_and_never_saved(tmp_path):
     run = trainer(iterations=2)
-    sound = run.loss_of
+    sound = run.learner.loss
 
     def spoiled(*arguments):
         total, *rest = sound(*arguments)
         return total * (math.nan if run.iteration == 2 else 1), *rest
 
-    run.loss_of = spoiled
+    run.learner.loss = spoiled
     with pytest.warns(RuntimeWarning, match="iteration 2 is skipped"):
         run.run(None, tmp_path / "checkpoint.pt")
     saved = torch.load(tmp_path / "checkpoint.pt")
@@ -76,7 +88,7 @@ def test_a_loss_that_is_not_finite_is_skipped_and_never_saved(tmp_path):
 
 
 def test_it_stops_early_clips_and_keeps_the_best():
-    run = trainer(iterations=50, patience=2, clip=1e-3)
+    run = trainer(iterations=50, patience=2, validate_every=2, clip=1e-3)
     start = [p.clone() for p in run.parameters]
     run.validate = lambda: 1.0 + run.iteration
     assert run.run() == (1, 1, 0)

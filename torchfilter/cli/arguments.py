@@ -9,32 +9,86 @@ import tyro
 
 @dataclass(frozen=True, kw_only=True)
 class Common:
-    out: Path | None = None
-    """The folder for the results. By default, a new one under runs/."""
     overwrite: bool = False
-    """Allow --out to name a folder that already holds files."""
+    """Allow --out to replace earlier results."""
     device: str | None = None
     """Where to compute, such as cpu or cuda:1. By default, CUDA if there is one."""
     seed: int = 0
     """The same seed gives the same result."""
     json: bool = False
-    """Print the scores as JSON, for programs."""
+    """Print the result as JSON, for programs."""
     compile: Literal["auto", "always", "never"] = "auto"
     """Whether to compile the time loop. auto does if the run is long enough to repay it."""
 
 
+@dataclass(frozen=True, kw_only=True)
+class Spikes(Common):
+    spikes: str | None = None
+    """The variable, table or column with the spikes, if its name is not a usual one."""
+    epochs: tuple[str, ...] = ()
+    """The parts to use: START STOP [START STOP ...] in seconds, or their names in the file."""
+    spike_clock: float = 1.0
+    """How many ticks of the spike times make a second, such as 1000 for milliseconds."""
+    bin_width: float | None = None
+    """In seconds. By default that of the decoder or of a binned file, and otherwise 0.05."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Learning(Spikes):
+    behaviour: Path | None = None
+    """The file with the behaviour, if the recording itself has none."""
+    state: tuple[str, ...] = ()
+    """The series, variables or columns to decode. By default, the position."""
+    times: str | None = None
+    """The variable or column with the behaviour's time stamps, if its name is not a usual one."""
+    behaviour_clock: float = 1.0
+    """How many ticks of those time stamps make a second."""
+    max_still: float = 20.0
+    """Behaviour that stays exactly the same for more seconds than this counts as lost tracking."""
+    period: tuple[float, ...] = ()
+    """The behaviour is an angle with this period, such as 360. Or one for each axis, 0 for none."""
+    method: Literal["auto", "finite", "kalman", "particle"] = "auto"
+    """The decoder. auto chooses and combines the others on validation data."""
+    iterations: int | None = None
+    """Optimiser steps through the filter; 0 keeps the closed-form fit. Each method has its own."""
+    particles: int | None = None
+    """The number of particles, for --method particle."""
+    resume: bool = False
+    """Go on from the checkpoints of an interrupted run, whose folder --out names."""
+
+
 @dataclass(frozen=True)
-class Evaluate(Common):
+class Evaluate(Learning):
     """Train a decoder on the first 70% of a recording, decode the rest, and score it."""
 
     recording: Annotated[Path | None, tyro.conf.Positional] = None
-    """A binned .npz with counts [T, units], state [T, D] and dt. By default, simulated cells."""
-    iterations: int | None = None
-    """Optimiser steps through the filter. By default they grow with the recording's length."""
-    particles: int = 2048
-    """The number of particles for decoding."""
-    resume: bool = False
-    """Go on from the checkpoint of an interrupted run, whose folder --out names."""
+    """An NWB, .npz, MATLAB, CSV or TSV file, or a Phy folder. By default, simulated cells."""
+    out: Path | None = None
+    """The folder for the results. By default, a new one under runs/."""
+
+
+@dataclass(frozen=True)
+class Fit(Learning):
+    """Train a decoder on all of a recording, and save it."""
+
+    recording: Annotated[Path, tyro.conf.Positional]
+    """An NWB, .npz, MATLAB, CSV or TSV file, or a Kilosort or Phy folder."""
+    out: Path
+    """The folder for the decoder."""
+
+
+@dataclass(frozen=True)
+class Decode(Spikes):
+    """Decode the spikes of a recording with a saved decoder."""
+
+    decoder: Annotated[Path, tyro.conf.Positional]
+    """The folder that fit wrote."""
+    recording: Annotated[Path, tyro.conf.Positional]
+    """An NWB, .npz, MATLAB, CSV or TSV file, or a Phy folder. It needs no behaviour."""
+    out: Path
+    """The .npz file for times, and for mean, median, lower and upper (90% intervals)."""
+    smooth: bool = False
+    """Let each estimate see later spikes too."""
 
 
 @dataclass(frozen=True)
@@ -43,3 +97,5 @@ class Run(Common):
 
     config: Annotated[Path, tyro.conf.Positional]
     """A TOML file, or the name of a bundled one, such as double_well."""
+    out: Path | None = None
+    """The folder for the results. By default, a new one under runs/."""

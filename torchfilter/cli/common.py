@@ -1,4 +1,4 @@
-"""What every command needs: a device, a folder for results, and the choice of path."""
+"""What every command needs: a device, a folder for results, and a way to report."""
 
 import itertools
 import json
@@ -12,6 +12,7 @@ from typing import Any
 import torch
 
 from torchfilter.cli.arguments import Common
+from torchfilter.decoding.writing import whole_file
 
 
 def choose_device(options: Common) -> torch.device:
@@ -48,29 +49,20 @@ def should_compile(options: Common, steps: int, break_even: int) -> bool:
     return options.compile == "always" or (options.compile == "auto" and steps >= break_even)
 
 
-def describe_path(wanted: bool, compiled: bool, options: Common) -> str:
-    if compiled:
-        return "compiled"
-    if wanted:
-        return "eager (compiling failed)"
-    return "eager" if options.compile == "never" else "eager (too short to repay compiling)"
-
-
-def require_free(options: Common) -> None:
+def require_free(out: Path | None, allowed: bool) -> None:
     """Earlier results are never overwritten unasked."""
-    if options.out is None or not options.out.exists():
+    if out is None or not out.exists():
         return
-    if not options.out.is_dir():
-        raise ValueError(f"--out {options.out} is a file; expected a folder")
-    if any(options.out.iterdir()) and not (options.overwrite or getattr(options, "resume", False)):
-        raise ValueError(f"--out {options.out} is not empty; name a new folder, or add --overwrite")
+    if not out.is_dir():
+        raise ValueError(f"--out {out} is a file; expected a folder")
+    if any(out.iterdir()) and not allowed:
+        raise ValueError(f"--out {out} is not empty; name a new folder, or add --overwrite")
 
 
-def results_folder(options: Common, name: str) -> Path:
-    require_free(options)
-    if options.out is not None:
-        options.out.mkdir(parents=True, exist_ok=True)
-        return options.out
+def results_folder(out: Path | None, name: str) -> Path:
+    if out is not None:
+        out.mkdir(parents=True, exist_ok=True)
+        return out
     for number in itertools.count(1):
         with suppress(FileExistsError):
             (folder := Path("runs") / f"{name}-{number}").mkdir(parents=True)
@@ -78,19 +70,8 @@ def results_folder(options: Common, name: str) -> Path:
     return folder
 
 
-@contextmanager
-def whole_file(path: Path) -> Iterator[Path]:
-    """A path to write to. It replaces `path` only if the writing ends well."""
-    partial = path.with_name(f".partial-{path.name}")
-    try:
-        yield partial
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def save_report(report: dict[str, Any], folder: Path) -> str:
-    """Write scores.json and return its text. A figure that is not finite becomes null."""
+def to_json(report: dict[str, Any]) -> str:
+    """A figure that is not finite becomes null."""
 
     def clean(value: Any) -> Any:
         if isinstance(value, dict):
@@ -99,7 +80,14 @@ def save_report(report: dict[str, Any], folder: Path) -> str:
             return [clean(item) for item in value]
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    text = json.dumps(clean(report), indent=2)
+    return json.dumps(clean(report), indent=2)
+
+
+def save_report(report: dict[str, Any], folder: Path) -> None:
     with whole_file(folder / "scores.json") as path:
-        path.write_text(text + "\n", encoding="utf-8")
-    return text
+        path.write_text(to_json(report) + "\n", encoding="utf-8")
+
+
+def announce(options: Common, report: dict[str, Any], lines: dict[str, str]) -> None:
+    text = "\n".join(f"{key:<18}{line}" for key, line in lines.items())
+    print(to_json(report) if options.json else text)

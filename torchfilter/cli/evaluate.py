@@ -1,116 +1,97 @@
-"""`torchfilter evaluate`: train, decode and score."""
-
-from pathlib import Path
+"""`torchfilter evaluate`: train, decode and score, beside two baselines."""
 
 import numpy as np
-import torch
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
-from torchfilter.cli import common, plots
+from torchfilter.cli import common, learning, plots
 from torchfilter.cli.arguments import Evaluate
-from torchfilter.decoding import ParticleDecoder, Training, TrainingReport, ranks, score
-from torchfilter.ops import checks
-from torchfilter.recordings import Recording, read_recording, simulate_place_cells
+from torchfilter.decoding import Scores, memoryless_bayes, ridge_baseline, score
+from torchfilter.decoding.writing import whole_file
+from torchfilter.recordings import Recording, simulate_head_direction, simulate_place_cells
 
 _TRAINING_SHARE = 0.7
-_CHECKPOINT = "checkpoint.pt"
-_PICTURE_BINS = 200
-# Filter steps, in training and decoding together, from which it compiles. Near this length only
-# later runs gain, which find the generated code in torch's cache.
-_BREAK_EVEN = 8000
 
 
 def evaluate(options: Evaluate) -> None:
-    device = common.choose_device(options)
-    if options.recording is None:
-        name, recording = "simulated", simulate_place_cells(seed=options.seed)
-    else:
-        name, recording = options.recording.stem, read_recording(options.recording)
+    device, period = common.choose_device(options), options.period or None
+    decoder, training = learning.prepare(options)
+    name, recording = _read(options)
     train, test = recording.split(_TRAINING_SHARE)
-    if not np.isfinite(test.state).all(1).any():
-        raise ValueError("state has no tracked bin in the last 30%; expected behaviour to score")
-    if options.resume and not (options.out and (options.out / _CHECKPOINT).is_file()):
-        raise ValueError(f"--resume found no {_CHECKPOINT}; name the interrupted run with --out")
-    settings = Training.for_recording(len(train), options.iterations)
-    particles = checks.require_count("--particles", options.particles)
-    decoder = ParticleDecoder(train, particles, seed=options.seed)
-    steps = settings.iterations * settings.window + len(test)
-    if wanted := common.should_compile(options, steps, _BREAK_EVEN):
-        decoder.compile()
-    label = "compiling and " if wanted else ""
-    with common.process_group(device) as device:
-        decoder.to(device)
-        if not ranks.is_first():  # The first process alone writes, decodes and prints.
-            decoder.fit(train, settings, None, ranks.from_first(None) / _CHECKPOINT)
-            return
-        folder = common.results_folder(options, name)
-        if not options.resume:
-            (folder / _CHECKPOINT).unlink(missing_ok=True)
-        training = _train(decoder, train, settings, ranks.from_first(folder), label)
-
-    with tqdm(total=len(test), desc=f"{label}decoding", unit="bin", mininterval=1) as bar:
-        generator = torch.Generator().manual_seed(options.seed)
-        decoded = decoder.predict(test.counts, generator, bar.update).numpy()
-    scores = score(test.state, decoded.median, decoded.lower, decoded.upper)
+    if not test.tracked.any():
+        raise ValueError("state has no tracked bin; expected behaviour to score")
+    test = test[: np.flatnonzero(test.tracked)[-1] + 1]
+    if (folder := learning.train(decoder, train, training, options, device, name)) is None:
+        return
+    learning.speed_up(decoder, 2 * len(test), options)
+    with tqdm(total=2 * len(test), desc="decoding", unit="bin", mininterval=1) as bar:
+        causal = decoder.predict(test, density=True, progress=bar.update).numpy()
+        smoothed = decoder.predict(test, smooth=True, density=True, progress=bar.update).numpy()
+    scores, later = score(test.state, causal, period), score(test.state, smoothed, period)
+    baselines = {
+        "bayes": score(test.state, memoryless_bayes(train, test, period), period),
+        "ridge": score(test.state, ridge_baseline(train, test, period), period),
+    }
     errors = f"median error {scores.median_error:.3g}, mean error {scores.mean_error:.3g}"
-    title = f"{name}, decoded causally: {errors}"
-    figure = plots.posterior_over_time(decoded, test, len(train) * recording.dt, title)
-    with common.whole_file(folder / "posterior.png") as path:
-        figure.savefig(path)
-    with SummaryWriter(str(folder / "tensorboard")) as log:
+    figures = {
+        "posterior": plots.posterior_over_time(causal, test, period, f"{name}, causal: {errors}"),
+        "tuning": plots.tuning_curves(train, test, period),
+        "calibration": plots.calibration({"causal": causal, "smoothed": smoothed}, test, period),
+    }
+    with SummaryWriter(str(folder / learning.LOGS)) as log:
         for tag, value in scores._asdict().items():
-            log.add_scalar(f"test/{tag}", value, settings.iterations)
-        log.add_figure("test/posterior", figure, settings.iterations, close=False)
+            log.add_scalar(f"test/{tag}", value)
+        for tag, figure in figures.items():
+            with whole_file(folder / f"{tag}.png") as partial:
+                figure.savefig(partial)
+            log.add_figure(f"test/{tag}", figure, close=False)
 
-    route = common.describe_path(wanted, decoder.compiled, options)
+    facts, lines = learning.describe(decoder)
+    path = "compiled" if decoder.compiled else "eager"
     report = {
         "recording": name,
         **scores._asdict(),
-        "training": training._asdict(),
-        "path": route.split()[0],
+        "smoothed": later._asdict(),
+        "baselines": {key: value._asdict() for key, value in baselines.items()},
+        **facts,
+        "path": path,
         "device": str(device),
         "seed": options.seed,
         "out": str(folder),
     }
-    text = common.save_report(report, folder)
-    lines = {
-        "recording": f"{name}: {recording.counts.shape[1]} units, {len(train)} bins to train on, "
-        f"{len(test)} to decode",
-        "path": f"{route}, on {device}",
-        "validation loss": f"{training.initial_loss:.3f} at the start, {training.best_loss:.3f} "
-        f"after {training.best_iteration} iterations",
-        "median error": f"{scores.median_error:.4g}",
-        "mean error": f"{scores.mean_error:.4g}",
-        "R2": f"{scores.r2:.3f}",
-        "90% coverage": f"{scores.coverage:.1%}",
-        "results": f"{folder} (posterior.png, scores.json, tensorboard/)",
-    }
-    print(text if options.json else "\n".join(f"{key:<17}{line}" for key, line in lines.items()))
+    common.save_report(report, folder)
+    learning.forget_checkpoints(folder)
+    bins = f"{train.tracked.sum()} bins to train on, {test.tracked.sum()} to score"
+    common.announce(
+        options,
+        report,
+        {
+            "recording": f"{name}: {recording.counts.shape[1]} units, {bins}",
+            "path": f"{path}, on {device}",
+            **lines,
+            "": f"{'median error':>12}{'mean error':>12}{'R2':>8}{'90% coverage':>14}",
+            "causal": _row(scores),
+            "smoothed": _row(later),
+            "memoryless Bayes": _row(baselines["bayes"]),
+            "ridge": _row(baselines["ridge"]),
+            "results": f"{folder} (scores.json, {', '.join(f'{k}.png' for k in figures)})",
+        },
+    )
 
 
-def _train(
-    decoder: ParticleDecoder, train: Recording, settings: Training, folder: Path, label: str
-) -> TrainingReport:
-    """Fit, with a progress bar, TensorBoard logs and a checkpoint."""
-    sample, best = train[-_PICTURE_BINS:], [np.inf]
-    with (
-        SummaryWriter(str(folder / "tensorboard")) as log,
-        tqdm(total=settings.iterations, desc=f"{label}training", mininterval=1) as bar,
-    ):
+def _read(options: Evaluate) -> tuple[str, Recording]:
+    if options.recording is not None:
+        return options.recording.resolve().stem, learning.read(options.recording, options)
+    if options.behaviour or options.state or options.epochs or options.spikes:
+        raise ValueError(
+            "a flag names a part of a recording, but there is none; put RECORDING first"
+        )
+    settings = {"seed": options.seed, "dt": options.bin_width or 0.05}
+    if not options.period:
+        return "simulated", simulate_place_cells(**settings)  # type: ignore[arg-type]
+    turns = simulate_head_direction(**settings)  # type: ignore[arg-type]
+    return "simulated", Recording(turns.counts, turns.state * options.period[0] / 360, turns.dt)
 
-        def monitor(iteration: int, figures: dict[str, float]) -> None:
-            for tag, value in figures.items():
-                log.add_scalar(tag, value, iteration)
-            if (loss := figures.get("loss/validation", np.inf)) < best[0]:
-                best[0] = loss
-                bar.set_postfix(validation=f"{loss:.3f}", refresh=False)
-                decoded = decoder.predict(sample.counts, torch.Generator().manual_seed(0)).numpy()
-                start = (len(train) - len(sample)) * train.dt
-                figure = plots.posterior_over_time(decoded, sample, start, f"iteration {iteration}")
-                log.add_figure("training/posterior", figure, iteration, close=False)
-            bar.update(iteration - bar.n)
 
-        report = decoder.fit(train, settings, monitor, folder / _CHECKPOINT)
-        bar.total = bar.n  # It may have stopped early.
-    return report
+def _row(scores: Scores) -> str:
+    return "{:12.4g}{:12.4g}{:8.3f}{:14.1%}".format(*scores)

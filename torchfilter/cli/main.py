@@ -1,5 +1,6 @@
 """The `torchfilter` command."""
 
+import functools
 import importlib
 import io
 import itertools
@@ -14,17 +15,23 @@ import tyro
 
 from torchfilter.cli import arguments
 
+_COMMANDS = arguments.Evaluate, arguments.Fit, arguments.Decode, arguments.Run
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. A mistake in its input is one line on standard error, and status 2."""
     try:
         options = _parse(argv)
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            warn = functools.cache(functools.partial(_say, "warning"))  # Each is said once.
+            warnings.showwarning = lambda message, *_, **__: warn(str(message))
             name = type(options).__name__.lower()
             getattr(importlib.import_module(f"torchfilter.cli.{name}"), name)(options)
     except (ValueError, OSError) as error:
         _say("error", error)
+        return 2
+    except MemoryError:
+        _say("error", "out of memory; use wider bins, or choose --epochs")
         return 2
     except KeyboardInterrupt:
         _say("error", "interrupted")
@@ -33,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _parse(argv: Sequence[str] | None) -> Any:
-    commands: dict[str, Any] = {"evaluate": arguments.Evaluate, "run": arguments.Run}
+    commands: dict[str, Any] = {kind.__name__.lower(): kind for kind in _COMMANDS}
     try:
         with redirect_stderr(io.StringIO()) as box:
             return tyro.extras.subcommand_cli_from_dict(

@@ -6,6 +6,7 @@ from torchfilter.cli import common, config
 from torchfilter.cli.arguments import Run
 from torchfilter.cli.experiments import densities, dimension, filtering, gains, importance
 from torchfilter.cli.experiments.base import Context, Row
+from torchfilter.decoding.writing import whole_file
 
 _KINDS = {
     "filtering": filtering,
@@ -25,19 +26,17 @@ def run(options: Run) -> None:
     if not isinstance(kind, str) or kind not in _KINDS:
         raise ValueError(f"{path.name}: kind is {kind!r}; {config.nearest(kind, _KINDS)}")
     settings = config.parse(_KINDS[kind].Config, table, path.name)
-    common.require_free(options)
+    common.require_free(options.out, options.overwrite)
     torch.manual_seed(options.seed)
     with torch.no_grad():
         rows, figure = _KINDS[kind].run(settings, Context(options, device, path.parent))
-    folder = common.results_folder(options, path.stem)
-    with common.whole_file(folder / "figure.png") as partial:
+    folder = common.results_folder(options.out, path.stem)
+    with whole_file(folder / "figure.png") as partial:
         figure.savefig(partial)
-    text = common.save_report(
-        {"config": path.stem, "seed": options.seed, "out": str(folder), "rows": rows}, folder
-    )
-    print(
-        text if options.json else f"{_tabulate(rows)}\nresults: {folder} (figure.png, scores.json)"
-    )
+    report = {"config": path.stem, "seed": options.seed, "out": str(folder), "rows": rows}
+    common.save_report(report, folder)
+    text = f"{_tabulate(rows)}\nresults: {folder} (figure.png, scores.json)"
+    print(common.to_json(report) if options.json else text)
 
 
 def _tabulate(rows: list[Row]) -> str:

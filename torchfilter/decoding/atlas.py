@@ -1,131 +1,113 @@
-"""A closed-form summary of a recording: where the animal goes, and how units fire there.
+"""Where the animal goes and how it moves there, as prototypes with local sums.
 
-The state is the behaviour and its velocity, both scaled by their spread in the data. Prototypes
-cover the states that were visited; local averages around them give rates and motion.
+Place cells depend on direction and speed too, so a prototype is a position, a velocity, and the
+way that the animal has lately come.
 """
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.cluster.vq import kmeans2
 from scipy.ndimage import gaussian_filter1d
+from scipy.signal import lfilter
+from scipy.spatial import KDTree
 from torch import Tensor
 
-from torchfilter.ops import kernels
-from torchfilter.recordings import Recording
+from torchfilter.decoding.lessons import FOLDS, Lesson
 
-# Velocity is smoothed over this many seconds, and counts this much against position.
-_SMOOTHING = 0.3
-_VELOCITY_WEIGHT = 0.25
-# A prototype's rates are shrunk towards each unit's mean as if by this many seconds of data.
-_PRIOR_SECONDS = 0.2
-# A kernel's width as a share of the distance to the nearest prototypes.
-_WIDTH = 0.35
-_BLOCK = 8192
+# In seconds: the smoothing of the velocity, and the memory of the way that it came.
+_SMOOTHING, _MEMORY = 0.25, 1.2
+# The widths of a bin's kernel on the prototypes, in spacings between them.
+_WIDTHS = (0.2, 0.6)
+_SAMPLE, _BLOCK = 10_000, 1024
 
 
-class Frame(NamedTuple):
-    """The scales of the state, and the prototypes with their kernel widths, `[M, 2D]` each."""
-
-    origin: Tensor
-    scale: Tensor
-    speed: Tensor
-    centres: Tensor
-    widths: Tensor
-
-
-class Averages(NamedTuple):
-    """Local averages. Their last row, for places far from every prototype, is the overall one."""
-
-    occupancy: Tensor  # [M], summing to 1
-    rates: Tensor  # [M + 1, L], in spikes a bin
-    drift: Tensor  # [M + 1, 2D], in state units a bin
-    noise: Tensor  # [M + 1, 2D], standard deviations
-
-
-def _velocity(position: np.ndarray, dt: float) -> np.ndarray:
-    """The smoothed change per bin. Leaps, such as joins between epochs, are left out of it."""
+def velocity(lesson: Lesson) -> np.ndarray:
+    """The smoothed change a bin of the embedded behaviour. Gaps and leaps are left out of it."""
+    position = lesson.space.embed(lesson.truth).cpu().double().numpy()
     change = np.diff(position, axis=0, prepend=np.nan)
+    change[lesson.starts] = np.nan
     size = np.linalg.norm(change, axis=1)
-    known = np.isfinite(size)
-    if not known.any():
+    if not (known := np.isfinite(size)).any():
         raise ValueError("state has no two tracked bins in a row; expected a tracked path")
     usual = np.quantile(size[known], 0.99)
     known &= size <= (5 * usual if usual > 0 else np.inf)
-    sigma = max(_SMOOTHING / dt, 0.5)
+    sigma = max(_SMOOTHING / lesson.dt, 0.5)
     total = gaussian_filter1d(np.where(known[:, None], change, 0.0), sigma, axis=0)
     return total / np.maximum(gaussian_filter1d(known.astype(float), sigma), 1e-9)[:, None]
 
 
-def states(recording: Recording, origin: Tensor, scale: Tensor, speed: Tensor) -> Tensor:
-    """The scaled position and velocity `[T, 2D]`, NaN where tracking was lost."""
-    position = (recording.state - origin.numpy()) / scale.numpy()
-    velocity = _velocity(position, recording.dt) / speed.numpy()
-    return torch.from_numpy(np.concatenate([position, velocity], axis=1))
+def size_of(x: np.ndarray) -> float:
+    return float(np.sqrt(np.square(x).mean())) + 1e-12
 
 
-def make_frame(recording: Recording, prototypes: int, seed: int) -> Frame:
-    tracked = recording.state[np.isfinite(recording.state).all(1)]
-    if len(tracked) < 50:
-        raise ValueError(f"state has {len(tracked)} tracked bins to fit on; expected at least 50")
-    origin, spread = tracked.mean(0), tracked.std(0)
-    if not (moves := np.ptp(tracked, axis=0) > 0).any():
-        raise ValueError("state never changes in the training part; expected behaviour that varies")
-    spread = np.where(moves, spread, 1e-6 * spread.max())
-    speed = _velocity((recording.state - origin) / spread, recording.dt).std(0) / _VELOCITY_WEIGHT
-    scales = [torch.from_numpy(v) for v in (origin, spread, np.maximum(speed, 1e-6))]
-    points = states(recording, *scales).numpy()
-    points = points[np.isfinite(points).all(1)]
-    rng = np.random.default_rng(seed)
-    distinct = rng.permutation(np.unique(points.round(3), axis=0))[:20_000]
-    count = max(2, min(prototypes, len(distinct) // 10))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "One of the clusters is empty")
-        centres, _ = kmeans2(distinct, count, iter=10, minit="++", rng=rng)
-    table = torch.from_numpy(centres)
-    neighbours = torch.cdist(table, table).sort(1).values[:, 1:4].mean(1, keepdim=True)
-    widths = _WIDTH * (neighbours * neighbours.median()).sqrt().clamp_min(1e-3)
-    return Frame(scales[0], scales[1], scales[2], table, widths.expand_as(table).clone())
+def motion(lesson: Lesson) -> tuple[Tensor, Tensor]:
+    """The velocity, with high speeds compressed, and its recent average. Both have size 1."""
+    now = velocity(lesson)
+    now = now / size_of(now)
+    now = now / np.sqrt(np.linalg.norm(now, axis=1, keepdims=True) + 0.3)
+    kept = np.exp(-lesson.dt / _MEMORY)
+    lately = lfilter([0, 1 - kept], [1, -kept], now, axis=0)
+    first, second = (torch.from_numpy(x / size_of(x)).to(lesson.truth) for x in (now, lately))
+    return first, second
 
 
-def coast(x: Tensor, speed: Tensor) -> Tensor:
-    """The state one bin later at constant velocity."""
-    position, velocity = x.chunk(2, dim=-1)
-    return torch.cat([position + velocity * speed, velocity], dim=-1)
+def prototypes(points: Tensor, most: int, seed: int) -> Tensor:
+    """k-means with the k-means++ start. It runs on the CPU, so that every device gets the same."""
+    generator = torch.Generator().manual_seed(seed)
+    known = points[points.isfinite().all(1)].cpu().float()
+    x = known[torch.randperm(len(known), generator=generator)[:_SAMPLE]]
+    axes = x.T.contiguous()
+    chosen, distance = [x[0]], (axes - x[0, :, None]).square().sum(0)
+    for draw in torch.rand(max(2, min(most, len(known) // 20)) - 1, generator=generator):
+        if (totals := distance.cumsum(0))[-1] > 1e-9:
+            chosen.append(x[torch.searchsorted(totals, draw * totals[-1])])
+            distance = distance.minimum((axes - chosen[-1][:, None]).square().sum(0))
+    centres = torch.stack(chosen)
+    for _ in range(8):
+        nearest = torch.from_numpy(KDTree(centres).query(x)[1])
+        members = torch.bincount(nearest, minlength=len(centres))[:, None]
+        sums = torch.zeros_like(centres).index_add(0, nearest, x)
+        centres = torch.where(members > 0, sums / members.clamp_min(1), centres)
+    return centres.to(points)
 
 
-def local_averages(recording: Recording, frame: Frame) -> Averages:
-    x = states(recording, frame.origin, frame.scale, frame.speed)
-    counts = torch.from_numpy(recording.counts)
-    surprise = torch.cat([x[1:] - coast(x[:-1], frame.speed), torch.full_like(x[:1], torch.nan)])
-    limit = torch.from_numpy(np.nanquantile(surprise.abs().numpy(), 0.995, axis=0))
-    surprise = surprise.clamp(-limit, limit)
-    sums = seen = torch.zeros((), dtype=x.dtype)
-    for start in range(0, len(x), _BLOCK):
-        part = slice(start, start + _BLOCK)
-        tracked = x[part].isfinite().all(1)
-        shares = kernels.heights(x[part][tracked], frame.centres, frame.widths.log(), None)
-        shares /= shares.sum(1, keepdim=True)
-        shares[:, -1] = 1
-        columns = [
-            torch.ones_like(x[part, :1]),
-            counts[part],
-            surprise[part],
-            surprise[part].square(),
-        ]
-        values = torch.cat(columns, dim=1)[tracked]
-        sums = sums + shares.T @ values.nan_to_num(0.0)
-        seen = seen + shares.T @ values.isfinite().to(x.dtype)
-    overall = sums[-1] / seen[-1].clamp_min(1)
-    units, size = counts.shape[1], x.shape[1]
-    # Half a spike more keeps a unit that was silent throughout from having rate 0.
-    overall[1 : 1 + units] += 0.5 / seen[-1, 0]
-    prior = _PRIOR_SECONDS / recording.dt
-    _, rates, drift, square = ((sums + prior * overall) / (seen + prior)).split(
-        [1, units, size, size], 1
-    )
-    noise = (square - drift.square()).clamp_min(1e-8).sqrt()
-    visits = sums[:-1, 0] + 1
-    return Averages(visits / visits.sum(), rates, drift, noise)
+def spacing(centres: Tensor) -> Tensor:
+    """Each prototype's mean distance to its three nearest."""
+    return torch.cdist(centres, centres).sort(1).values[:, 1:4].mean(1).clamp_min(1e-3)
+
+
+class Sums(NamedTuple):
+    """Sums over the bins of each fold, under their shares in the prototypes. Folds come first."""
+
+    visits: Tensor  # [F, K]
+    exposure: Tensor  # [F, K, U], the visits at which each unit was recorded
+    spikes: Tensor  # [F, K, U]
+    moves: Tensor  # [F, 2, K, K], from one bin to the next, for each kernel width
+    values: Tensor  # [F, K, V]
+
+    def without(self, fold: int | None) -> "Sums":
+        """The sums over all other folds."""
+        return Sums(*[sum(x[k] for k in range(FOLDS) if k != fold) for x in self])  # type: ignore[arg-type]
+
+
+def local_sums(lesson: Lesson, points: Tensor, centres: Tensor, values: Tensor) -> Sums:
+    """`points` `[T, ...]` are in the coordinates of `centres`; `values` `[T, V]` are summed too."""
+    reach, joined = spacing(centres), lesson.tracked.clone()
+    joined[lesson.starts] = False
+    folds = []
+    for fold in range(FOLDS):
+        span, parts = lesson.span(fold), []
+        for start in range(span.start, span.stop, _BLOCK):
+            bins = slice(start, min(start + _BLOCK, span.stop))
+            distance = torch.cdist(points[bins].nan_to_num(), centres).square()
+            least, nearest = distance.min(1, keepdim=True)
+            logits = (least - distance) / (2 * reach[nearest].square())
+            shares = torch.stack([(logits / w**2).clamp_min(-30).softmax(1) for w in _WIDTHS])
+            shares = shares * lesson.tracked[bins, None]
+            moves = shares[:, :-1].mT @ (shares[:, 1:] * joined[bins][1:, None])
+            counts, own = lesson.counts[bins], shares[0].T
+            exposure, spikes = own @ (~counts.isnan()).to(own), own @ counts.nan_to_num()
+            parts.append((own.sum(1), exposure, spikes, moves, own @ values[bins].nan_to_num()))
+        folds.append([sum(column) for column in zip(*parts, strict=True)])
+    return Sums(*map(torch.stack, zip(*folds, strict=True)))

@@ -1,25 +1,19 @@
 """Training checkpoints: whole or absent, and read without running code."""
 
-import os
 import pickle
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from torchfilter.decoding.writing import whole_file
+
 FORMAT = 1
 
 
 def save(path: Path, fingerprint: str, contents: dict[str, Any]) -> None:
-    partial = path.with_name(f".partial-{path.name}")
-    try:
-        with partial.open("wb") as stream:
-            torch.save({"format": FORMAT, "fingerprint": fingerprint, **contents}, stream)
-            stream.flush()
-            os.fsync(stream.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with whole_file(path) as partial, partial.open("wb") as stream:
+        torch.save({"format": FORMAT, "fingerprint": fingerprint, **contents}, stream)
 
 
 def load(path: Path, fingerprint: str) -> dict[str, Any]:

@@ -1,194 +1,175 @@
-"""A decoder of behaviour from spikes, built around `ParticleFilter`."""
+"""A decoder with a continuous state, built around `ParticleFilter`."""
 
-import math
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any, NamedTuple, Self
+import copy
+from collections.abc import Iterator
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchfilter.decoding import atlas, training
-from torchfilter.decoding.place_model import build_model
-from torchfilter.decoding.training import Monitor, Training, TrainingReport
+from torchfilter.decoding import atlas
+from torchfilter.decoding.evidence import SpikeEvidence
+from torchfilter.decoding.filter_decoder import FilterDecoder
+from torchfilter.decoding.flow import Interpolated, PathFlow, Visited, coast
+from torchfilter.decoding.learners import Learner
+from torchfilter.decoding.lessons import Lesson
+from torchfilter.decoding.maps import RateMaps
+from torchfilter.decoding.posteriors import OnParticles, Posterior
+from torchfilter.decoding.space import Period
 from torchfilter.filters.beliefs import FilterState
 from torchfilter.filters.particle import ParticleFilter
-from torchfilter.models.component import Values
-from torchfilter.ops import checks, kernels, logspace, moments
+from torchfilter.models.state_space import StateSpaceModel
+from torchfilter.ops import checks, logspace
 from torchfilter.ops.random import Generators
-from torchfilter.recordings import Recording
 
-_CHUNK = 256
-_PICTURE_BINS = 96
-
-
-class Decoded(NamedTuple):
-    """The posterior of each bin, in the units of the behaviour. All but the last two are `[T, D]`.
-
-    Attributes:
-        median: The estimate: it has the least expected absolute error on each axis.
-        lower, upper: The 90% interval.
-        density: Each axis's marginal probabilities `[T, D, bins]`, between `edges` `[D, bins + 1]`.
-    """
-
-    mean: Tensor
-    median: Tensor
-    lower: Tensor
-    upper: Tensor
-    density: Tensor
-    edges: Tensor
-
-    def numpy(self) -> "Decoded":
-        """The same fields as NumPy arrays."""
-        return Decoded(*[field.cpu().numpy() for field in self])  # type: ignore[arg-type]
+# How much velocity counts against position, and a kernel's width in spacings between prototypes.
+_VELOCITY_WEIGHT, _WIDTH = 0.25, 0.35
+# In seconds: the overall motion's weight in each local one, and how far the smoother looks ahead.
+_PRIOR, _LAG = 0.2, 1.5
 
 
-class ParticleDecoder(nn.Module):
-    """Filters position and velocity, with rate maps and dynamics taken from a recording.
+def _model(prototypes: int, size: int) -> StateSpaceModel:
+    visited = Visited(prototypes, 2 * size)
+    return StateSpaceModel(visited, PathFlow(visited), Interpolated(visited))
 
-    Building it makes a closed-form fit; `fit` then trains it through the filter.
+
+def _posterior(
+    f: ParticleFilter, log_blur: Tensor, y: Tensor, lag: int | None, **call: Any
+) -> tuple[OnParticles, FilterState]:
+    call["keep"] = ("particles", "log_weights")
+    out = f(y, **call) if lag is None else f.smooth(y, lag=lag, **call)
+    weights = logspace.exp(logspace.normalise(out.log_weights)[0])
+    return OnParticles(out.particles.chunk(2, dim=-1)[0], weights, (2 * log_blur).exp()), out.state
+
+
+class ParticleDecoder(FilterDecoder):
+    """Particles over position and velocity, with learned tuning and dynamics.
 
     Args:
-        recording: The training data.
-        num_particles: For decoding.
-        training_particles: For each stream in training.
+        period: The period of the behaviour if it is an angle, or one for each axis, 0 for none.
+        seed: For the prototypes, for training and for the particles.
+        num_particles: For decoding. Training uses an eighth as many in each stream.
         prototypes: At most this many kernels cover the visited states.
-        seed: For the prototypes and for training.
     """
 
-    origin: Tensor
-    scale: Tensor
-    edges: Tensor
+    method = "particle"
+    _BLOCK = 1024
 
     def __init__(
         self,
-        recording: Recording,
-        num_particles: int = 2048,
-        training_particles: int = 256,
-        prototypes: int = 159,
+        *,
+        period: Period = None,
         seed: int = 0,
+        num_particles: int = 1024,
+        prototypes: int = 159,
     ) -> None:
-        super().__init__()
-        self.units, self.seed = recording.counts.shape[1], seed
-        self.frame = atlas.make_frame(
-            recording, checks.require_count("prototypes", prototypes, 2), seed
-        )
-        model = build_model(self.frame, atlas.local_averages(recording, self.frame))
-        self.filter = ParticleFilter(model, num_particles)
-        self.training_filter = ParticleFilter(model, training_particles)
-        self.log_kernel_width = nn.Parameter(torch.full(self.frame.origin.shape, math.log(0.05)))
-        low, high = np.nanmin(recording.state, axis=0), np.nanmax(recording.state, axis=0)
-        margin = 0.05 * np.maximum(high - low, self.frame.scale.numpy())
-        edges = np.linspace(low - margin, high + margin, _PICTURE_BINS + 1, axis=1)
-        self.register_buffer("origin", self.frame.origin.clone())
-        self.register_buffer("scale", self.frame.scale.clone())
-        self.register_buffer("edges", torch.from_numpy(edges))
+        super().__init__(period=period, seed=seed)
+        self.options["num_particles"] = checks.require_count("num_particles", num_particles)
+        self.options["prototypes"] = checks.require_count("prototypes", prototypes, minimum=2)
 
-    def compile(self, **options: Any) -> Self:  # type: ignore[override]
-        """Fuse the time loops of training and of decoding."""
-        self.filter.compile(**options)
-        self.training_filter.compile(**options)
-        return self
+    def _build(self, prototypes: int) -> None:  # type: ignore[override]
+        self.evidence = SpikeEvidence(len(self.active), self.dt)
+        self.log_rates = nn.Parameter(torch.zeros(prototypes, len(self.active)))
+        self.log_blur = nn.Parameter(torch.zeros(self.space.axes))
+        model = _model(prototypes, self.space.embedded)
+        self.filter = ParticleFilter(model, self.options["num_particles"])
 
-    @property
-    def compiled(self) -> bool:
-        return self.filter.compiled and self.training_filter.compiled
+    def _start(self, lesson: Lesson) -> Learner:
+        return _ParticleLearner(self, lesson)
 
-    def forward(self, counts: Values, **options: Any) -> Tensor:
-        """The causal posterior mean `[B, T, D]` for counts `[B, T, units]`, with its gradient."""
-        mean = self.filter(counts, **options).mean[..., : len(self.origin)]
-        return (mean * self.scale + self.origin).to(mean.dtype)
+    def _observe(self, counts: Tensor, memory: Any) -> tuple[Tensor, Any]:
+        features, memory = self.evidence.features(counts, memory)
+        return self.evidence(features, self.log_rates), memory
 
-    def fit(
-        self,
-        recording: Recording,
-        settings: Training | None = None,
-        monitor: Monitor | None = None,
-        checkpoint: Path | None = None,
-    ) -> TrainingReport:
-        """Train on the log-density that the posterior gives the true behaviour.
+    def _infer(
+        self, y: Tensor, state: FilterState | None, generator: Generators, smooth: bool
+    ) -> tuple[Posterior, FilterState]:
+        lag = _lag(self.dt) if smooth else None
+        return _posterior(self.filter, self.log_blur, y, lag, state=state, generator=generator)  # type: ignore[arg-type]
 
-        A fifth of the bins is held out, from the closed-form start too, to choose when to stop.
-        What those bins change in the closed-form fit is added to the parameters at the end.
-        `checkpoint` is a file to save progress in, and to resume from if it exists.
-        """
-        self._read_counts(recording.counts)
-        settings, model = settings or Training.for_recording(len(recording)), self.filter.model
-        held_out = training.validation_bins(
-            len(recording), min(settings.streams, len(recording) // 25)
-        )
-        hidden = recording.state.copy()
-        hidden[held_out] = np.nan
-        partial, whole = (
-            build_model(self.frame, atlas.local_averages(part, self.frame)).to(model.anchor)
-            for part in (Recording(recording.counts, hidden, recording.dt), recording)
-        )
+
+def _lag(dt: float) -> int:
+    return min(max(round(_LAG / dt), 1), 60)
+
+
+class _ParticleLearner(Learner):
+    iterations = 40
+
+    def __init__(self, decoder: ParticleDecoder, lesson: Lesson) -> None:
+        super().__init__(lesson, decoder.seed)
+        self.decoder = [decoder]  # In a list, it is not a part of this module.
+        velocity = atlas.velocity(lesson)
+        speed = atlas.size_of(velocity) / _VELOCITY_WEIGHT
+        motion = torch.from_numpy(velocity / speed).to(lesson.truth)
+        points = torch.cat([lesson.space.embed(lesson.truth), motion], dim=1)
+        centres = atlas.prototypes(points, decoder.options["prototypes"], decoder.seed)
+        self.evidence = SpikeEvidence(len(lesson.rates), lesson.dt)
+        self.rates = RateMaps(lesson, centres)
+        self.log_blur = nn.Parameter(torch.full((lesson.space.axes,), -3.0))
+        self.model = _model(len(centres), lesson.space.embedded)
+        self.to(lesson.truth).evidence.rates.copy_(lesson.rates)
+        self.features = lesson.shared("spikes", self.evidence.features)
         with torch.no_grad():
-            for mine, start in zip(model.parameters(), partial.parameters(), strict=True):
-                mine.copy_(start)
-        counts = torch.from_numpy(recording.counts).to(model.anchor)
-        truth = (torch.from_numpy(recording.state).to(self.origin) - self.origin) / self.scale
-        trainer = training.Trainer(
-            self, self._loss, counts, truth.to(counts), held_out, settings, self.seed
-        )
-        report = trainer.run(monitor, checkpoint)
-        with torch.no_grad():
-            for mine, start, end in zip(
-                *(m.parameters() for m in (model, partial, whole)), strict=True
-            ):
-                mine += end - start
-        return report
+            self._follow_paths(points, centres, speed)
+        most = decoder.options["num_particles"]
+        self.filters = [ParticleFilter(self.model, min(most, max(most // k, 32))) for k in (8, 4)]
 
-    def _loss(
-        self, counts: Tensor, truth: Tensor, state: FilterState | None, generator: Generators
-    ) -> tuple[Tensor, FilterState, dict[str, float]]:
-        out = self.training_filter(
-            counts, state=state, generator=generator, keep=("particles", "log_weights")
-        )
-        log_weights, _ = logspace.normalise(out.log_weights)
-        positions, width = out.particles[..., : truth.shape[-1]], self.log_kernel_width.exp()
-        log_density = kernels.mixture_log_density(
-            truth.nan_to_num(), positions, log_weights, width, None
-        )
-        ess = logspace.effective_sample_size(log_weights.detach()).mean().item()
-        return -(log_density * truth.isfinite().all(-1)).sum(), out.state, {"ess": ess}
+    def _follow_paths(self, points: Tensor, centres: Tensor, speed: float) -> None:
+        """Start the flow at the local mean and spread of what coasting does not explain."""
+        flow: Any = self.model.signal
+        surprise = points.roll(-1, 0) - coast(points, flow.speed.fill_(speed))
+        surprise[self.lesson.starts - 1] = torch.nan
+        limit = surprise[:: 1 + len(points) // 10**5].abs().nanquantile(0.995, dim=0)
+        surprise = surprise.clamp(-limit, limit)
+        values = torch.cat([surprise, surprise.square()], dim=1)
+        self.sums = atlas.local_sums(self.lesson, points, centres, values)
+        whole, prior = self.sums.without(None), _PRIOR / self.lesson.dt
+        overall = whole.values.sum(0, keepdim=True) / whole.visits.sum()
+        local = (whole.values + prior * overall) / (whole.visits[:, None] + prior)
+        drift, square = torch.cat([local, overall]).chunk(2, dim=1)
+        noise, reach = (square - drift.square()).clamp_min(1e-8).sqrt(), atlas.spacing(centres)
+        flow.drift.copy_(drift / flow.unit.copy_(noise[-1]))
+        flow.log_noise.copy_(noise.log())
+        flow.visited.centres.copy_(centres)
+        flow.visited.log_widths.copy_((_WIDTH * (reach * reach.median()).sqrt()).log()[:, None])
+        flow.visited.weigh((whole.visits + 1).sqrt())
 
-    @torch.no_grad()
-    def predict(
+    def groups(self) -> list[dict[str, Any]]:
+        """The flow's tables have seen every fold, and their gradients are noisy: they go slowly."""
+        flow = [p for p in self.model.parameters() if p.ndim >= 2]
+        groups = super().groups()
+        groups[1]["params"] = [p for p in groups[1]["params"] if not any(p is q for q in flow)]
+        return [
+            {**group, "lr": group["lr"] / 2} for group in [*groups, {"params": flow, "lr": 0.01}]
+        ]
+
+    def posterior(
         self,
-        counts: Values,
-        generator: torch.Generator | None = None,
-        progress: Callable[[int], object] | None = None,
-    ) -> Decoded:
-        """Decode `counts` `[T, units]` causally. `progress` is told of each batch of bins done."""
-        state, parts = None, []
-        for chunk in self._read_counts(counts).split(_CHUNK):
-            out = self.filter(
-                chunk, state=state, generator=generator, keep=("particles", "log_weights")
-            )
-            state = out.state
-            parts.append(self._summarise(out.particles, out.log_weights))
-            if progress is not None:
-                progress(len(chunk))
-        return Decoded(*[torch.cat(column) for column in zip(*parts, strict=True)], self.edges)  # type: ignore[call-arg]
+        fold: int,
+        bins: Tensor,
+        state: FilterState | None,
+        generator: Generators,
+        smooth: bool = False,
+    ) -> tuple[Posterior, FilterState]:
+        y = self._evidence(fold, bins)
+        return _posterior(self.filters[0], self.log_blur, y, None, state=state, generator=generator)
 
-    def _read_counts(self, counts: Values) -> Tensor:
-        spikes = torch.as_tensor(counts)
-        if spikes.ndim != 2 or spikes.shape[1] != self.units:
-            raise checks.shape_error("counts", spikes, f"[T, {self.units}], the decoder's units")
-        return spikes
+    def unseen(self, segments: list[Tensor], smooth: bool) -> Iterator[Posterior]:
+        """The folds differ only in their evidence, so they share one run of the filter."""
+        y = torch.cat([self._evidence(fold, bins) for fold, bins in enumerate(segments)])
+        lag = _lag(self.lesson.dt) if smooth else None
+        generator = torch.Generator().manual_seed(self.seed)  # Every call has the same noise.
+        whole, _ = _posterior(self.filters[1], self.log_blur, y, lag, generator=generator)
+        sizes = [len(bins) for bins in segments]
+        for points, weights in zip(*[x.split(sizes) for x in whole[:2]], strict=True):
+            yield OnParticles(points, weights, whole.spread)
 
-    def _summarise(self, particles: Tensor, log_weights: Tensor) -> tuple[Tensor, ...]:
-        weights = log_weights.softmax(-1)
-        x = particles[..., : len(self.origin)]
-        quantiles = moments.weighted_quantiles(x, weights, x.new_tensor([0.5, 0.05, 0.95]), None)
-        mean, median, lower, upper = (
-            v * self.scale + self.origin
-            for v in (moments.weighted_mean(x, weights, None), *quantiles.unbind(1))
-        )
-        low, high = (
-            ((self.edges[:, i] - self.origin) / self.scale).to(x)[:, None] for i in (0, -1)
-        )
-        density = moments.histogram(x.mT, weights[:, None], low, high, _PICTURE_BINS)
-        return mean, median, lower, upper, density
+    def _evidence(self, fold: int, bins: Tensor) -> Tensor:
+        return self.evidence(self.features[:, bins], self.rates(self.sums.without(fold), fold))
+
+    def finish(self) -> None:
+        (decoder,), log_rates = self.decoder, self.rates(self.sums.without(None), None)
+        decoder._make(prototypes=len(log_rates))
+        decoder.evidence, decoder.log_blur = self.evidence, self.log_blur
+        decoder.log_rates.copy_(log_rates)
+        decoder.filter = ParticleFilter(copy.deepcopy(self.model), decoder.options["num_particles"])

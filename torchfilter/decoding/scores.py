@@ -3,18 +3,22 @@
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from torchfilter.decoding.decoded import Decoded
+from torchfilter.decoding.space import Period, read_period
 from torchfilter.ops import moments
+from torchfilter.recordings import arrays
 
 
 class Scores(NamedTuple):
-    """Error is Euclidean distance. Bins without tracking are left out.
+    """Error is the Euclidean distance of the mean. Bins without tracking are left out.
 
     Attributes:
         r2: 1 - (squared error / squared deviation from the mean), pooled over the axes.
-        coverage: The share of true values, axis by axis, inside their 90% intervals.
+        coverage: The share of true values inside their 90% intervals, over the axes that move.
     """
 
     median_error: float
@@ -23,21 +27,51 @@ class Scores(NamedTuple):
     coverage: float
 
 
-def score(truth: ArrayLike, estimate: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Scores:
-    """Score an estimate and its interval against the truth, `[T, D]` each."""
-    x, guess, low, high = (np.asarray(v, dtype=np.float64) for v in (truth, estimate, lower, upper))
-    if x.ndim != 2 or not x.shape == guess.shape == low.shape == high.shape:
-        found = f"truth has shape {list(x.shape)} and estimate {list(guess.shape)}"
-        raise ValueError(f"{found}; expected [T, D] for both, and for the interval")
-    tracked = np.isfinite(x).all(1)
-    if not tracked.any():
+def score(truth: ArrayLike, decoded: Decoded, period: Period = None) -> Scores:
+    """Score a decode against the behaviour `[T, D]`. Angles differ the short way round."""
+    x, tracked, turns = _read_truth(truth, decoded, period)
+    mean, lower, upper = (_column(v)[tracked] for v in (decoded.mean, decoded.lower, decoded.upper))
+    x = mean + moments.wrap(x - mean, turns)
+    error = (x - mean).norm(dim=1).numpy()
+    total = moments.weighted_moments(x[None], torch.full_like(x[None, :, 0], 1 / len(x)), turns)[
+        1
+    ].sum()
+    r2 = 1 - np.square(error).mean() / total.item() if total > 0 else np.nan
+    moves = ((lower != upper) | (x != mean)).any(0)
+    coverage = ((lower <= x) & (x <= upper))[:, moves].double().mean().item()
+    return Scores(float(np.median(error)), float(error.mean()), float(r2), coverage)
+
+
+def calibration(
+    truth: ArrayLike, decoded: Decoded, levels: ArrayLike, period: Period = None
+) -> np.ndarray:
+    """How often the central intervals of each level hold the truth, `[levels, D]`."""
+    if decoded.density is None or decoded.edges is None:
+        raise ValueError("decoded has no density; expected the result of predict(density=True)")
+    x, tracked, turns = _read_truth(truth, decoded, period)
+    mean, edges = _column(decoded.mean)[tracked], _column(decoded.edges)
+    centres = moments.wrap((edges[:, 1:] + edges[:, :-1]).T[:, None] / 2 - mean, turns)
+    width = (edges[:, 1] - edges[:, 0]).clamp_min(1e-300)
+    below = ((moments.wrap(x - mean, turns) - centres) / width + 0.5).clamp(0, 1)
+    rank = (below.permute(1, 2, 0) * _column(decoded.density)[tracked]).sum(-1).numpy()
+    return (np.abs(2 * rank - 1) <= np.reshape(levels, (-1, 1, 1))).mean(1)
+
+
+def _column(values: ArrayLike | Tensor) -> Tensor:
+    return torch.tensor(arrays.numbers("decoded", values))
+
+
+def _read_truth(
+    truth: ArrayLike, decoded: Decoded, period: Period
+) -> tuple[Tensor, Tensor, Tensor]:
+    x = torch.tensor(arrays.numbers("truth", truth))
+    x = x[:, None] if x.ndim == 1 else x
+    if x.ndim != 2 or x.shape != decoded.mean.shape:
+        found = f"truth has shape {list(x.shape)} and the decode {list(decoded.mean.shape)}"
+        raise ValueError(f"{found}; expected [T, D] for both")
+    if not (tracked := x.isfinite().all(1)).any():
         raise ValueError("the behaviour is NaN in every bin to score; expected tracked bins")
-    x, guess, low, high = x[tracked], guess[tracked], low[tracked], high[tracked]
-    error = np.linalg.norm(guess - x, axis=1)
-    total = np.square(x - x.mean(0)).sum()
-    r2 = 1 - np.square(error).sum() / total if total > 0 else np.nan
-    coverage = ((low <= x) & (x <= high)).mean()
-    return Scores(float(np.median(error)), float(error.mean()), float(r2), float(coverage))
+    return x[tracked], tracked, torch.from_numpy(read_period(period, x.shape[1]))
 
 
 def squared_errors(estimate: Tensor, truth: Tensor, period: Tensor | None = None) -> Tensor:

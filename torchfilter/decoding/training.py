@@ -8,20 +8,22 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from torchfilter.decoding import checkpoints, ranks
+from torchfilter.decoding.learners import Learner
+from torchfilter.decoding.lessons import FOLDS
 from torchfilter.filters import beliefs
-from torchfilter.filters.beliefs import FilterState
+from torchfilter.filters.beliefs import FilterState, ParticleBelief
 from torchfilter.ops import checks
-from torchfilter.ops.random import Generators
 
-# Called after each iteration with its number and its figures; iteration 0 is the start.
-Monitor = Callable[[int, dict[str, float]], None]
+# Gets the method, the iteration (0 is the start), the most iterations, and the latest figures.
+Monitor = Callable[[str, int, int, dict[str, float]], None]
+_VALIDATIONS, _WARM_UP = 5, 0.1
 
 
 @dataclass(frozen=True)
@@ -29,225 +31,155 @@ class Training:
     """Truncated backpropagation on parallel streams that carry their belief from window to window.
 
     Attributes:
-        iterations: The most optimiser steps. The best parameters on validation are kept.
+        iterations: The most optimiser steps; by default each decoder has its own number. With 0,
+            the closed-form fit stands. The best parameters on validation are kept.
         streams: How many stretches of the recording are filtered side by side.
         window: The bins that one gradient reaches back through.
-        learning_rate: Adam's, for the few parameters that act everywhere; tables get a quarter.
-        validate_every: The iterations between validations.
+        pace: A factor on all of Adam's learning rates.
+        validate_every: The iterations between validations; by default, a fifth of them all.
         patience: Training stops after this many validations in a row that bring no gain.
         clip: The greatest norm of a gradient.
     """
 
-    iterations: int = 120
-    streams: int = 16
-    window: int = 40
-    learning_rate: float = 0.025
-    validate_every: int = 10
+    iterations: int | None = None
+    streams: int = 24
+    window: int = 48
+    pace: float = 1.0
+    validate_every: int | None = None
     patience: int = 4
-    clip: float = 1.0
+    clip: float = 0.2
 
     def __post_init__(self) -> None:
-        checks.require_count("iterations", self.iterations, minimum=0)
-        for name in ("streams", "window", "validate_every", "patience"):
-            checks.require_count(name, getattr(self, name))
-        for name in ("learning_rate", "clip"):
+        for name in ("iterations", "streams", "window", "validate_every", "patience"):
+            if (value := getattr(self, name)) is not None:
+                checks.require_count(name, value, minimum=int(name != "iterations"))
+        for name in ("pace", "clip"):
             checks.require_positive(name, torch.tensor(getattr(self, name)))
-
-    @classmethod
-    def for_recording(cls, bins: int, iterations: int | None = None) -> "Training":
-        """The defaults, with about six passes over `bins` bins unless `iterations` is given."""
-        passes = 6 * bins // (cls.streams * cls.window)
-        return cls(min(max(passes, 30), 200) if iterations is None else iterations)
 
 
 class TrainingReport(NamedTuple):
-    """The validation loss, in nats a bin, before training and at the iteration that was kept."""
+    """The validation loss before training, and at the iteration that was kept."""
 
     initial_loss: float
     best_loss: float
     best_iteration: int
 
 
-class Trainable(Protocol):
-    def __call__(
-        self, counts: Tensor, truth: Tensor, state: FilterState | None, generator: Generators
-    ) -> tuple[Tensor, FilterState, dict[str, float]]:
-        """The summed loss of the bins whose truth is not NaN, the next state, and any figures."""
-
-
-def validation_bins(bins: int, streams: int) -> np.ndarray:
-    """The middle fifth of each of `streams` equal stretches, `[streams, length]`.
-
-    Behaviour changes over a recording, so validation is spread over it and not put at its end.
-    """
-    stretch = bins // streams
-    return np.arange(streams)[:, None] * stretch + stretch * 2 // 5 + np.arange(stretch // 5)
-
-
 class Trainer:
-    """Minimises a loss outside the bins `held_out`, and keeps what does best inside them.
+    """Minimises a learner's loss, and keeps what does best on validation.
 
     The noise of a stream depends on the seed, the iteration and the stream alone. A resumed run
     therefore repeats an unbroken one, and several processes get the gradients of one.
     """
 
-    def __init__(
-        self,
-        module: nn.Module,
-        loss_of: Trainable,
-        counts: Tensor,
-        truth: Tensor,
-        held_out: np.ndarray,
-        settings: Training,
-        seed: int,
-    ) -> None:
-        self.module, self.loss_of, self.settings, self.seed = module, loss_of, settings, seed
-        self.counts, self.truth, self.held = (
-            counts,
-            truth,
-            torch.from_numpy(held_out).to(counts.device),
-        )
-        self.taught = truth.index_fill(0, self.held.flatten(), math.nan)
-        self.rows = ranks.my_rows(len(held_out))
-        self.parameters = [p for p in module.parameters() if p.requires_grad]
-        groups = [
-            {"params": [p for p in self.parameters if (p.ndim >= 2) == table]}
-            for table in (False, True)
-        ]
-        self.optimiser = torch.optim.Adam(groups)
+    def __init__(self, method: str, learner: Learner, settings: Training) -> None:
+        self.method, self.learner, self.settings = method, learner, settings
+        self.most = learner.iterations if settings.iterations is None else settings.iterations
+        self.every = settings.validate_every or max(FOLDS, self.most // _VALIDATIONS)
+        self.rows = ranks.my_rows(settings.streams)
+        groups = learner.groups()
+        self.rates = [group["lr"] * settings.pace for group in groups]
+        self.parameters = [p for group in groups for p in group["params"]]
+        self.optimiser = torch.optim.AdamW(groups, betas=(0.85, 0.98), weight_decay=0)
         self.iteration, self.report = 0, TrainingReport(math.inf, math.inf, 0)
-        self.best = copy.deepcopy(module.state_dict())
-        self.state: FilterState | None = None
+        self.best = copy.deepcopy(learner.state_dict())
+        self.states: list[FilterState | None] = [None] * FOLDS
 
     def run(self, monitor: Monitor | None = None, checkpoint: Path | None = None) -> TrainingReport:
         """Train to the end. `checkpoint` is saved at each validation, and resumed if there."""
-        settings, monitor = self.settings, monitor or (lambda iteration, figures: None)
+        monitor = monitor or (lambda *_: None)
         if checkpoint is not None and checkpoint.exists():
             self._restore(checkpoints.load(checkpoint, self._fingerprint()))
         else:
             loss = self.validate()
             self.report = TrainingReport(loss, loss, 0)
-            monitor(0, {"loss/validation": loss})
-        wait = settings.patience * settings.validate_every
-        while self.iteration < min(settings.iterations, self.report.best_iteration + wait):
+            monitor(self.method, 0, self.most, {"loss/validation": loss})
+        wait = self.settings.patience * self.every
+        while self.iteration < min(self.most, self.report.best_iteration + wait):
             figures = self.step()
-            if (
-                self.iteration % settings.validate_every == 0
-                or self.iteration == settings.iterations
-            ):
+            if self.iteration % self.every == 0 or self.iteration == self.most:
                 figures["loss/validation"] = loss = self.validate()
-                if loss < self.report.best_loss or (
-                    math.isnan(self.report.best_loss) and math.isfinite(loss)
-                ):
-                    self.report = self.report._replace(
-                        best_loss=loss, best_iteration=self.iteration
-                    )
-                    self.best = copy.deepcopy(self.module.state_dict())
+                if math.isfinite(loss) and not loss >= self.report.best_loss:
+                    self.report = TrainingReport(self.report.initial_loss, loss, self.iteration)
+                    self.best = copy.deepcopy(self.learner.state_dict())
                 if checkpoint is not None:
                     self._save(checkpoint)
-            monitor(self.iteration, figures)
-        self.module.load_state_dict(self.best)
+            monitor(self.method, self.iteration, self.most, figures)
+        self.learner.load_state_dict(self.best)
         return self.report
 
+    @torch.enable_grad()
     def step(self) -> dict[str, float]:
         """One window of every stream, and one step of the optimiser."""
-        settings, streams, device = self.settings, len(self.held), self.counts.device
-        first = torch.arange(streams, device=device)[:, None] * (len(self.counts) // streams)
-        bins = (
-            first + self.iteration * settings.window + torch.arange(settings.window, device=device)
-        ) % len(self.counts)
-        rate = (
-            settings.learning_rate
-            * (1 + math.cos(math.pi * self.iteration / settings.iterations))
-            / 2
+        learner, settings, fold = self.learner, self.settings, self.iteration % FOLDS
+        bins = learner.windows(self.iteration, settings.streams, settings.window)
+        share = min(
+            (self.iteration + 1) / (_WARM_UP * self.most), 1, 2 - 2 * self.iteration / self.most
         )
-        self.optimiser.param_groups[0]["lr"], self.optimiser.param_groups[1]["lr"] = rate, rate / 4
+        for group, rate in zip(self.optimiser.param_groups, self.rates, strict=True):
+            group["lr"] = rate * share
         self.iteration += 1
         mine = bins[self.rows.start : self.rows.stop]
-        total, state, figures = self.loss_of(
-            self.counts[mine], self.taught[mine], self.state, self._generators(self.iteration)
-        )
-        loss = total / _scored(self.taught[bins])
-        gradients = [
-            g.contiguous()
-            for g in torch.autograd.grad(loss, self.parameters, materialize_grads=True)
-        ]
+        total, state = learner.loss(fold, mine, self.states[fold], self._generators())
+        loss = total / learner.targets(bins)[..., 0].isfinite().sum().clamp_min(1)
+        found = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
+        gradients = [gradient.contiguous() for gradient in found]
         ranks.add_up([loss := loss.detach(), *gradients])
         for parameter, gradient in zip(self.parameters, gradients, strict=True):
             parameter.grad = gradient
         norm = nn.utils.clip_grad_norm_(self.parameters, settings.clip)
-        if (loss + norm).isfinite():
+        figures = {"loss/training": loss.item(), "gradient_norm": norm.item()}
+        if math.isfinite(sum(figures.values())):
             self.optimiser.step()
-            self.state = state.detach()
+            self.states[fold] = None if state is None else state.detach()
         else:
-            warnings.warn(
-                f"iteration {self.iteration} is skipped: its loss is not finite",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-        return {**figures, "loss/training": loss.item(), "gradient_norm": norm.item()}
+            message = f"iteration {self.iteration} is skipped: its loss is not finite"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        if state is not None and isinstance(state.belief, ParticleBelief):
+            figures["ess"] = state.belief.ess.mean().item()
+        return figures
 
     def validate(self) -> float:
-        """The mean loss of the held-out bins, after a run-up. Every call has the same noise."""
-        held, window = self.held[self.rows.start : self.rows.stop], self.settings.window
-        run_up = held[:, :1] + torch.arange(-2 * window, 0, device=held.device)
-        bins = torch.cat([run_up, held], dim=1) % len(self.counts)
-        target = self.truth[bins]
-        target[:, : run_up.shape[1]] = math.nan
-        generators, state, total = self._generators(0), None, target.new_zeros(())
-        # Gradients stay on, so that a compiled filter reuses the step it compiled for training.
-        for part, answer in zip(
-            bins.split(window, dim=1), target.split(window, dim=1), strict=True
-        ):
-            loss, state, _ = self.loss_of(self.counts[part], answer, state, generators)
-            total, state = total + loss.detach(), state.detach()
-        ranks.add_up([total])
-        return (total / _scored(self.truth[self.held])).item()
+        return ranks.from_first(self.learner.validate()[0])
 
-    def _generators(self, iteration: int) -> list[torch.Generator]:
-        seeds = (
-            np.random.SeedSequence([self.seed, iteration, row]).generate_state(1)
-            for row in self.rows
+    def _generators(self) -> list[torch.Generator]:
+        sources = (
+            np.random.SeedSequence([self.learner.seed, self.iteration, k]) for k in self.rows
         )
-        return [torch.Generator().manual_seed(int(seed[0])) for seed in seeds]
+        return [torch.Generator().manual_seed(int(s.generate_state(1)[0])) for s in sources]
 
     def _fingerprint(self) -> str:
-        shapes = [list(x.shape) for x in self.best.values()]
-        digest = hashlib.sha256(
-            repr((dataclasses.astuple(self.settings), self.seed, shapes)).encode()
-        )
-        for x in (self.counts, self.truth.nan_to_num()):
-            digest.update(x.cpu().contiguous().numpy().tobytes())
+        shapes, lesson = [list(x.shape) for x in self.best.values()], self.learner.lesson
+        recipe = (dataclasses.astuple(self.settings), self.learner.seed, shapes, lesson.dt)
+        digest = hashlib.sha256(repr(recipe).encode())
+        for x in (lesson.counts, lesson.truth):
+            digest.update(x.nan_to_num().cpu().contiguous().numpy().data)
         return digest.hexdigest()
 
     def _save(self, path: Path) -> None:
-        streams = None
-        if self.state is not None:
-            streams = [ranks.join_rows(x) for x in (*self.state.belief, self.state.time)]
+        streams = [
+            None
+            if state is None
+            else (type(state.belief).__name__, *map(ranks.join_rows, (*state.belief, state.time)))
+            for state in self.states
+        ]
         contents = {
             "iteration": self.iteration,
             "report": tuple(self.report),
-            "weights": self.module.state_dict(),
+            "weights": self.learner.state_dict(),
             "best": self.best,
             "optimiser": self.optimiser.state_dict(),
-            "belief": None if self.state is None else type(self.state.belief).__name__,
             "streams": streams,
         }
         if ranks.is_first():
             checkpoints.save(path, self._fingerprint(), contents)
 
     def _restore(self, contents: dict[str, Any]) -> None:
-        self.iteration, self.report, self.best = (
-            contents["iteration"],
-            TrainingReport(*contents["report"]),
-            contents["best"],
-        )
-        self.module.load_state_dict(contents["weights"])
+        self.iteration, self.best = contents["iteration"], contents["best"]
+        self.report = TrainingReport(*contents["report"])
+        self.learner.load_state_dict(contents["weights"])
         self.optimiser.load_state_dict(contents["optimiser"])
-        if contents["streams"] is not None:
-            *fields, time = (x[self.rows.start : self.rows.stop] for x in contents["streams"])
-            self.state = FilterState(getattr(beliefs, contents["belief"])(*fields), time)
-
-
-def _scored(truth: Tensor) -> Tensor:
-    return truth.isfinite().all(-1).sum().clamp_min(1)
+        for fold, saved in enumerate(contents["streams"]):
+            if saved is not None:
+                *fields, time = (x[self.rows.start : self.rows.stop] for x in saved[1:])
+                self.states[fold] = FilterState(getattr(beliefs, saved[0])(*fields), time)

@@ -1,58 +1,94 @@
 """Recordings from files."""
 
-import zipfile
-import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
-import numpy as np
-
+from torchfilter.recordings import arrays, binning, matlab, npz, nwb, phy, tables
 from torchfilter.recordings.recording import Recording
+from torchfilter.recordings.sources import Counts, Request, Source
 
-_KEYS = ("counts", "state", "dt")
-_LAYOUT = "counts [T, units], state [T, D] and dt"
-# Ten hours of 2,000 units in 50 ms bins take 5.4 GiB as float32.
-SIZE_LIMIT = 16 * 2**30
+_READERS = {
+    ".npz": npz,
+    ".nwb": nwb,
+    ".mat": matlab,
+    ".csv": tables,
+    ".tsv": tables,
+    ".txt": tables,
+}
+_KINDS = f"a {', '.join(_READERS)} file, or a Kilosort or Phy folder"
 
 
-def read_recording(path: str | Path) -> Recording:
-    """Read a binned .npz with the arrays `counts`, `state` and `dt`, in any letter case."""
-    path = Path(path)
-    if not path.is_file():
-        problem = "is a folder" if path.is_dir() else "does not exist"
-        raise ValueError(f"{path} {problem}; expected a .npz file with {_LAYOUT}")
+def read_recording(
+    path: str | Path,
+    *,
+    behaviour: str | Path | bool = True,
+    state: str | Sequence[str] = (),
+    spikes: str | None = None,
+    times: str | None = None,
+    dt: float | None = None,
+    epochs: binning.Epochs = None,
+    spike_clock: float = 1.0,
+    behaviour_clock: float = 1.0,
+    max_still: float = binning.MAX_STILL,
+) -> Recording:
+    """Read NWB, .npz, MATLAB, CSV or TSV, or a Kilosort or Phy folder. No code in them is run.
+
+    Args:
+        path: The file or folder with the spikes.
+        behaviour: True if that has the behaviour too, the file that has it, or False for none.
+        state: The series, variables or columns to decode; by default, the position.
+        spikes: The variable, table or column with the spikes, if its name is not a usual one.
+        times: The same for the time stamps of the behaviour.
+        dt: The bin width in seconds: by default 0.05, or that of counts that are binned already.
+        epochs: The parts to keep, as pairs of start and stop in seconds, or by name in the file.
+        spike_clock: How many ticks of the spike times make a second, such as 1000.
+        behaviour_clock: The same for the time stamps of the behaviour.
+        max_still: Time-stamped behaviour that stays exactly the same for more seconds than this
+            counts as lost tracking.
+    """
+    rates = [
+        arrays.positive(name, rate, "the ticks in a second")
+        for name, rate in (("--spike-clock", spike_clock), ("--behaviour-clock", behaviour_clock))
+    ]
+    path, wanted = Path(path), (state,) if isinstance(state, str) else tuple(state)
+    source = _read(path, Request(True, behaviour is True, spikes, wanted, times))
+    if not isinstance(behaviour, bool):
+        other = _read(Path(behaviour), Request(False, True, None, wanted, times))
+        epochs_of_both = {**(other.epochs or {}), **(source.epochs or {})}
+        source = source._replace(behaviour=other.behaviour, epochs=epochs_of_both)
+    source = source._replace(
+        spikes=_in_seconds(source.spikes, rates[0]),
+        behaviour=_in_seconds(source.behaviour, rates[1]),
+    )
+    with _naming(path):
+        return binning.to_recording(source, dt, epochs, max_still)
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
     try:
-        return Recording(**_read_arrays(path))
-    except (zipfile.BadZipFile, zlib.error, EOFError) as error:
-        raise ValueError(
-            f"{path} is truncated, damaged or not a .npz file ({error}); "
-            f"expected one written by numpy.savez with {_LAYOUT}"
-        ) from None
+        yield
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
 
-def _read_arrays(path: Path) -> dict[str, np.ndarray]:
-    with zipfile.ZipFile(path) as archive:
-        members = archive.infolist()
-        arrays = {}
-        for key in _KEYS:
-            matches = [m for m in members if m.filename.lower() == f"{key}.npy"]
-            if len(matches) != 1:
-                names = (
-                    ", ".join(m.filename.removesuffix(".npy") for m in members[:12]) or "nothing"
-                )
-                problem = "more than one" if matches else "no"
-                raise ValueError(
-                    f"it has {problem} array {key!r} (it holds {names}); expected {_LAYOUT}"
-                )
-            if (size := matches[0].file_size) > SIZE_LIMIT:
-                raise ValueError(
-                    f"{key} takes {size / 2**30:.0f} GiB; expected at most {SIZE_LIMIT >> 30} GiB: "
-                    "use wider bins or a part of the recording"
-                )
-            with archive.open(matches[0]) as stream:
-                try:
-                    arrays[key] = np.lib.format.read_array(stream, allow_pickle=False)
-                except (ValueError, MemoryError) as error:
-                    raise ValueError(f"{key} is not a plain array of numbers ({error})") from None
-    return arrays
+def _read(path: Path, request: Request) -> Source:
+    if not path.exists():
+        raise ValueError(f"{path} does not exist; expected {_KINDS}")
+    if path.name in ("params.py", "spike_times.npy"):
+        path = path.parent
+    reader = phy if path.is_dir() else _READERS.get(path.suffix.lower())
+    if reader is None:
+        raise ValueError(f"{path} is of no known kind; expected {_KINDS}")
+    with _naming(path):
+        if path.is_file() and not path.stat().st_size:
+            raise ValueError("it is empty; expected a recording")
+        return reader.read(path, request)
+
+
+def _in_seconds(part: Any, rate: float) -> Any:
+    if isinstance(part, Counts) and part.dt is not None:
+        part = part._replace(dt=part.dt / rate)
+    return part if part is None or part.times is None else part._replace(times=part.times / rate)

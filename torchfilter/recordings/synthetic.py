@@ -1,4 +1,4 @@
-"""Simulated recordings, for trying the decoders without data."""
+"""Simulated recordings, for trying the decoders without data. Their cells burst and drift."""
 
 import numpy as np
 
@@ -10,8 +10,7 @@ def simulate_place_cells(
 ) -> Recording:
     """A rat that runs laps on a 200 cm track and rests at its ends.
 
-    Each cell has one field, fires more in one running direction, and has a gain that fluctuates,
-    so that its counts are burstier than Poisson.
+    Each cell has one field, and fires more in one running direction.
     """
     rng = np.random.default_rng(seed)
     bins, length = round(seconds / dt), 200.0
@@ -28,5 +27,48 @@ def simulate_place_cells(
     field = np.exp(-0.5 * ((position - centres) / widths) ** 2)
     direction = 1 + rng.uniform(-0.9, 0.9, units) * heading
     rate = 0.2 + rng.uniform(4, 15, units) * field * direction
-    gain = np.repeat(rng.gamma(3, 1 / 3, (bins // 5 + 1, units)), 5, axis=0)[:bins]
-    return Recording(rng.poisson(rate * gain * dt), position + rng.normal(0, 0.5, (bins, 1)), dt)
+    return Recording(_fire(rate, dt, rng), position + rng.normal(0, 0.5, (bins, 1)), dt)
+
+
+def simulate_open_field(
+    seconds: float = 600.0, units: int = 60, dt: float = 0.05, seed: int = 0
+) -> Recording:
+    """A rat that forages in a box of 1 m × 1 m, with a place field for each cell."""
+    rng = np.random.default_rng(seed)
+    bins = round(seconds / dt)
+    free = np.cumsum(0.12 * _wander(bins, 2, 1.5 / dt, rng) * dt, axis=0) + 0.5
+    position = 1 - np.abs(1 - free % 2)  # The walls reflect it.
+    centres, widths = rng.uniform(-0.05, 1.05, (units, 2)), rng.uniform(0.07, 0.15, units)
+    distance = sum((position[:, axis, None] - centres[:, axis]) ** 2 for axis in range(2))
+    rate = 0.1 + rng.uniform(4, 15, units) * np.exp(-0.5 * distance / widths**2)
+    return Recording(_fire(rate, dt, rng), position + rng.normal(0, 0.003, (bins, 2)), dt)
+
+
+def simulate_head_direction(
+    seconds: float = 300.0, units: int = 20, dt: float = 0.05, seed: int = 0
+) -> Recording:
+    """A head that turns freely, in degrees from 0 to 360. Decode it with `period=360`."""
+    rng = np.random.default_rng(seed)
+    bins = round(seconds / dt)
+    angle = np.cumsum(1.5 * _wander(bins, 1, 0.5 / dt, rng) * dt, axis=0)
+    preferred, sharpness = rng.uniform(0, 2 * np.pi, units), rng.uniform(2, 8, units)
+    rate = 0.5 + rng.uniform(10, 50, units) * np.exp(sharpness * (np.cos(angle - preferred) - 1))
+    return Recording(
+        _fire(rate, dt, rng), (np.degrees(angle) + rng.normal(0, 1, (bins, 1))) % 360, dt
+    )
+
+
+def _wander(bins: int, size: int, memory: float, rng: np.random.Generator) -> np.ndarray:
+    """Noise of variance 1 that forgets its past over `memory` bins."""
+    kept = np.exp(-1 / memory)
+    path = rng.normal(size=(bins, size))
+    for k in range(1, bins):
+        path[k] = kept * path[k - 1] + np.sqrt(1 - kept**2) * path[k]
+    return path
+
+
+def _fire(rate: np.ndarray, dt: float, rng: np.random.Generator) -> np.ndarray:
+    """Counts whose gain changes four times a second, and also drifts over minutes."""
+    (bins, units), held = rate.shape, max(1, round(0.25 / dt))
+    bursts = np.repeat(rng.gamma(3, 1 / 3, (bins // held + 1, units)), held, axis=0)[:bins]
+    return rng.poisson(rate * bursts * np.exp(0.25 * _wander(bins, units, 200 / dt, rng)) * dt)

@@ -1,0 +1,92 @@
+import re
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.recordings import session as s
+from torchfilter.recordings import read_recording
+
+CHANGES = [
+    str.upper,
+    lambda text: text.replace("time", "Time (s)"),
+    lambda text: text.replace("\n", "\n\n"),
+    lambda text: text.replace("\n", "\n,,\n", 3),
+    lambda text: "Rat 7, day 2\n\n" + text,
+    lambda text: "# exported 2026\n" + text,
+    lambda text: text.replace("\n", ",\n"),
+    lambda text: text.replace(",", " , "),
+    lambda text: text.rstrip(),
+]
+DIALECTS = [
+    lambda text: text,
+    lambda text: text.replace(",", "\t"),
+    lambda text: text.replace(",", ";"),
+    lambda text: text.replace(",", ";").replace(".", ","),
+    lambda text: text.replace(",", "\t").replace(".", ","),
+    lambda text: re.sub(
+        r"-?\d+\.\d+", lambda m: f'"{m[0].replace(".", ",")}"', text.replace(" ,", ",")
+    ),
+]
+ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]
+
+
+def read(folder, spikes=s.SPIKE_TABLE, path=s.PATH_TABLE, encoding=None, newline=None, **options):
+    for name, text in (("spikes.csv", spikes), ("path.TSV", path)):
+        (folder / name).write_text(text, encoding=encoding, newline=newline)
+    return read_recording(folder / "spikes.csv", behaviour=folder / "path.TSV", **options)
+
+
+@given(
+    st.lists(st.sampled_from(CHANGES), max_size=3, unique=True),
+    st.sampled_from(DIALECTS),
+    st.sampled_from(ENCODINGS),
+    st.sampled_from(["\n", "\r\n", "\r"]),
+)
+def test_every_way_to_save_a_table_gives_the_same(
+    tmp_path_factory, changes, dialect, encoding, newline
+):
+    texts = [s.SPIKE_TABLE, s.PATH_TABLE]
+    for change in (*changes, dialect):
+        texts = list(map(change, texts))
+    assert s.is_right(read(tmp_path_factory.mktemp("tables"), *texts, encoding, newline))
+
+
+def test_other_columns_orders_and_units(tmp_path):
+    spikes = s.table(
+        ",Cluster ID,spike_time_ms", s.SPIKE_UNITS, s.SPIKE_UNITS[::-1], 1000 * s.SPIKE_TIMES[::-1]
+    )
+    path = s.table("frame,Y,X,clock", s.TIMES, *s.STATE.T[::-1], s.TIMES)
+    assert s.is_right(read(tmp_path, spikes, path, times="clock"))
+    (tmp_path / "bins.csv").write_text(
+        s.table("t,unit_3,unit_7,unit_20,x,y", s.CENTRES, *s.COUNTS.T, *s.PATH.T)
+    )
+    assert s.is_right(read_recording(tmp_path / "bins.csv"))
+
+
+@pytest.mark.parametrize("blank", ["", "NaN", "NA", "#N/A"])
+def test_an_empty_cell_is_lost_tracking(tmp_path, blank):
+    found = read(
+        tmp_path, path=re.sub(r"(?m)^(10[45]\.\d+),.*$", rf"\1,{blank},{blank}", s.PATH_TABLE)
+    )
+    assert (found.tracked == ((found.times < 103.99) | (found.times > 105.99))).all()
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        (s.PATH_TABLE[:-9].rsplit(",", 1)[0], "has 2 cells; expected 3: the file may be truncated"),
+        (s.PATH_TABLE.replace(".", ","), "with decimal commas, separate the cells by semicolons"),
+        (s.PATH_TABLE.split("\n", 1)[1], "no header"),
+        (s.PATH_TABLE.replace("time", "when"), "no time column .* --times"),
+        (s.PATH_TABLE.replace(",y", ",x"), "two columns named 'x'"),
+        (s.PATH_TABLE.replace("-1.5,", "-1.5 cm,"), "line 2 has x '-1.5 cm'"),
+        ("time\tx\n100\t1,234\n101\t2,345\n", "line 2 has x '1,234'.*thousands"),
+        ("time;x\n100;1.234\n101;2,5\n", "one decimal mark"),
+        ("time,x\n", "no rows"),
+        ("", "is empty"),
+    ],
+)
+def test_a_doubtful_table_gets_a_message(tmp_path, table, message):
+    with pytest.raises(ValueError, match=rf"path\.TSV: .*{message}"):
+        read(tmp_path, path=table)

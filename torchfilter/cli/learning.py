@@ -1,0 +1,151 @@
+"""What `fit` and `evaluate` share: reading the recording, and training with progress and logs."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch.utils.tensorboard import SummaryWriter
+from tqdm import tqdm
+
+from torchfilter.cli import common
+from torchfilter.cli.arguments import Evaluate, Fit, Learning, Spikes
+from torchfilter.decoding import (
+    AutoDecoder,
+    Decoder,
+    FiniteStateDecoder,
+    KalmanDecoder,
+    ParticleDecoder,
+    Training,
+    lessons,
+    ranks,
+)
+from torchfilter.decoding.space import Space
+from torchfilter.ops import checks
+from torchfilter.recordings import Recording, read_recording
+
+_DECODERS = {k.method: k for k in (AutoDecoder, FiniteStateDecoder, KalmanDecoder, ParticleDecoder)}
+CHECKPOINTS, LOGS = "checkpoints", "tensorboard"
+# The bins from which compiling a particle decoder saves time on two cores.
+_BREAK_EVEN = 30_000
+
+
+def read_spikes(path: Path, options: Spikes, **more: Any) -> Recording:
+    epochs: Any = options.epochs or None
+    if epochs and epochs[0].lstrip("+-.")[:1].isdigit() and len(epochs) > 1:
+        try:
+            epochs = [float(bound) for bound in epochs]
+        except ValueError:
+            raise ValueError(f"--epochs is {' '.join(epochs)}; expected numbers or names") from None
+    named = {"spikes": options.spikes, "dt": options.bin_width, "spike_clock": options.spike_clock}
+    return read_recording(path, epochs=epochs, **{**named, **more})
+
+
+def read(path: Path, options: Learning) -> Recording:
+    return read_spikes(
+        path,
+        options,
+        behaviour=options.behaviour or True,
+        state=options.state,
+        times=options.times,
+        behaviour_clock=options.behaviour_clock,
+        max_still=options.max_still,
+    )
+
+
+def prepare(options: Evaluate | Fit) -> tuple[Decoder, Training]:
+    """The decoder and its settings, once the flags are known to be sound."""
+    more = {}
+    if options.particles is not None:
+        more["num_particles"] = checks.require_count("--particles", options.particles)
+        if options.method != "particle":
+            raise ValueError(
+                f"--particles is given with --method {options.method}; expected particle"
+            )
+    if options.iterations is not None:
+        checks.require_count("--iterations", options.iterations, minimum=0)
+    if options.resume and not (options.out and (options.out / CHECKPOINTS).is_dir()):
+        raise ValueError(f"--resume found no {CHECKPOINTS}; name the interrupted run with --out")
+    common.require_free(options.out, options.overwrite or options.resume)
+    kind: Any = _DECODERS[options.method]
+    return kind(period=options.period or None, seed=options.seed, **more), Training(
+        options.iterations
+    )
+
+
+def train(
+    decoder: Decoder,
+    recording: Recording,
+    training: Training,
+    options: Evaluate | Fit,
+    device: torch.device,
+    name: str,
+) -> Path | None:
+    """Fit, and return the folder of results. Under torchrun, only the first process gets it."""
+    usable = lessons.trim(recording)  # What is wrong with the data is said before any file is made.
+    Space.of(usable.state[usable.tracked], options.period or None)
+    with common.process_group(device) as device:
+        decoder.to(device)
+        ranks.add_up([torch.zeros(1, device=device)])  # All have seen that the folder is free.
+        if not ranks.is_first():
+            decoder.fit(recording, training, checkpoints=ranks.from_first(None) / CHECKPOINTS)
+            return None
+        folder = common.results_folder(options.out, name)
+        if not options.resume:
+            forget_checkpoints(folder)
+        with SummaryWriter(str(folder / LOGS)) as log:
+            progress = _Progress(log)
+            try:
+                where = ranks.from_first(folder) / CHECKPOINTS
+                decoder.fit(recording, training, monitor=progress, checkpoints=where)
+            finally:
+                progress.close()
+    return folder
+
+
+def speed_up(decoder: Decoder, bins: int, options: Spikes) -> None:
+    if common.should_compile(options, bins, _BREAK_EVEN):
+        decoder.compile()
+
+
+def forget_checkpoints(folder: Path) -> None:
+    for method in _DECODERS:
+        (folder / CHECKPOINTS / f"{method}.pt").unlink(missing_ok=True)
+    if (folder / CHECKPOINTS).is_dir() and not any((folder / CHECKPOINTS).iterdir()):
+        (folder / CHECKPOINTS).rmdir()
+
+
+def describe(decoder: Decoder) -> tuple[dict[str, Any], dict[str, str]]:
+    """What was trained and what was kept, for programs and for people."""
+    shares = {decoder.method: 1.0}
+    if isinstance(decoder, AutoDecoder):
+        shares = decoder.shares
+    reports = decoder.reports
+    lines = {"decoder": " + ".join(f"{share:.0%} {method}" for method, share in shares.items())}
+    for method, (initial, best, iteration) in reports.items():
+        losses = f"{initial:.3f} in closed form, {best:.3f} after {iteration} iterations"
+        lines[method] = f"validation loss {losses}"
+    return {"members": shares, "training": {k: v._asdict() for k, v in reports.items()}}, lines
+
+
+class _Progress:
+    """A bar and TensorBoard curves for each method that is trained."""
+
+    def __init__(self, log: SummaryWriter) -> None:
+        self.log, self.method = log, ""
+        self.bar = tqdm(desc="fitting in closed form", bar_format="{desc}", leave=False)
+
+    def __call__(self, method: str, iteration: int, most: int, figures: dict[str, float]) -> None:
+        if method != self.method:
+            self.close()
+            self.method, self.bar = (
+                method,
+                tqdm(total=most, desc=f"training {method}", mininterval=1),
+            )
+        for tag, value in figures.items():
+            self.log.add_scalar(f"{method}/{tag}", value, iteration)
+        if "loss/validation" in figures:
+            self.bar.set_postfix(validation=f"{figures['loss/validation']:.3f}", refresh=False)
+        self.bar.update(iteration - self.bar.n)
+
+    def close(self) -> None:
+        self.bar.close()

@@ -1,0 +1,314 @@
+"""What all decoders share: fitting, decoding whole or online, saving and loading."""
+
+import copy
+import itertools
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchfilter.decoding import decoded, intervals, lessons, matching, storage
+from torchfilter.decoding.decoded import Decoded
+from torchfilter.decoding.learners import Trial
+from torchfilter.decoding.lessons import Lesson
+from torchfilter.decoding.posteriors import Posterior
+from torchfilter.decoding.space import Period, Space, read_period
+from torchfilter.decoding.training import Monitor, Training, TrainingReport
+from torchfilter.filters.base import Filter
+from torchfilter.models.component import Values
+from torchfilter.ops import checks, rows
+from torchfilter.ops.random import Generators
+from torchfilter.recordings import Recording, binning
+
+# The smoother takes a block of bins at a time, and looks at least this far beyond it.
+_LOOK_AHEAD_SECONDS = 60.0
+_CHUNK = 512
+_METHODS: dict[str, type["Decoder"]] = {}
+
+
+class Decoder(nn.Module):
+    """From spikes to behaviour. `fit` or `load` gives it its parameters.
+
+    Args:
+        period: The period of the behaviour if it is an angle, or one for each axis, 0 for none.
+        seed: The same seed gives the same fit and the same decode.
+
+    Attributes:
+        dt: The width of the bins that it was fitted on.
+        units: The ids of the units, if the recording had any.
+        reports: How training went, for each method that was trained.
+    """
+
+    method: ClassVar[str]
+    _BLOCK: ClassVar[int] = 16384
+    dt: float
+    space: Space
+    anchor: Tensor
+    columns: Tensor
+    rates: Tensor
+    calibration: Tensor
+
+    def __init_subclass__(cls) -> None:
+        if "method" in vars(cls):
+            _METHODS.setdefault(cls.method, cls)
+
+    def __init__(self, *, period: Period = None, seed: int = 0) -> None:
+        super().__init__()
+        periods = None if period is None else read_period(period, np.size(period)).tolist()
+        self.seed = checks.require_count("seed", seed, minimum=0)
+        self.options: dict[str, Any] = {"period": periods, "seed": self.seed}
+        self.reports: dict[str, TrainingReport] = {}
+        self._sizes: dict[str, Any] | None = None
+        self._held: tuple[Any, torch.Generator, int] | None = None
+        self.register_buffer("anchor", torch.empty(0), persistent=False)
+
+    # What a subclass writes.
+
+    def _build(self, **sizes: Any) -> None:
+        """Make the parts, with any values."""
+        raise NotImplementedError
+
+    def _fit(
+        self, lesson: Lesson, training: Training, monitor: Monitor | None, checkpoints: Path | None
+    ) -> list[Trial]:
+        """Learn the parts. Returns the posteriors of unseen bins, causal and smoothed."""
+        raise NotImplementedError
+
+    def _run(
+        self,
+        counts: Tensor,
+        carry: Any,
+        generator: Generators,
+        smooth: bool = False,
+        back: bool = True,
+    ) -> tuple[Posterior, Any]:
+        """Decode the active units' counts `[B, T, U]`, going on from `carry`.
+
+        Without `back`, a smoother leaves out its backward pass: that is enough for the next carry.
+        """
+        raise NotImplementedError
+
+    # Fitting.
+
+    def fit(
+        self,
+        recording: Recording,
+        training: Training | None = None,
+        *,
+        monitor: Monitor | None = None,
+        checkpoints: str | Path | None = None,
+    ) -> Self:
+        """Fit in closed form, train through the filter, and calibrate the intervals.
+
+        An earlier fit is replaced only if this one ends well. `checkpoints` is a folder to save
+        progress in, and to resume from.
+        """
+        recording = lessons.trim(recording)
+        fresh = type(self)(**self.options).to(self.anchor)
+        space = Space.of(recording.state[recording.tracked], self.options["period"])
+        active = np.flatnonzero((recording.counts[recording.tracked] > 0).any(0)).tolist()
+        fresh._adopt(recording.dt, recording.units, recording.counts.shape[1], active, space)
+        lesson = Lesson(recording, fresh.space, fresh.columns)
+        fresh.rates.copy_(lesson.rates)
+        with torch.no_grad():
+            folder = None if checkpoints is None else Path(checkpoints)
+            fresh._calibrate(fresh._fit(lesson, training or Training(), monitor, folder))
+        fresh.zero_grad()
+        vars(self).update({name: v for name, v in vars(fresh).items() if "hook" not in name})
+        return self
+
+    def _adopt(self, dt: float, units: Any, count: int, active: list[int], space: Space) -> None:
+        """Take on the bins, the units and the behaviour of a recording."""
+        self.dt, self.units, self.count = float(dt), units and tuple(units), count
+        self.active, self.space = list(active), space.to(self.anchor)
+        columns = torch.tensor(active, device=self.anchor.device)
+        self.register_buffer("columns", columns, persistent=False)
+        self.register_buffer("rates", self.anchor.new_ones(len(active)))
+        # The power and the blur of each axis, for filtering and for smoothing.
+        plain = torch.stack([torch.ones_like(space.cell), space.cell / 8])
+        self.register_buffer("calibration", plain.repeat(2, 1, 1))
+
+    def _make(self, **sizes: Any) -> None:
+        self._build(**sizes)
+        self.to(self.anchor)._sizes = sizes
+
+    def _calibrate(self, trials: list[Trial]) -> None:
+        for row, trial in zip(self.calibration, trials, strict=True):
+            if len(trial.truth):
+                row.copy_(intervals.calibrate(self.space, trial))
+
+    # Decoding.
+
+    def forward(self, counts: Values, generator: Generators = None) -> Tensor:
+        """The causal mean `[B, T, D]` for counts `[B, T, units]`, with its gradient."""
+        spikes = self._read(counts, ("B, T", "T"))
+        posterior, _ = self._run(spikes if spikes.ndim == 3 else spikes[None], None, generator)
+        mean = self.space.restored(self.space.unembed(posterior.mean)).to(self.anchor.dtype)
+        return mean if spikes.ndim == 3 else mean[0]
+
+    @torch.no_grad()
+    def predict(
+        self,
+        recording: Recording | Values,
+        *,
+        smooth: bool = False,
+        density: bool = False,
+        progress: Callable[[int], object] | None = None,
+    ) -> Decoded:
+        """Decode a recording, or counts `[T, units]` in the bins and order of training.
+
+        Args:
+            smooth: Let each estimate see later spikes too.
+            density: Return the marginal posteriors as well.
+            progress: Is told of each number of bins done.
+        """
+        self._require_fit()
+        if not isinstance(recording, Recording):
+            recording = Recording(recording, None, self.dt)
+        if abs(recording.dt / self.dt - 1) > 0.01:
+            recording = binning.widen(recording, self.dt)
+        index = matching.columns(recording, self.units, self.count, self.active)
+        matching.compare_rates(recording, index, self.rates.cpu().numpy())
+        out = decoded.empty(self.space, recording.times, density)
+        for bins, posterior in self._blocks(recording, index, smooth):
+            for start in range(0, bins.stop - bins.start, _CHUNK):
+                part = slice(start, min(start + _CHUNK, bins.stop - bins.start))
+                fields = decoded.summarise(
+                    self.space, posterior.during(part), self.calibration[int(smooth)], density
+                )
+                for whole, field in zip(out[1:], fields, strict=False):
+                    whole[bins][part] = field[0]  # type: ignore[index]
+            if progress is not None:
+                progress(bins.stop - bins.start)
+        return out
+
+    def _blocks(
+        self, recording: Recording, index: np.ndarray, smooth: bool
+    ) -> Iterator[tuple[slice, Posterior]]:
+        """Each stretch in blocks, so that memory does not grow with its length."""
+        ahead = min(round(_LOOK_AHEAD_SECONDS / self.dt), self._BLOCK // 4) if smooth else 0
+        size = self._BLOCK if smooth else min(self._BLOCK, 4 * _CHUNK)
+        for first, end in itertools.pairwise([*recording.starts, len(recording)]):
+            carry, generator = None, torch.Generator().manual_seed(self.seed)
+            for start in range(first, end, size):
+                stop = min(start + size, end)
+                spikes = matching.take(recording.counts[start : min(stop + ahead, end)], index)
+                counts = torch.from_numpy(spikes).to(self.anchor.device)[None]
+                posterior, after = self._run(counts, carry, generator, smooth)
+                if smooth and stop < end:
+                    _, after = self._run(counts[:, :size], carry, generator, smooth, back=False)
+                carry = after
+                yield slice(start, stop), posterior
+
+    def reset(self) -> None:
+        """Forget the spikes that `step` has seen."""
+        self._held = None
+
+    @torch.no_grad()
+    def step(self, counts: Values, *, density: bool = False) -> Decoded:
+        """Decode the next bin from its counts `[units]`, or `[B, units]` for several streams.
+
+        The steps since `reset` give what `predict` gives for their counts.
+        """
+        spikes = self._read(counts, ("B", ""))
+        batch = spikes.reshape(-1, 1, spikes.shape[-1])
+        carry, generator, done = self._held or (None, torch.Generator().manual_seed(self.seed), 0)
+        if carry is not None and len(batch) != carry[0]:
+            raise ValueError(f"counts has {len(batch)} rows; expected {carry[0]}, or a reset first")
+        posterior, after = self._run(batch, carry and carry[1], generator)
+        self._held = (len(batch), after), generator, done + 1
+        fields = [
+            x[:, 0] if spikes.ndim == 2 else x[0, 0]
+            for x in decoded.summarise(self.space, posterior, self.calibration[0], density)
+        ]
+        time = self.anchor.new_full((), (done + 0.5) * self.dt, dtype=torch.float64)
+        return Decoded(time, *fields, *[decoded.edges(self.space)] * density)
+
+    def _read(self, counts: Values, leading: tuple[str, str]) -> Tensor:
+        """The active units' counts. `leading` names the axes that may come before the units."""
+        self._require_fit()
+        spikes = torch.as_tensor(counts).to(self.anchor)
+        ranks = [len(axes.split()) + 1 for axes in leading]
+        if spikes.ndim not in ranks or spikes.shape[-1] != self.count or not spikes.numel():
+            shapes = " or ".join(f"[{axes}{', ' * bool(axes)}{self.count}]" for axes in leading)
+            raise checks.shape_error("counts", spikes, shapes)
+        if rows.on_host(spikes):
+            checks.forbid("counts", spikes, (spikes < 0) | spikes.isinf(), "a count, or NaN")
+        return spikes if len(self.active) == self.count else spikes.index_select(-1, self.columns)
+
+    def _require_fit(self) -> None:
+        if self._sizes is None:
+            raise ValueError("the decoder is not fitted; call fit(recording) or load(folder) first")
+
+    def compile(self, **options: Any) -> Self:  # type: ignore[override]
+        """Compile the filters that take their steps one by one. The others have no need of it."""
+        self._require_fit()
+        for part in self.modules():
+            if isinstance(part, Filter) and not part.sweeps:
+                part.compile(**options)
+        return self
+
+    @property
+    def compiled(self) -> bool:
+        return any(isinstance(part, Filter) and part.compiled for part in self.modules())
+
+    # Saving.
+
+    def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
+        """Write decoder.json and the weights, as safetensors, into `folder`."""
+        self._require_fit()
+        storage.save(Path(folder), self._describe(), self.state_dict(), overwrite)
+
+    @classmethod
+    def load(cls, folder: str | Path) -> Self:
+        """The decoder that was saved in `folder`, on the CPU. No code in its files is run."""
+        description, tensors = storage.load(Path(folder))
+        try:
+            decoder = _rebuild(description, tensors["calibration"].dtype)
+            decoder.load_state_dict(tensors)
+        except (KeyError, TypeError, ValueError, IndexError, RuntimeError) as error:
+            reason = " ".join(repr(error).split())[:200]
+            raise ValueError(
+                f"{folder} has a description that does not fit its weights ({reason})"
+            ) from None
+        if not isinstance(decoder, cls):
+            raise ValueError(
+                f"{folder} holds a {type(decoder).__name__}; expected a {cls.__name__}"
+            )
+        return decoder
+
+    def _describe(self) -> dict[str, Any]:
+        space = self.space
+        return {
+            "method": self.method,
+            "options": self.options,
+            "sizes": self._sizes,
+            "dt": self.dt,
+            "units": {"ids": self.units, "count": self.count, "active": self.active},
+            "space": {"size": space.size, "moving": space.moving, "angles": space.angles},
+            "training": {method: report._asdict() for method, report in self.reports.items()},
+        }
+
+    def _member(self, method: str, options: dict[str, Any]) -> Any:
+        """An unfitted decoder for the same bins, units and behaviour."""
+        other = _METHODS[method](**options).to(self.anchor)
+        other._adopt(self.dt, self.units, self.count, self.active, copy.deepcopy(self.space))
+        other.rates.copy_(self.rates)
+        return other
+
+
+def _rebuild(description: dict[str, Any], dtype: torch.dtype) -> Decoder:
+    decoder, units = _METHODS[description["method"]](**description["options"]), description["units"]
+    count = checks.require_count("count", units["count"])
+    if not 0 <= min(units["active"]) <= max(units["active"]) < count or not description["dt"] > 0:
+        raise ValueError("units or dt are out of range")
+    if units["ids"] is not None and len(units["ids"]) != count:
+        raise ValueError("the ids are not one for each unit")
+    space = Space(**description["space"])
+    decoder.to(dtype)._adopt(description["dt"], units["ids"], count, units["active"], space)
+    decoder._make(**description["sizes"])
+    decoder.reports = {k: TrainingReport(**v) for k, v in description["training"].items()}
+    return decoder

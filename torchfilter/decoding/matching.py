@@ -1,0 +1,53 @@
+"""Finding a decoder's units among those of another recording."""
+
+import numpy as np
+
+from torchfilter.recordings import Recording, arrays
+
+# A recording whose units fire this many times more or less is on another clock.
+_RATE_FACTOR = 30
+
+
+def columns(
+    recording: Recording, units: tuple[str, ...] | None, count: int, active: list[int]
+) -> np.ndarray:
+    """The column of each `active` unit in the recording, or -1 where it has none."""
+    found = recording.counts.shape[1]
+    if units is None or recording.units is None:
+        if found != count:
+            whose = "the decoder's" if units is None else "its"
+            raise ValueError(
+                f"the recording has {found} units; expected {count}, in the order of training, "
+                f"since {whose} units have no ids"
+            )
+        return np.array(active)
+    place = {unit: k for k, unit in enumerate(recording.units)}
+    index = np.array([place.get(units[k], -1) for k in active])
+    absent = [units[k] for k in active if units[k] not in place]
+    if 2 * len(absent) > len(active):
+        raise ValueError(
+            f"the recording lacks {len(absent)} of the decoder's {len(active)} units "
+            f"({arrays.listing(absent)}); expected the same unit ids as in training"
+        )
+    if absent:
+        arrays.notify(
+            f"units {arrays.listing(absent)} are not in the recording, and count as missing"
+        )
+    if unknown := [unit for unit in recording.units if unit not in set(units)]:
+        arrays.notify(f"units {arrays.listing(unknown)} are new to the decoder, and are left out")
+    return index
+
+
+def take(counts: np.ndarray, index: np.ndarray) -> np.ndarray:
+    return np.where(index < 0, np.float32("nan"), counts[:, index])
+
+
+def compare_rates(recording: Recording, index: np.ndarray, rates: np.ndarray) -> None:
+    """Warn of a population that is far quieter or busier than it was in training."""
+    sample = take(recording.counts[:: 1 + len(recording) // 2048], index)
+    found, expected = np.nansum(sample), (~np.isnan(sample)).sum(0) @ rates
+    if expected > 200 and not 1 / _RATE_FACTOR < found / expected < _RATE_FACTOR:
+        arrays.notify(
+            f"the units fire {found / expected:.2g} times as much as in training; check that the "
+            "spike times are in seconds (--spike-clock)"
+        )

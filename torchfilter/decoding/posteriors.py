@@ -1,0 +1,129 @@
+"""What each kind of filter believes about the behaviour, in one form.
+
+`mean` is embedded, `[..., E]`. `marginals` are the probabilities of the grid's cells on each
+scaled axis, `[..., axes, CELLS]`. `likelihood` is the same for the cell of the truth alone, which
+is all that training needs.
+"""
+
+import functools
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torchfilter.decoding.space import CELLS, Space
+from torchfilter.ops import moments
+
+
+class Posterior(Protocol):
+    @property
+    def mean(self) -> Tensor: ...
+
+    def marginals(self, space: Space) -> Tensor: ...
+
+    def likelihood(self, space: Space, truth: Tensor) -> Tensor: ...
+
+    def during(self, bins: slice) -> "Posterior": ...
+
+
+class OnStates(NamedTuple):
+    """Probabilities `[..., K]` of states at `places` `[K, E]`, with `spread` `[K, axes]`."""
+
+    probs: Tensor
+    places: Tensor
+    spread: Tensor
+
+    @property
+    def mean(self) -> Tensor:
+        return self.probs @ self.places
+
+    def during(self, bins: slice) -> "OnStates":
+        return self._replace(probs=self.probs[:, bins])
+
+    def marginals(self, space: Space) -> Tensor:
+        table = space.bumps(space.unembed(self.places), self.spread)
+        return (self.probs @ table.flatten(1)).unflatten(-1, (-1, CELLS))
+
+    def likelihood(self, space: Space, truth: Tensor) -> Tensor:
+        table = space.bumps(space.unembed(self.places), self.spread).flatten(1).T.contiguous()
+        first = CELLS * torch.arange(space.axes, device=truth.device)
+        columns = torch.nn.functional.embedding(space.cells(truth) + first, table)
+        return (columns * self.probs[..., None, :]).sum(-1)
+
+
+class OnParticles(NamedTuple):
+    """Embedded points `[..., N, E]` with weights `[..., N]`, each blurred by `spread` `[axes]`."""
+
+    points: Tensor
+    weights: Tensor
+    spread: Tensor
+
+    @property
+    def mean(self) -> Tensor:
+        return moments.weighted_mean(self.points, self.weights, None)
+
+    def during(self, bins: slice) -> "OnParticles":
+        return OnParticles(self.points[:, bins], self.weights[:, bins], self.spread)
+
+    def marginals(self, space: Space) -> Tensor:
+        x, ends = space.unembed(self.points).mT, (space.low[:, None], space.high[:, None])
+        counted = moments.histogram(x, self.weights[..., None, :], *ends, CELLS)
+        blur = space.bumps(space.centres.T, self.spread).transpose(0, 1)
+        return torch.einsum("...ac,acd->...ad", counted, blur)
+
+    def likelihood(self, space: Space, truth: Tensor) -> Tensor:
+        heights = _height(space, space.unembed(self.points), self.spread, truth[..., None, :])
+        return moments.weighted_mean(heights, self.weights, None)
+
+
+class Normal(NamedTuple):
+    """A Gaussian on each embedded axis, which `log_stretch` `[..., axes]` widens."""
+
+    mean: Tensor
+    variance: Tensor
+    log_stretch: Tensor
+
+    def during(self, bins: slice) -> "Normal":
+        return Normal(*[x[:, bins] for x in self])
+
+    def marginals(self, space: Space) -> Tensor:
+        return space.bumps(*self._scaled(space))
+
+    def likelihood(self, space: Space, truth: Tensor) -> Tensor:
+        return _height(space, *self._scaled(space), truth)
+
+    def _scaled(self, space: Space) -> tuple[Tensor, Tensor]:
+        # An angle is less sure the nearer its point lies to the centre of the circle.
+        radius = torch.where(space.angular, 2 * space.fold(self.mean.detach().square()) + 1e-3, 1.0)
+        variance = space.fold(self.variance) / radius
+        return space.unembed(self.mean), variance * (2 * self.log_stretch).exp()
+
+
+class Blend(NamedTuple):
+    """A mixture of posteriors, ."""
+
+    parts: list[Posterior]
+    shares: list[float]
+
+    @property
+    def mean(self) -> Tensor:
+        return self._mix([part.mean for part in self.parts])
+
+    def during(self, bins: slice) -> "Blend":
+        return self._replace(parts=[part.during(bins) for part in self.parts])
+
+    def marginals(self, space: Space) -> Tensor:
+        return self._mix([part.marginals(space) for part in self.parts])
+
+    def likelihood(self, space: Space, truth: Tensor) -> Tensor:
+        return self._mix([part.likelihood(space, truth) for part in self.parts])
+
+    def _mix(self, values: list[Tensor]) -> Tensor:
+        return functools.reduce(torch.add, map(torch.mul, values, self.shares))
+
+
+def _height(space: Space, mean: Tensor, variance: Tensor, truth: Tensor) -> Tensor:
+    variance = variance + space.cell.square() / 6
+    gap = moments.wrap(truth.nan_to_num() - mean, space.period)
+    height = (gap.square() / (-2 * variance)).clamp_min(-30).exp()
+    return height * space.cell * (2 * torch.pi * variance).rsqrt()

@@ -1,0 +1,75 @@
+"""Recordings from what is in memory already."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from torchfilter.recordings import arrays, binning, sources
+from torchfilter.recordings.recording import Recording
+from torchfilter.recordings.sources import Behaviour, Counts, Source, SpikeTimes
+
+
+def bin_spikes(
+    spike_times: ArrayLike | Iterable[ArrayLike] | Mapping[Any, ArrayLike],
+    spike_units: ArrayLike | None = None,
+    *,
+    times: ArrayLike | None = None,
+    state: ArrayLike | None = None,
+    dt: float = binning.DT,
+    epochs: ArrayLike | None = None,
+    max_still: float = binning.MAX_STILL,
+) -> Recording:
+    """Count spikes in bins of `dt` seconds, and bring the behaviour to the same bins.
+
+    Args:
+        spike_times: In seconds: an array for each unit, in a list or a dict by id; or one array
+            for all, with the unit of each spike in `spike_units`.
+        times: The time stamps of `state`, the behaviour `[n, D]`.
+        epochs, max_still: As for `read_recording`.
+    """
+    given: Any = spike_times
+    if spike_units is not None:
+        spikes = sources.labelled_spikes(given, spike_units)
+    elif isinstance(given, Mapping):
+        spikes = sources.spike_trains(given.values(), given)
+    elif any(np.ndim(train) == 0 for train in given):
+        raise ValueError("spike_times is one array; expected spike_units with it, or one a unit")
+    else:
+        spikes = sources.spike_trains(given)
+    if (times is None) != (state is None):
+        raise ValueError("only one of times and state is given; expected both or neither")
+    behaviour = None if state is None else Behaviour(state, times)  # type: ignore[arg-type]
+    return binning.to_recording(Source(spikes, behaviour), dt, epochs, max_still)
+
+
+def from_pynapple(
+    spikes: Any,
+    behaviour: Any = None,
+    *,
+    dt: float | None = None,
+    epochs: Any = None,
+    max_still: float = binning.MAX_STILL,
+) -> Recording:
+    """From a `TsGroup` of spikes or a `TsdFrame` of counts, and a `Tsd` or `TsdFrame`.
+
+    `epochs` is an `IntervalSet`; by default, the time support of the behaviour, or else of the
+    spikes. Bins outside the time support of the spikes have missing counts.
+    """
+    found: SpikeTimes | Counts
+    if isinstance(spikes, Mapping) and hasattr(spikes, "time_support"):
+        found = sources.spike_trains([spikes[unit].t for unit in spikes], list(spikes))
+        found = found._replace(observed=[np.asarray(spikes.time_support.values)] * len(spikes))
+    elif hasattr(spikes, "columns") and hasattr(spikes, "t"):
+        counts = arrays.numbers("counts", spikes.values, np.float32)
+        found = Counts(counts, np.asarray(spikes.t), None, arrays.unit_ids(spikes.columns))
+    else:
+        raise ValueError(f"spikes is a {type(spikes).__name__}; expected a TsGroup or TsdFrame")
+    if behaviour is not None and not (hasattr(behaviour, "t") and hasattr(behaviour, "values")):
+        raise ValueError(f"behaviour is a {type(behaviour).__name__}; expected a Tsd or TsdFrame")
+    tracked = None if behaviour is None else Behaviour(behaviour.values, behaviour.t)
+    if epochs is None:
+        epochs = (spikes if behaviour is None else behaviour).time_support
+    bounds = getattr(epochs, "values", epochs)
+    return binning.to_recording(Source(found, tracked), dt, bounds, max_still)
