@@ -7,31 +7,54 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from workloads import WORKLOADS, Arrays
+from workloads import WORKLOADS, Arrays, Workload
 
 HERE = Path(__file__).resolve().parent
 PEERS = HERE.parents[1] / ".venv-peers" / "bin" / "python"
-OURS = ("torchfilter:compiled", "torchfilter:eager")
+CPU_ONLY = ("particles", "replay")
 
 
-def measure(name: str, contender: str, device: str) -> Arrays:
-    python = sys.executable if contender in OURS else PEERS
-    with tempfile.TemporaryDirectory() as folder:
-        out = Path(folder) / "result.npz"
-        done = subprocess.run(
-            [python, HERE / "worker.py", name, contender, device, out],
-            capture_output=True,
-            text=True,
+def measure(workload: Workload, contender: str, device: str, folder: Path) -> Arrays:
+    python = sys.executable if contender in workload.ours else PEERS
+    device = "cpu" if contender.startswith(CPU_ONLY) else device
+    command = [python, HERE / "worker.py", workload.problem, contender, device, folder]
+    if (done := subprocess.run(command, capture_output=True, text=True)).returncode:
+        sys.exit(f"{contender} failed on {workload.problem}:\n{done.stderr}")
+    with np.load(folder / "result.npz") as result:
+        return dict(result)
+
+
+def compare(workload: Workload, contenders: list[str], device: str, folder: Path) -> bool:
+    """Print a table, and say whether all answers agree."""
+    print(f"{'':24}{'time':>9}{'/ ours':>8}{'first call s':>14}{'peak MB':>9}  RMS gaps")
+    ours, agreed, times = None, True, {}
+    for contender in contenders:
+        result = measure(workload, contender, device, folder)
+        ours, times[contender] = ours or result, result["warm"]
+        answers = [f"arr_{k}" for k in range(len(workload.tolerance))]
+        gaps = [np.sqrt(np.mean((result[k].ravel() - ours[k].ravel()) ** 2)) for k in answers]
+        agrees = all(gap <= limit for gap, limit in zip(gaps, workload.tolerance, strict=True))
+        agreed &= agrees
+        print(
+            f"{contender:24}{result['warm'] * workload.units_per_second:9.4g}"
+            f"{result['warm'] / ours['warm']:8.2f}{result['first']:14.1f}{result['peak']:9.0f}"
+            f"  {', '.join(f'{gap:.2g}' for gap in gaps)}{'' if agrees else '  DISAGREES'}",
+            flush=True,
         )
-        if done.returncode:
-            sys.exit(f"{contender} failed on {name}:\n{done.stderr}")
-        with np.load(out) as result:
-            return dict(result)
+    mine, theirs = (
+        [t for k, t in times.items() if k in side] for side in (workload.ours, workload.peers)
+    )
+    if mine and theirs:
+        ratio = min(theirs) / min(mine)
+        verdict = "met" if ratio >= workload.target else "MISSED"
+        print(f"{ratio:.2f} times as fast as the fastest peer; target {workload.target}: {verdict}")
+    return agreed
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", help=f"of {', '.join(WORKLOADS)}; by default all")
+    parser.add_argument("--only", nargs="+", default=[""], help="contenders whose names begin so")
     parser.add_argument("--device", default="cpu")
     options = parser.parse_args()
     if unknown := set(options.workloads) - set(WORKLOADS):
@@ -40,23 +63,17 @@ def main() -> None:
     for name in options.workloads or WORKLOADS:
         workload = WORKLOADS[name]
         print(f"\n{name} ({workload.unit})")
-        print(f"{'':22}{'time':>9}{'/ ours':>8}{'first call s':>14}{'peak MB':>9}  RMS gaps")
-        ours = None
-        for contender in (*OURS, *workload.peers):
-            result = measure(name, contender, options.device)
-            ours = ours or result
-            gaps = [
-                np.sqrt(np.mean((result[k].ravel() - ours[k].ravel()) ** 2))
-                for k in ("arr_0", "arr_1")
-            ]
-            agrees = all(gap <= limit for gap, limit in zip(gaps, workload.tolerance, strict=True))
-            agreed &= agrees
-            print(
-                f"{contender:22}{result['warm'] * workload.units_per_second:9.1f}"
-                f"{result['warm'] / ours['warm']:8.2f}{result['first']:14.1f}{result['peak']:9.0f}"
-                f"  {gaps[0]:.2g}, {gaps[1]:.2g}{'' if agrees else '  DISAGREES'}",
-                flush=True,
-            )
+        try:
+            data = workload.data()
+        except FileNotFoundError as error:
+            print(f"skipped: {error}")
+            continue
+        contenders = [
+            k for k in workload.ours + workload.peers if k.startswith(tuple(options.only))
+        ]
+        with tempfile.TemporaryDirectory() as folder:
+            np.savez(Path(folder) / "data.npz", **data)
+            agreed &= compare(workload, contenders, options.device, Path(folder))
     sys.exit(0 if agreed else "the answers disagree, so the times mean nothing")
 
 

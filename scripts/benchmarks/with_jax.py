@@ -1,7 +1,7 @@
 """The same filters written directly in JAX, as jitted scans.
 
 A batch is mapped in the ways a practised user would try, and the fastest counts: `vmap`; `map`,
-which keeps `cond` a real branch; and `map` on each core, with either of JAX's generators.
+which keeps `cond` a real branch; either of them on each core; and either of JAX's generators.
 """
 
 import math
@@ -11,12 +11,15 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+import workloads as w
 from jax import Array, lax
-from workloads import DT, OBSERVATION_COV, PARTICLES, SIGNAL_COV, Arrays
+from workloads import Arrays
 
 
-def _batched(one: Callable, y: np.ndarray, variant: str, device: str) -> Callable[[], tuple]:
-    """Run `one(key, sequence)` over the rows of y."""
+def batched(
+    one: Callable, y: np.ndarray, variant: str, device: str, answers: int = 2
+) -> Callable[[], tuple]:
+    """Run `one(key, sequence)` over the rows of y. All its results are computed."""
     jax.config.update("jax_platforms", device.split(":")[0])
     cores = 1
     if variant.startswith("cores") and device == "cpu":
@@ -28,54 +31,132 @@ def _batched(one: Callable, y: np.ndarray, variant: str, device: str) -> Callabl
     def in_turn(keys: Array, rows: Array) -> tuple:
         return lax.map(lambda pair: one(*pair), (keys, rows))
 
+    mapped = jax.vmap(one) if "vmap" in variant else in_turn
     if cores > 1:
-        fn, arguments = jax.pmap(in_turn), [a.reshape(cores, -1, *a.shape[1:]) for a in arguments]
+        fn, arguments = jax.pmap(mapped), [a.reshape(cores, -1, *a.shape[1:]) for a in arguments]
     else:
-        fn = jax.jit(jax.vmap(one) if variant == "vmap" else in_turn)
+        fn = jax.jit(mapped)
     lead = 2 if cores > 1 else 1
-    return lambda: tuple(np.asarray(a).reshape(len(y), *a.shape[lead:]) for a in fn(*arguments)[:2])
+    return lambda: tuple(
+        np.asarray(a).reshape(len(y), *a.shape[lead:]) for a in fn(*arguments)[:answers]
+    )
 
 
 def _systematic(key: Array, weights: Array) -> Array:
     count, edges = len(weights), jnp.cumsum(weights)
     ends = jnp.ceil(edges / edges[-1] * count - jax.random.uniform(key)).astype(jnp.int32)
     marks = jnp.zeros(count, jnp.int32).at[ends].add(1, mode="drop", indices_are_sorted=True)
-    return jnp.cumsum(marks)
+    return jnp.minimum(jnp.cumsum(marks), count - 1)
 
 
-def _bootstrap(key: Array, y: Array, size: int, move: Callable, log_likelihood: Callable) -> tuple:
-    equal = -math.log(PARTICLES)
+def _bootstrap(
+    key: Array,
+    y: Array,
+    shape: tuple[int, int],
+    move: Callable,
+    score: Callable,
+    trains: bool = False,
+) -> tuple:
+    """With `trains`, it resamples at every step and passes the stop-gradient estimator's score."""
+    equal = jnp.full(shape[0], -math.log(shape[0]), jnp.float32)
 
     def step(carry: tuple, now: tuple) -> tuple:
-        (x, log_w, w), (y_k, (pick, noise)) = carry, now
-        x, log_w = lax.cond(
-            w @ w > 2 / PARTICLES,
-            lambda: (x[_systematic(pick, w)], jnp.full_like(log_w, equal)),
-            lambda: (x, log_w),
-        )
+        (x, log_w, weights), (y_k, (pick, noise)) = carry, now
+        if trains:
+            ancestors = _systematic(pick, lax.stop_gradient(weights))
+            x, log_w = x[ancestors], equal + (log_w - lax.stop_gradient(log_w))[ancestors]
+        else:
+            thin = weights @ weights > 2 / len(x)
+            x, log_w = lax.cond(
+                thin, lambda: (x[_systematic(pick, weights)], equal), lambda: (x, log_w)
+            )
         x = move(x, jax.random.normal(noise, x.shape))
-        log_w = log_w + log_likelihood(x, y_k)
+        log_w = log_w + score(x, y_k)
         total = jax.nn.logsumexp(log_w)
-        w = jnp.exp(log_w - total)
-        mean = w @ x
-        return (x, log_w - total, w), (mean, total, w @ (x - mean) ** 2)
+        weights = jnp.exp(log_w - total)
+        mean = weights @ x
+        return (x, log_w - total, weights), (mean, total, weights @ (x - mean) ** 2)
 
     first, rest = jax.random.split(key)
-    log_w = jnp.full(PARTICLES, equal, jnp.float32)
-    start = jax.random.normal(first, (PARTICLES, size)), log_w, jnp.exp(log_w)
+    start = jax.random.normal(first, shape), equal, jnp.exp(equal)
     mean, totals, variance = lax.scan(step, start, (y, jax.random.split(rest, (len(y), 2))))[1]
     return mean, totals.sum(), variance
 
 
+def well_move(x: Array, noise: Array) -> Array:
+    return x - 4 * w.DT * x * (x * x - 1) + math.sqrt(w.SIGNAL_COV * w.DT) * noise
+
+
+def well_score(x: Array, y: Array) -> Array:
+    variance = w.OBSERVATION_COV * w.DT
+    return -0.5 * ((y[0] - x[..., 0] * w.DT) ** 2 / variance + math.log(2 * math.pi * variance))
+
+
 def double_well(data: Arrays, variant: str, device: str) -> Callable[[], tuple]:
-    variance = OBSERVATION_COV * DT
+    def one(key: Array, y: Array) -> tuple:
+        return _bootstrap(key, y, (w.PARTICLES, 1), well_move, well_score)
+
+    return batched(one, data["y"], variant, device)
+
+
+def place_cells(data: Arrays, variant: str, device: str) -> Callable[[], tuple]:
+    across, along = data["centres"].T
 
     def move(x: Array, noise: Array) -> Array:
-        return x - 4 * DT * x * (x * x - 1) + math.sqrt(SIGNAL_COV * DT) * noise
+        return x - w.PULL * w.BIN * x + math.sqrt(w.WALK_COV * w.BIN) * noise
 
-    def log_likelihood(x: Array, y: Array) -> Array:
-        return -0.5 * ((y[0] - x[:, 0] * DT) ** 2 / variance + math.log(2 * math.pi * variance))
+    def score(x: Array, y: Array) -> Array:
+        distance = (x[:, :1] - across) ** 2 + (x[:, 1:] - along) ** 2
+        log_mean = math.log(w.PEAK * w.BIN) - distance * (0.5 / w.WIDTH**2)
+        return (y * log_mean - jnp.exp(jnp.maximum(log_mean, -80))).sum(1) - lax.lgamma(y + 1).sum()
 
-    return _batched(
-        lambda key, y: _bootstrap(key, y, 1, move, log_likelihood), data["y"], variant, device
+    return batched(
+        lambda key, y: _bootstrap(key, y, (w.PARTICLES, 2), move, score), data["y"], variant, device
     )
+
+
+def volatility(data: Arrays, variant: str, device: str) -> Callable[[], tuple]:
+    def log_likelihood(parameters: Array, key: Array, y: Array) -> tuple:
+        a, s, b = parameters
+
+        def score(x: Array, y: Array) -> Array:
+            return -0.5 * ((y / b) ** 2 * jnp.exp(-x[:, 0]) + x[:, 0] + jnp.log(2 * math.pi * b**2))
+
+        mean, total, variance = _bootstrap(
+            key, y, (w.FEW_PARTICLES, 1), lambda x, e: a * x + s * e, score, True
+        )
+        return total, (mean, variance)
+
+    def one(key: Array, y: Array) -> tuple:
+        both = jax.value_and_grad(log_likelihood, has_aux=True)
+        (total, (mean, variance)), gradient = both(jnp.array(w.VOLATILITY), key, y)
+        return mean, total, gradient, variance
+
+    run = batched(one, data["y"], variant, device, answers=3)
+    return lambda: (*(out := run())[:2], out[2].mean(0))
+
+
+def feedback(data: Arrays, variant: str, device: str) -> Callable[[], tuple]:
+    """The plain Euler step, with the gain applied in the space of the members.
+
+    It has no solve, and so is not stable for precise sensors as torchfilter's step is.
+    """
+    size = data["y"].shape[-1]
+
+    def step(x: Array, now: tuple) -> tuple:
+        y, key = now
+        x = x - w.DT * x + math.sqrt(2 * w.DT) * jax.random.normal(key, x.shape)
+        deviation = x - (mean := x.mean(0))
+        surprise = y - 2 * mean * w.DT
+        x = x + ((surprise - deviation * w.DT) @ deviation.T) @ deviation * (2 / len(x))
+        term = -0.5 * (surprise @ surprise / w.DT + size * math.log(2 * math.pi * w.DT))
+        return x, (x.mean(0), term, x.var(0))
+
+    def one(key: Array, y: Array) -> tuple:
+        keys = jax.random.split(key, len(y) + 1)
+        mean, terms, variance = lax.scan(
+            step, jax.random.normal(keys[0], (w.MEMBERS, size)), (y, keys[1:])
+        )[1]
+        return mean, terms.sum(), variance
+
+    return batched(one, data["y"], variant, device)

@@ -3,9 +3,12 @@
 from collections.abc import Callable
 
 import torch
-from workloads import DT, OBSERVATION_COV, PARTICLES, SIGNAL_COV, Arrays
+import workloads as w
+from workloads import Arrays
 
 import torchfilter as tfl
+from torchfilter.decoding import FiniteStateDecoder, Training
+from torchfilter.recordings import Recording
 
 
 def _runner(
@@ -25,10 +28,77 @@ def _runner(
     return run
 
 
-def double_well(data: Arrays, variant: str, device: str) -> Callable[[], tuple]:
+def double_well(
+    data: Arrays, variant: str, device: str, particles: int = w.PARTICLES
+) -> Callable[[], tuple]:
     model = tfl.StateSpaceModel(
         tfl.Gaussian([0.0], 1.0),
-        tfl.JumpDiffusion(lambda x: -4 * x * (x * x - 1), SIGNAL_COV),
-        tfl.DiffusionObservation(lambda x: x, OBSERVATION_COV),
+        tfl.JumpDiffusion(lambda x: -4 * x * (x * x - 1), w.SIGNAL_COV),
+        tfl.DiffusionObservation(lambda x: x, w.OBSERVATION_COV),
     )
-    return _runner(tfl.ParticleFilter(model, PARTICLES), data, variant, device, dt=DT)
+    return _runner(tfl.ParticleFilter(model, particles), data, variant, device, dt=w.DT)
+
+
+def place_cells(data: Arrays, variant: str, device: str) -> Callable[[], tuple]:
+    model = tfl.StateSpaceModel(
+        tfl.Gaussian([0.0, 0.0], 1.0),
+        tfl.JumpDiffusion(lambda x: -w.PULL * x, w.WALK_COV),
+        tfl.PoissonObservation(tfl.GaussianTuning(data["centres"], w.WIDTH, w.PEAK)),
+    )
+    return _runner(tfl.ParticleFilter(model, w.PARTICLES), data, variant, device, dt=w.BIN)
+
+
+def volatility(data: Arrays, variant: str, device: str) -> Callable[[], tuple]:
+    a, s, b = (torch.tensor(value, device=device, requires_grad=True) for value in w.VOLATILITY)
+    model = tfl.StateSpaceModel(
+        tfl.Gaussian([0.0], 1.0),
+        tfl.LinearGaussian(lambda: a, lambda: s**2),
+        tfl.GaussianObservation(0.0, lambda x: b**2 * x.exp()),
+    )
+    f = tfl.ParticleFilter(model, w.FEW_PARTICLES, ess_threshold=1).to(device)
+    y = torch.from_numpy(data["y"]).to(device)
+    if variant == "compiled":
+        f.compile()
+
+    def run() -> tuple:
+        out = f(y)
+        gradient = torch.stack(torch.autograd.grad(out.log_likelihood.mean(), (a, s, b)))
+        if f.compiled != (variant == "compiled"):
+            raise RuntimeError("the filter fell back to the eager path")
+        return tuple(x.detach().cpu().numpy() for x in (out.mean, out.log_likelihood, gradient))
+
+    return run
+
+
+def feedback(data: Arrays, variant: str, device: str) -> Callable[[], tuple]:
+    model = tfl.StateSpaceModel(
+        tfl.Gaussian(torch.zeros(data["y"].shape[-1]), 1.0),
+        tfl.JumpDiffusion(lambda x: -x, 2.0),
+        tfl.DiffusionObservation(lambda x: 2 * x, 1.0),
+    )
+    return _runner(tfl.FeedbackParticleFilter(model, w.MEMBERS), data, variant, device, dt=w.DT)
+
+
+def kalman(data: Arrays, variant: str, device: str) -> Callable[[], tuple]:
+    model = tfl.StateSpaceModel(
+        tfl.Gaussian(torch.zeros(len(data["matrix"])), 1.0),
+        tfl.LinearGaussian(data["matrix"], data["cov"]),
+        tfl.GaussianObservation(data["h"], data["noise"]),
+    )
+    return _runner(tfl.KalmanFilter(model), data, variant, device)
+
+
+def chain(data: Arrays, variant: str, device: str) -> Callable[[], tuple]:
+    states = len(data["transition"])
+    parts = tfl.MarkovChain(data["transition"]), tfl.LogLikelihood()
+    model = tfl.StateSpaceModel(tfl.Categorical(torch.full((states,), 1 / states)), *parts)
+    return _runner(tfl.HMMFilter(model), data, variant, device)
+
+
+def maze(data: Arrays, variant: str, device: str) -> Callable[[], tuple]:
+    """Training changes the decoder's values and not its cost, so it is left out."""
+    recording, cut = Recording(data["counts"], data["state"], data["dt"]), int(data["cut"])
+    decoder = FiniteStateDecoder().to(device).fit(recording[:cut], Training(iterations=0))
+    return lambda: tuple(
+        decoder.predict(recording[cut:], smooth=s).numpy().mean for s in (False, True)
+    )

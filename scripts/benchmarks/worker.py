@@ -6,7 +6,6 @@ import sys
 import time
 
 import numpy as np
-from workloads import WORKLOADS
 
 
 def peak_megabytes() -> float:
@@ -14,16 +13,19 @@ def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / scale
 
 
-def main(name: str, contender: str, device: str, out: str) -> None:
+def main(problem: str, contender: str, device: str, folder: str) -> None:
     library, variant = contender.split(":")
-    workload = WORKLOADS[name]
-    build = getattr(importlib.import_module(f"with_{library}"), workload.problem)
-    run, seconds = build(workload.data(), variant, device), []
-    while len(seconds) < 4 or (sum(seconds[1:]) < 3 and len(seconds) < 50):
+    with np.load(f"{folder}/data.npz") as data:
+        run = getattr(importlib.import_module(f"with_{library}"), problem)(
+            dict(data), variant, device
+        )
+    seconds: list[float] = []
+    while len(seconds) < 2 or (sum(seconds[1:]) < 3 and len(seconds) < 50):
         start = time.perf_counter()
         answers = run()
         seconds.append(time.perf_counter() - start)
-    np.savez(out, *answers, first=seconds[0], warm=np.median(seconds[1:]), peak=peak_megabytes())
+    figures = {"first": seconds[0], "warm": np.median(seconds[1:]), "peak": peak_megabytes()}
+    np.savez(f"{folder}/result.npz", *answers, **figures)
 
 
 if __name__ == "__main__":

@@ -1,41 +1,154 @@
 """The benchmark's problems and their data, in NumPy alone, so that all contenders share them."""
 
+import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 Arrays = dict[str, np.ndarray]
 DT, SIGNAL_COV, OBSERVATION_COV, PARTICLES = 0.01, 2.0, 0.1, 1024
+# Place cells: the bin, the fields' width and peak rate, and the walk's pull and noise.
+BIN, WIDTH, PEAK, PULL, WALK_COV = 0.02, 0.3, 20.0, 0.5, 0.5
+# Stochastic volatility: x' = a x + s ε and y = b exp(x / 2) η, for (a, s, b).
+VOLATILITY, FEW_PARTICLES = (0.9, 0.5, 0.7), 100
+MEMBERS = 50
 
 
 class Workload(NamedTuple):
-    """`tolerance` bounds the RMS gap between posterior means, then that of log-likelihoods."""
+    """`tolerance` bounds the RMS gap of each answer: the means, the log-likelihoods, and so on.
+
+    `target` is how many times faster than the fastest peer torchfilter should be.
+    """
 
     problem: str
     data: Callable[[], Arrays]
     unit: str
     units_per_second: float
-    tolerance: tuple[float, float]
+    tolerance: tuple[float, ...]
     peers: tuple[str, ...]
+    target: float
+    ours: tuple[str, ...] = ("torchfilter:compiled", "torchfilter:eager")
+
+
+def _single(**arrays: np.ndarray) -> Arrays:
+    return {name: np.ascontiguousarray(x, np.float32) for name, x in arrays.items()}
+
+
+def _path(
+    rng: np.random.Generator, shape: tuple[int, ...], steps: int, move: Callable
+) -> np.ndarray:
+    """States `[B, T, D]` that start from N(0, 1). `move` takes a state and unit noise."""
+    x = [rng.normal(size=shape)]
+    for _ in range(steps):
+        x.append(move(x[-1], rng.normal(size=shape)))
+    return np.stack(x[1:], axis=1)
 
 
 def double_well(batch: int, steps: int) -> Arrays:
-    rng = np.random.default_rng(0)
-    x, y = rng.normal(size=batch), np.empty((batch, steps, 1), np.float32)
-    for k in range(steps):
-        x = x - 4 * x * (x * x - 1) * DT + np.sqrt(SIGNAL_COV * DT) * rng.normal(size=batch)
-        y[:, k, 0] = x * DT + np.sqrt(OBSERVATION_COV * DT) * rng.normal(size=batch)
-    return {"y": y}
+    rng, spread = np.random.default_rng(0), np.sqrt(SIGNAL_COV * DT)
+    x = _path(rng, (batch, 1), steps, lambda x, e: x - 4 * x * (x * x - 1) * DT + spread * e)
+    return _single(y=x * DT + np.sqrt(OBSERVATION_COV * DT) * rng.normal(size=x.shape))
 
+
+def place_cells(batch: int, steps: int, units: int) -> Arrays:
+    rng, spread = np.random.default_rng(0), np.sqrt(WALK_COV * BIN)
+    x = _path(rng, (batch, 2), steps, lambda x, e: x - PULL * x * BIN + spread * e)
+    centres = rng.uniform(-2, 2, (units, 2))
+    rate = PEAK * np.exp(-0.5 * np.square((x[..., None, :] - centres) / WIDTH).sum(-1))
+    return _single(y=rng.poisson(rate * BIN), centres=centres)
+
+
+def volatility(batch: int, steps: int) -> Arrays:
+    rng, (a, s, b) = np.random.default_rng(0), VOLATILITY
+    x = _path(rng, (batch, 1), steps, lambda x, e: a * x + s * e)
+    return _single(y=b * np.exp(x / 2) * rng.normal(size=x.shape))
+
+
+def feedback(batch: int, steps: int, size: int) -> Arrays:
+    """dx = -x dt + √2 dW and dY = 2 x dt + dV."""
+    rng = np.random.default_rng(0)
+    x = _path(rng, (batch, size), steps, lambda x, e: x - x * DT + np.sqrt(2 * DT) * e)
+    return _single(y=2 * x * DT + np.sqrt(DT) * rng.normal(size=x.shape))
+
+
+def kalman(batch: int, steps: int, size: int, channels: int) -> Arrays:
+    rng = np.random.default_rng(0)
+    matrix, h = (
+        0.95 * np.linalg.qr(rng.normal(size=(size, size)))[0],
+        rng.normal(size=(channels, size)),
+    )
+    x, noise = (
+        _path(rng, (batch, size), steps, lambda x, e: x @ matrix.T + 0.3 * e),
+        rng.uniform(0.5, 2, channels),
+    )
+    y = x @ h.T + np.sqrt(noise) * rng.normal(size=(batch, steps, channels))
+    return _single(y=y, matrix=matrix, cov=0.09 * np.eye(size), h=h, noise=noise)
+
+
+def chain(batch: int, steps: int, states: int) -> Arrays:
+    """`y` holds the log-likelihood of each state."""
+    rng = np.random.default_rng(0)
+    transition = 0.8 * np.eye(states) + 0.2 * rng.dirichlet(np.ones(states), states)
+    return _single(y=-rng.exponential(2, (batch, steps, states)), transition=transition)
+
+
+def maze() -> Arrays:
+    if not (path := Path(os.environ.get("TORCHFILTER_DATA", "")) / "binned/w_maze.npz").is_file():
+        raise FileNotFoundError("set TORCHFILTER_DATA to a folder with binned/w_maze.npz")
+    with np.load(path) as file:
+        cut = int(0.7 * len(file["counts"]))
+        return {
+            "counts": file["counts"],
+            "state": file["state"],
+            "dt": file["dt"],
+            "cut": np.array(cut),
+        }
+
+
+_JAX = ("jax:vmap", "jax:map", "jax:cores", "jax:cores-rbg")
+_DYNAMAX = ("dynamax:vmap", "dynamax:cores-vmap")
+_EAGER = ("torchfilter:eager",)  # These filters sweep, and compiling changes nothing.
+_STEP, _PARTICLE, _SEQUENCE = "µs a step", "ns a particle-step", "ns a sequence-step"
 
 WORKLOADS = {
     "batch": Workload(
-        "double_well",
-        lambda: double_well(64, 500),
-        "ns a particle-step",
-        1e9 / (64 * 500 * PARTICLES),
-        (0.05, 1.0),
-        ("jax:vmap", "jax:map", "jax:cores", "jax:cores-rbg", "pydpf:default"),
+        "double_well", lambda: double_well(64, 500), _PARTICLE, 1e9 / (64 * 500 * PARTICLES),
+        (0.05, 1.0), (*_JAX, "pydpf:default", "cuthbert:cores", "particles:default"), 3,
     ),
-}
+    "stream": Workload(
+        "double_well", lambda: double_well(1, 3000), _STEP, 1e6 / 3000,
+        (0.05, 3.0), ("jax:map", "jax:map-rbg", "pydpf:default", "cuthbert:map", "particles:default"), 2,
+    ),
+    "place-cells": Workload(
+        "place_cells", lambda: place_cells(16, 200, 100), _PARTICLE, 1e9 / (16 * 200 * PARTICLES),
+        (0.1, 3.0), _JAX, 2,
+    ),
+    "training": Workload(
+        "volatility", lambda: volatility(128, 100), _PARTICLE, 1e9 / (128 * 100 * FEW_PARTICLES),
+        (0.2, 2.0, 6.0), ("jax:vmap", "jax:cores", "jax:cores-vmap", "pydpf:default"), 2,
+    ),
+    "feedback": Workload(
+        "feedback", lambda: feedback(16, 500, 100), _PARTICLE, 1e9 / (16 * 500 * MEMBERS),
+        (0.8, 60.0), ("jax:vmap", "jax:cores", "jax:cores-vmap"), 1.5,
+    ),
+    "kalman-long": Workload(
+        "kalman", lambda: kalman(1, 100_000, 4, 2), "ns a step", 1e9 / 100_000,
+        (1e-4, 30.0), ("dynamax:map",), 3, _EAGER,
+    ),
+    "kalman-batch": Workload(
+        "kalman", lambda: kalman(256, 1000, 4, 2), _SEQUENCE, 1e9 / 256_000,
+        (1e-4, 0.1), _DYNAMAX, 1, _EAGER,
+    ),
+    "kalman-channels": Workload(
+        "kalman", lambda: kalman(1, 20_000, 6, 171), _STEP, 1e6 / 20_000,
+        (1e-4, 500.0), ("dynamax:map", "dynamax:map-diagonal"), 20, _EAGER,
+    ),
+    "hmm": Workload(
+        "chain", lambda: chain(256, 1000, 32), _SEQUENCE, 1e9 / 256_000,
+        (1e-5, 0.05), _DYNAMAX, 1.5, _EAGER,
+    ),
+    # The models differ, so the paths agree only roughly: each has errors of tens of pixels.
+    "decoding": Workload("maze", maze, "s", 1, (70.0, 60.0), ("replay:default",), 10, _EAGER),
+}  # fmt: skip

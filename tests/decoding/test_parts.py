@@ -11,6 +11,7 @@ from tests.decoding.conftest import TEST, TRAIN
 from tests.helpers import close, f64
 from torchfilter.decoding import (
     Decoded,
+    calibration,
     intervals,
     memoryless_bayes,
     regression,
@@ -98,17 +99,23 @@ def test_validation_bins_are_never_taught():
 @pytest.mark.parametrize("period", [None, 2 * np.pi])
 def test_calibration_finds_the_true_spread(period):
     space = Space.of(np.linspace(-3, 3, 50)[:, None], period)
-    mean = torch.rand(1999, 1) * (6.28 if period else 1) - (3.14 if period else 0.5)
+    mean = torch.linspace(-3.1, 3.1, 1499)[:, None]
     marginals = space.bumps(mean, torch.full_like(mean, 0.1**2))
     _, lower, upper = intervals.central(space, marginals, mean)
     close(torch.cat([mean - lower, upper - mean]), 0.1 * stats.norm.ppf(0.95), 3e-3)
-    noise = torch.tensor(stats.norm.ppf((np.arange(len(mean)) + 0.5) / len(mean))).float()
-    for spread, power, width in ((0.2, 1, 0.03**0.5), (0.07, 2, 0)):
-        truth = space.unembed(space.embed(mean + spread * noise[:, None]))
-        trial = Trial(space.embed(mean), marginals, truth, torch.zeros(len(mean)))
-        found = intervals.calibrate(space, trial)
-        assert found[0].item() == pytest.approx(power, rel=0.08)
-        assert found[1].item() == pytest.approx(width, abs=0.015)
+    # The posterior is too narrow on one side of 0, and too wide on the other.
+    truth = space.unembed(
+        space.embed(mean + torch.where(mean < 0, 0.2, 0.06) * torch.randn_like(mean))
+    )
+    table = calibration.calibrate(
+        space, Trial(space.embed(mean), marginals, truth, torch.zeros(len(mean)))
+    )
+    _, lower, upper = intervals.central(
+        space, calibration.adjust(space, marginals, mean, table), mean
+    )
+    for place, spread in ((-1.6, 0.2), (1.6, 0.06)):
+        found = (upper - lower)[(mean - place).abs() < 0.3].mean() / 2
+        assert found.item() == pytest.approx(spread * stats.norm.ppf(0.95), rel=0.15)
 
 
 def decoded(mean, width):

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchfilter.decoding import decoded, intervals, lessons, matching, storage
+from torchfilter.decoding import calibration, decoded, lessons, matching, storage
 from torchfilter.decoding.decoded import Decoded
 from torchfilter.decoding.learners import Trial
 from torchfilter.decoding.lessons import Lesson
@@ -127,9 +127,8 @@ class Decoder(nn.Module):
         columns = torch.tensor(active, device=self.anchor.device)
         self.register_buffer("columns", columns, persistent=False)
         self.register_buffer("rates", self.anchor.new_ones(len(active)))
-        # The power and the blur of each axis, for filtering and for smoothing.
-        plain = torch.stack([torch.ones_like(space.cell), space.cell / 8])
-        self.register_buffer("calibration", plain.repeat(2, 1, 1))
+        # One table for filtering, and one for smoothing.
+        self.register_buffer("calibration", calibration.neutral(space).repeat(2, 1, 1, 1))
 
     def _make(self, **sizes: Any) -> None:
         self._build(**sizes)
@@ -138,7 +137,7 @@ class Decoder(nn.Module):
     def _calibrate(self, trials: list[Trial]) -> None:
         for row, trial in zip(self.calibration, trials, strict=True):
             if len(trial.truth):
-                row.copy_(intervals.calibrate(self.space, trial))
+                row.copy_(calibration.calibrate(self.space, trial))
 
     # Decoding.
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfilter.decoding import intervals
+from torchfilter.decoding.calibration import adjust
 from torchfilter.decoding.posteriors import Posterior
 from torchfilter.decoding.space import CELLS, Space
 
@@ -41,7 +42,7 @@ def summarise(
     """The fields of a `Decoded` from `mean` to `upper`, or to `density`."""
     mean, marginals = space.unembed(posterior.mean), posterior.marginals(space)
     if calibration is not None:
-        marginals = intervals.adjust(space, marginals, calibration)
+        marginals = adjust(space, marginals, mean, calibration)
     fields = list(space.restored(torch.stack([mean, *intervals.central(space, marginals, mean)])))
     if density:
         whole = marginals.new_full((*mean.shape[:-1], space.size, CELLS), 1 / CELLS)

@@ -10,7 +10,7 @@ from torchfilter.decoding.evidence import SpikeEvidence
 from torchfilter.decoding.filter_decoder import FilterDecoder
 from torchfilter.decoding.learners import Learner
 from torchfilter.decoding.lessons import Lesson
-from torchfilter.decoding.maps import RateMaps, Transitions
+from torchfilter.decoding.maps import Blurs, RateMaps, Transitions
 from torchfilter.decoding.posteriors import OnStates, Posterior
 from torchfilter.decoding.space import Period
 from torchfilter.filters.beliefs import FilterState
@@ -98,24 +98,24 @@ class _FiniteLearner(Learner):
         values = torch.cat([position, position.square(), velocity.norm(dim=1, keepdim=True)], dim=1)
         self.sums = atlas.local_sums(lesson, points, centres, values)
         whole = self.sums.without(None)
-        means = whole.values / whole.visits[:, None].clamp_min(1e-12)
-        self.places, squares, speed = means.split(space.embedded, dim=1)
-        self.variance, self.speed = space.fold(squares - self.places.square()).relu(), speed[:, 0]
+        self.means = whole.values / whole.visits[:, None].clamp_min(1e-12)
+        self.blurs = Blurs(lesson, centres)
         self.evidence = SpikeEvidence(len(lesson.rates), lesson.dt)
         self.rates, self.transitions = RateMaps(lesson, centres), Transitions(lesson, centres)
         self.slopes = nn.Parameter(torch.zeros(2))
-        self.log_blur = nn.Parameter(torch.tensor(-4.0))
         self.to(lesson.truth).evidence.rates.copy_(lesson.rates)
         self.features = lesson.shared("spikes", self.evidence.features)
         self.trust = 1.0
 
     def _tables(self, fold: int | None) -> tuple[Tensor, ...]:
         sums = self.sums.without(fold)
-        visits = sums.visits + 1
-        bias = 0.6 * self.lesson.dt * (self.slopes[0] * visits.log() + self.slopes[1] * self.speed)
-        spread = self.variance + (2 * self.log_blur).exp()
-        transition = self.transitions(sums, self.speed)
-        return self.rates(sums, fold), bias, spread, visits / visits.sum(), transition
+        space, visits = self.lesson.space, sums.visits + 1
+        means = (sums.values + 0.01 * self.means) / (sums.visits[:, None] + 0.01)
+        places, squares, speed = *means[:, :-1].chunk(2, dim=1), means[:, -1]
+        bias = 0.6 * self.lesson.dt * (self.slopes[0] * visits.log() + self.slopes[1] * speed)
+        spread = space.fold(squares - places.square()).relu() + self.blurs(visits, speed)
+        chain = visits / visits.sum(), self.transitions(sums, speed)
+        return self.rates(sums, fold), bias, places, spread, *chain
 
     def posterior(
         self,
@@ -125,10 +125,10 @@ class _FiniteLearner(Learner):
         generator: Generators,
         smooth: bool = False,
     ) -> tuple[Posterior, FilterState]:
-        log_rates, bias, spread, start, transition = self._tables(fold)
+        log_rates, bias, places, spread, start, transition = self._tables(fold)
         f, y = _chain(start, transition), self.evidence(self.features[:, bins], log_rates) + bias
         out = f.smooth(self.trust * y, state=state) if smooth else f(y, state=state)
-        return OnStates(out.mean, self.places, spread), out.state
+        return OnStates(out.mean, places, spread), out.state
 
     def tune_smoother(self) -> None:
         """A smoother counts correlated evidence from both sides, so it may need a lower power."""
@@ -138,11 +138,14 @@ class _FiniteLearner(Learner):
         self.trust = ranks.from_first(min(errors, key=errors.__getitem__))
 
     def finish(self) -> None:
-        (decoder,), (log_rates, bias, spread, start, transition) = self.decoder, self._tables(None)
+        (decoder,), (log_rates, bias, places, spread, start, transition) = (
+            self.decoder,
+            self._tables(None),
+        )
         decoder._make(states=len(start))
         decoder.evidence, decoder.places, decoder.spread = (
             self.evidence,
-            self.places.clone(),
+            places.clone(),
             spread,
         )
         decoder.log_rates.copy_(log_rates)

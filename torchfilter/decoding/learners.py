@@ -12,7 +12,7 @@ from torchfilter.filters.beliefs import FilterState
 from torchfilter.ops.random import Generators
 
 # The loss is the error of the mean plus this much of the truth's negative log-density.
-_DENSITY_WEIGHT = 0.04
+_DENSITY_WEIGHT = 0.12
 
 
 class Trial(NamedTuple):

@@ -81,3 +81,25 @@ class Transitions(nn.Module):
         # The floor keeps the chain within reach of the filter's quick path in float32.
         jumps = (jump * anywhere).clamp_min(1e-9)
         return moves * ((1 - jumps.sum()) / moves.sum(1, keepdim=True)) + jumps
+
+
+class Blurs(nn.Module):
+    """How far from a state's place the animal may be when the filter believes in that state.
+
+    It is learned from unseen folds, as a smooth field over the prototypes. Intervals are then wide
+    where decoding is hard, and still hold if the animal comes to spend more of its time there.
+    """
+
+    def __init__(self, lesson: Lesson, centres: Tensor) -> None:
+        super().__init__()
+        self.kernels = Kernels(centres, lesson.space.embedded, [(-1.5, -1.5)])
+        self.log_width, self.slopes = _learned(-3.3), _learned(0.0, 0.0)
+        self.field = nn.Parameter(torch.zeros(len(centres)))
+
+    def forward(self, visits: Tensor, speed: Tensor) -> Tensor:
+        """Variances, `[K, 1]`."""
+        near, rarity = self.kernels()[0], visits.log().mean() - visits.log()
+        local = near @ self.field / near.sum(1) + 0.3 * self.slopes @ torch.stack(
+            [rarity, speed - 1]
+        )
+        return (2 * (self.log_width + local)).exp()[:, None]

@@ -12,7 +12,8 @@ from torchfilter.ops import moments
 from torchfilter.recordings import arrays
 
 Period = float | Sequence[float] | None
-CELLS = 256
+# The grid has so many cells, and reaches this share of the visited range beyond each end of it.
+CELLS, MARGIN = 256, 0.15
 # Axes whose spreads are within this factor of the largest are taken to have the same unit.
 _SAME_UNIT = 20
 
@@ -92,7 +93,7 @@ class Space(nn.Module):
             torch.from_numpy(v)
             for v in np.quantile(space.scaled(state).numpy(), [2e-4, 1 - 2e-4], axis=0)
         )
-        margin = 0.15 * (high - low).clamp_min(0.5)
+        margin = MARGIN * (high - low).clamp_min(0.5)
         space.low.copy_(torch.where(space.angular, space.low, low - margin))
         space.high.copy_(torch.where(space.angular, space.high, high + margin))
         return space

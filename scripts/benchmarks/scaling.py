@@ -1,0 +1,93 @@
+"""Time and memory at ten times the usual sizes, and the decoders' latency and memory.
+
+Each measurement has a process of its own. Memory is the peak beyond what the process held with
+its data and model in place.
+"""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import with_torchfilter as ours
+import workloads
+
+from torchfilter import decoding, recordings
+
+FILTERS = {
+    "usual": lambda variant: ours.double_well(workloads.double_well(64, 500), variant, "cpu"),
+    "10 B": lambda variant: ours.double_well(workloads.double_well(640, 500), variant, "cpu"),
+    "10 N": lambda variant: ours.double_well(
+        workloads.double_well(64, 500), variant, "cpu", 10_240
+    ),
+    "10 T": lambda variant: ours.double_well(workloads.double_well(64, 5000), variant, "cpu"),
+    "100 units": lambda variant: ours.place_cells(
+        workloads.place_cells(16, 200, 100), variant, "cpu"
+    ),
+    "1000 units": lambda variant: ours.place_cells(
+        workloads.place_cells(16, 200, 1000), variant, "cpu"
+    ),
+}
+DECODERS = decoding.FiniteStateDecoder, decoding.KalmanDecoder, decoding.ParticleDecoder
+UNITS = 500
+
+
+def measure(run: Callable[[], object]) -> str:
+    """Seconds, and added MB. Linux lets a process reset its peak."""
+
+    def status(field: str) -> float:
+        return int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0]) / 1024
+
+    Path("/proc/self/clear_refs").write_text("5")
+    before, start = status("VmRSS"), time.perf_counter()
+    run()
+    return f"{time.perf_counter() - start:7.2f} s{status('VmHWM') - before:6.0f} MB"
+
+
+def child(*arguments: object) -> str:
+    command = [sys.executable, __file__, "child", *map(str, arguments)]
+    return subprocess.check_output(command, text=True).rstrip()
+
+
+def run_child(kind: str, first: str, second: str = "") -> None:
+    if kind == "filter":
+        (run := FILTERS[first](second))()
+        print(measure(run))
+        return
+    decoder, rng = decoding.Decoder.load(first), np.random.default_rng(0)
+    minute = rng.poisson(0.1, (1200, UNITS)).astype(np.float32)
+    if kind == "step":
+        clock = [time.perf_counter() for row in minute if decoder.step(row)]
+        print(
+            "median {:.2f} ms, 99% {:.2f} ms".format(
+                *np.quantile(1e3 * np.diff(clock), [0.5, 0.99])
+            )
+        )
+    else:
+        recording = recordings.Recording(np.tile(minute, (int(second), 1)), None, 0.05)
+        print(measure(lambda: decoder.predict(recording, smooth=kind == "smoothed")))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=["compiled", "eager", *(kind.method for kind in DECODERS)])
+    part = parser.parse_args().part
+    if part in ("compiled", "eager"):
+        for name in FILTERS:
+            print(f"{name:12}{child('filter', name, part)}", flush=True)
+        return
+    (kind,) = [kind for kind in DECODERS if kind.method == part]
+    with tempfile.TemporaryDirectory() as folder:
+        kind().fit(recordings.simulate_open_field(480, UNITS), decoding.Training(0)).save(folder)
+        print(f"{UNITS} units, one step: {child('step', folder)}", flush=True)
+        for manner in ("causal", "smoothed"):
+            cells = (f"{minutes:5} min{child(manner, folder, minutes)}" for minutes in (20, 60))
+            print(f"{manner:9}", *cells, flush=True)
+
+
+if __name__ == "__main__":
+    run_child(*sys.argv[2:]) if sys.argv[1:2] == ["child"] else main()
