@@ -1,5 +1,6 @@
 import numpy as np
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 
 def seeded(seed=0):
@@ -41,3 +42,14 @@ def f64(values):
 def random_covariance(rng, size, rank=None):
     root = rng.normal(size=(size, size if rank is None else rank))
     return root @ root.T + (0.1 * np.eye(size) if rank is None else 0)
+
+
+class Largest(TorchDispatchMode):
+    """Notes the size of the largest tensor that is made under it."""
+
+    size = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        out = func(*args, **(kwargs or {}))
+        self.size = max(self.size, out.numel() if isinstance(out, torch.Tensor) else 0)
+        return out

@@ -108,6 +108,7 @@ def maze() -> Arrays:
 
 
 _JAX = ("jax:vmap", "jax:map", "jax:cores", "jax:cores-rbg")
+_OTHERS = ("pydpf:default", "particles:default")
 _DYNAMAX = ("dynamax:vmap", "dynamax:cores-vmap")
 _EAGER = ("torchfilter:eager",)  # These filters sweep, and compiling changes nothing.
 _STEP, _PARTICLE, _SEQUENCE = "µs a step", "ns a particle-step", "ns a sequence-step"
@@ -115,11 +116,11 @@ _STEP, _PARTICLE, _SEQUENCE = "µs a step", "ns a particle-step", "ns a sequence
 WORKLOADS = {
     "batch": Workload(
         "double_well", lambda: double_well(64, 500), _PARTICLE, 1e9 / (64 * 500 * PARTICLES),
-        (0.05, 1.0), (*_JAX, "pydpf:default", "cuthbert:cores", "particles:default"), 3,
+        (0.05, 1.0), (*_JAX, "cuthbert:cores", *_OTHERS), 3,
     ),
     "stream": Workload(
         "double_well", lambda: double_well(1, 3000), _STEP, 1e6 / 3000,
-        (0.05, 3.0), ("jax:map", "jax:map-rbg", "pydpf:default", "cuthbert:map", "particles:default"), 2,
+        (0.05, 3.0), ("jax:map", "jax:map-rbg", "cuthbert:map", *_OTHERS), 2,
     ),
     "place-cells": Workload(
         "place_cells", lambda: place_cells(16, 200, 100), _PARTICLE, 1e9 / (16 * 200 * PARTICLES),

@@ -1,8 +1,8 @@
 import pytest
 
-from tests.contract.subjects import SUBJECTS
+from tests.contract.subjects import marked
 
 
-@pytest.fixture(params=SUBJECTS, ids=str)
+@pytest.fixture(params=marked())
 def subject(request):
     return request.param

@@ -6,6 +6,7 @@ The models have learnable parameters, two channels, and an input that acts on th
 import copy
 from dataclasses import dataclass, field
 
+import pytest
 import torch
 from torch import nn
 
@@ -169,3 +170,17 @@ SUBJECTS = [
     Subject(tfl.AssumedDensityFilter, "nonlinear", "curved", {"order": 5}),
     Subject(tfl.AssumedDensityFilter, "jumps", "counts"),
 ]
+# The quick run takes the first subject of each class; the slow one takes the others.
+FIRST = {subject.filter: subject for subject in reversed(SUBJECTS)}
+
+
+def marked(quick=tuple(FIRST)):
+    """All subjects as parameters, which are slow but for the first of the `quick` classes."""
+    return [
+        pytest.param(
+            s,
+            id=str(s),
+            marks=() if s.filter in quick and FIRST[s.filter] is s else pytest.mark.slow,
+        )
+        for s in SUBJECTS
+    ]

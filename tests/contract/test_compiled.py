@@ -1,6 +1,6 @@
 """`compile()` changes no result and does not depend on T.
 
-Generating C++ for every filter takes many minutes, so the quick run traces each family and
+Generating C++ for every filter takes many minutes, so the quick run traces four families and
 runs the graph as it is; `filters/test_fusion.py` and the slow run generate the code.
 """
 
@@ -11,20 +11,18 @@ import pytest
 import torch
 
 import torchfilter as tfl
-from tests.contract.subjects import SUBJECTS
+from tests.contract.subjects import FIRST, SUBJECTS
 from tests.helpers import close, gradients, seeded
 
 pytestmark = pytest.mark.filterwarnings("error:.*runs eagerly")
-# The classes left out are subclasses of these, or share their step, and are the slowest to trace.
-SLOW = (tfl.KalmanBucyFilter, tfl.WonhamFilter, tfl.ParticleFlowFilter, tfl.EnsembleKalmanFilter)
-FIRST = {s.filter: s for s in reversed(SUBJECTS) if s.filter not in SLOW}
+QUICK = (tfl.HMMFilter, tfl.KalmanFilter, tfl.ParticleFilter, tfl.FeedbackParticleFilter)
 
 
 def cases():
     for subject, backend, training in itertools.product(
         SUBJECTS, ("eager", "inductor"), (False, True)
     ):
-        quick = backend == "eager" and FIRST.get(subject.filter) is subject
+        quick = backend == "eager" and subject.filter in QUICK and FIRST[subject.filter] is subject
         quick &= not training or subject.filter is tfl.ParticleFilter
         name = f"{subject}-{backend}-{'training' if training else 'inference'}"
         yield pytest.param(

@@ -6,11 +6,17 @@ import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
+import torchfilter as tfl
+from tests.contract.subjects import FEW, GRID, SUBJECTS, Subject, marked
 from tests.helpers import close, gradients, seeded
 from torchfilter.ops import rows
 
 # A CUDA build of torch can fake CUDA tensors without a GPU, but only for the forward pass.
 FAKE_DEVICES = ["meta", *(["cuda"] if torch.backends.cuda.is_built() else [])]
+
+
+# Fake tensors are slow, at seconds a step.
+QUICK = (tfl.HMMFilter, tfl.KalmanFilter, tfl.ParticleFilter, tfl.FeedbackParticleFilter)
 
 
 def to_fake(module, mode, device):
@@ -27,6 +33,7 @@ def to_fake(module, mode, device):
 
 
 @pytest.mark.parametrize("fake", FAKE_DEVICES)
+@pytest.mark.parametrize("subject", marked(QUICK))
 def test_no_value_is_read_and_no_devices_mix(subject, fake):
     mode = FakeTensorMode()
     f = to_fake(subject.build().float(), mode, fake)
@@ -47,6 +54,37 @@ def test_no_value_is_read_and_no_devices_mix(subject, fake):
         ]
         if fake == "meta":
             tensors.append(gradients(out.mean.sum() + out.log_likelihood.sum(), f))
+    assert {x.device.type for x in tensors} == {fake}
+
+
+def grid(signal, method):
+    return Subject(tfl.GridFilter, signal, "sampled", {**GRID, "method": method})
+
+
+def particles(**options):
+    return Subject(tfl.ParticleFilter, "nonlinear", "sampled", {**FEW, **options})
+
+
+OPTIONS = [
+    grid("diffusion", "exponential"),
+    grid("nonlinear", "deposit"),
+    *(particles(gradient=name) for name in ("marginal", "soft", "optimal-transport", "detached")),
+    particles(proposal=lambda x, y: (x + y / 4, 0.5)),
+]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fake", FAKE_DEVICES)
+@pytest.mark.parametrize("subject", SUBJECTS + OPTIONS, ids=str)
+def test_nor_do_smoothers_paths_and_the_other_options(subject, fake):
+    mode = FakeTensorMode()
+    f = to_fake(subject.build().float(), mode, fake)
+    with mode, torch.set_grad_enabled(fake == "meta"):
+        y = torch.empty(3, 2, 2, device=fake)
+        call = {"dt": subject.dt, "inputs": torch.empty(3, 2, 1, device=fake)}
+        tensors = [f.smooth(y, **call).mean, f.sample_paths(y, 2, **call)]
+        if fake == "meta":
+            tensors.append(gradients(tensors[0].sum(), f))
     assert {x.device.type for x in tensors} == {fake}
 
 

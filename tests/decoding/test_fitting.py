@@ -107,3 +107,13 @@ def test_the_defaults_beat_both_baselines(simulate, period):
         assert later.mean_error < ours.mean_error < theirs.mean_error
         assert later.median_error < ours.median_error < theirs.median_error
     assert 0.85 < ours.coverage < 0.95
+
+
+def test_a_rehearsal_widens_the_intervals_where_the_future_differs(monkeypatch):
+    state = TRAIN.state + 12 * (np.arange(len(TRAIN)) > 0.75 * len(TRAIN))[:, None]
+    shifted, covered = Recording(TRAIN.counts, state, TRAIN.dt), []
+    for understudy in (FiniteStateDecoder._understudy, lambda self: None):
+        monkeypatch.setattr(FiniteStateDecoder, "_understudy", understudy)
+        out = FiniteStateDecoder().fit(shifted, CLOSED_FORM).predict(TEST)
+        covered.append(score(TEST.state + 24, out).coverage)
+    assert covered[0] > covered[1] + 0.1

@@ -99,7 +99,7 @@ def test_validation_bins_are_never_taught():
 @pytest.mark.parametrize("period", [None, 2 * np.pi])
 def test_calibration_finds_the_true_spread(period):
     space = Space.of(np.linspace(-3, 3, 50)[:, None], period)
-    mean = torch.linspace(-3.1, 3.1, 1499)[:, None]
+    mean = torch.linspace(-1, 1, 1499)[:, None] * (reach := 3.1 if period else 1.6)
     marginals = space.bumps(mean, torch.full_like(mean, 0.1**2))
     _, lower, upper = intervals.central(space, marginals, mean)
     close(torch.cat([mean - lower, upper - mean]), 0.1 * stats.norm.ppf(0.95), 3e-3)
@@ -113,8 +113,8 @@ def test_calibration_finds_the_true_spread(period):
     _, lower, upper = intervals.central(
         space, calibration.adjust(space, marginals, mean, table), mean
     )
-    for place, spread in ((-1.6, 0.2), (1.6, 0.06)):
-        found = (upper - lower)[(mean - place).abs() < 0.3].mean() / 2
+    for place, spread in ((-reach / 2, 0.2), (reach / 2, 0.06)):
+        found = (upper - lower)[(mean - place).abs() < 0.1].mean() / 2
         assert found.item() == pytest.approx(spread * stats.norm.ppf(0.95), rel=0.15)
 
 

@@ -3,6 +3,7 @@
 import runpy
 from pathlib import Path
 
+import pytest
 import torch
 
 import torchfilter as tfl
@@ -23,6 +24,7 @@ def test_ragged_trials_run_as_one_batch_and_count_their_clicks(data):
     )
 
 
+@pytest.mark.slow
 def test_the_fitted_observer_predicts_held_out_choices(data):
     scores = runpy.run_path(EXAMPLE)["cross_validate"](data / "raw" / "clicks.npz", iterations=12)
     assert scores["held-out loss, nats"] < scores["the same for a bias alone"] - 0.1

@@ -55,6 +55,7 @@ def test_a_million_float32_steps_match_float64(kind):
     assert single.log_likelihood.item() == pytest.approx(double.log_likelihood.item(), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_without_a_compiler_it_warns_once_and_runs_eagerly(tmp_path):
     script = """
 import warnings, torch, torchfilter as tfl

@@ -247,6 +247,7 @@ def test_it_warns_at_the_edge_and_refuses_what_cannot_fit():
 
 
 @pytest.mark.filterwarnings("error:.*runs eagerly")
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exponential", "fourier"])
 def test_the_other_methods_compile_once_for_any_length(method):
     model = linear()

@@ -56,7 +56,7 @@ def diverged(out, x):
 @pytest.mark.parametrize(
     ("name", "trials", "steps"),
     [
-        *((name, 6, 400) for name in FILTERS),
+        *((name, 6, 400) for name in FILTERS if name not in ("diffusion map", "closed form")),
         *(pytest.param(name, 64, 2000, marks=slow) for name in FILTERS),
     ],
 )

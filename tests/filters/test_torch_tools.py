@@ -14,7 +14,11 @@ from tests.helpers import close, gradients, seeded
 DIFFUSION = SUBJECTS[6]
 
 
-@pytest.mark.parametrize("subject", [SUBJECTS[0], SUBJECTS[2], SUBJECTS[4]], ids=str)
+@pytest.mark.parametrize(
+    "subject",
+    [SUBJECTS[2], *(pytest.param(SUBJECTS[k], marks=pytest.mark.slow) for k in (0, 4))],
+    ids=str,
+)
 def test_one_online_step_can_be_exported(subject):
     f, (y, call) = subject.build().requires_grad_(False), subject.data(2, 3)
     state, u = f.initial_state(2), call["inputs"]
@@ -60,6 +64,7 @@ def work(rank, folder):
     distributed.destroy_process_group()
 
 
+@pytest.mark.slow
 def test_two_ranks_give_the_gradients_of_one_process_and_keep_their_own_beliefs(tmp_path):
     multiprocessing.spawn(work, (tmp_path,), nprocs=2)
     network, (y, call), alone = Network(), DIFFUSION.data(4, 5), trainer()

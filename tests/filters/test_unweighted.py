@@ -6,10 +6,9 @@ import math
 import pytest
 import torch
 from torch import nn
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchfilter as tfl
-from tests.helpers import close, f64, seeded
+from tests.helpers import Largest, close, f64, seeded
 from torchfilter.models import examples
 
 EnKF, FPF, Flow = tfl.EnsembleKalmanFilter, tfl.FeedbackParticleFilter, tfl.ParticleFlowFilter
@@ -155,14 +154,6 @@ def test_a_diagonal_gain_filters_each_axis_of_counts_alone():
 
 @pytest.mark.parametrize("name", [*SAMPLED, "constant", "local"])
 def test_a_small_ensemble_forms_no_large_matrix(name):
-    class Largest(TorchDispatchMode):
-        size = 0
-
-        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-            out = func(*args, **(kwargs or {}))
-            self.size = max(self.size, out.numel() if isinstance(out, torch.Tensor) else 0)
-            return out
-
     kind = (
         functools.partial(EnKF, localisation=tfl.Localisation.ring(1000, 2))
         if name == "local"

@@ -4,9 +4,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, stats
-from torch.utils._python_dispatch import TorchDispatchMode
 
-from tests.helpers import close, f64, random_covariance
+from tests.helpers import Largest, close, f64, random_covariance
 from torchfilter.ops import discretise, ensemble, gaussian, kernels, logspace, moments, poisson
 
 seeds = st.integers(0, 10**6)
@@ -63,21 +62,13 @@ def test_zero_weights_give_no_nan():
 
 
 def test_counts_against_shared_states_never_broadcast():
-    class Largest(TorchDispatchMode):
-        size = 0
-
-        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-            out = func(*args, **(kwargs or {}))
-            Largest.size = max(Largest.size, out.numel() if isinstance(out, torch.Tensor) else 0)
-            return out
-
     counts, rate = (
         torch.empty(25_000, 1, 100, device="meta"),
         torch.empty(1, 2_500, 100, device="meta"),
     )
-    with Largest():
+    with Largest() as largest:
         poisson.log_prob(counts, rate, rate, counts)
-    assert Largest.size == 25_000 * 2_500
+    assert largest.size == 25_000 * 2_500
 
 
 def test_soft_assignment_equals_the_plain_kernels():

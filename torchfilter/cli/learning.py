@@ -18,6 +18,7 @@ from torchfilter.decoding import (
     Training,
     lessons,
     ranks,
+    rehearsal,
 )
 from torchfilter.decoding.space import Space
 from torchfilter.ops import checks
@@ -108,10 +109,11 @@ def speed_up(decoder: Decoder, bins: int, options: Spikes) -> None:
 
 
 def forget_checkpoints(folder: Path) -> None:
-    for method in _DECODERS:
-        (folder / CHECKPOINTS / f"{method}.pt").unlink(missing_ok=True)
-    if (folder / CHECKPOINTS).is_dir() and not any((folder / CHECKPOINTS).iterdir()):
-        (folder / CHECKPOINTS).rmdir()
+    for place in (folder / CHECKPOINTS / rehearsal.NAME, folder / CHECKPOINTS):
+        for method in _DECODERS:
+            (place / f"{method}.pt").unlink(missing_ok=True)
+        if place.is_dir() and not any(place.iterdir()):
+            place.rmdir()
 
 
 def describe(decoder: Decoder) -> tuple[dict[str, Any], dict[str, str]]:

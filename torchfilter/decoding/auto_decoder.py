@@ -82,6 +82,10 @@ class AutoDecoder(Decoder):
         self._sizes = {"members": entries, "blends": self.blends}
         return [trial for _, trial in blends]
 
+    def _understudy(self) -> Any:
+        leader: Any = self.members[max(self.shares, key=self.shares.__getitem__)]
+        return leader._understudy()
+
     @property
     def shares(self) -> dict[str, float]:
         """Each member's share in the causal posterior."""

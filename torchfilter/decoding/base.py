@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchfilter.decoding import calibration, decoded, lessons, matching, storage
+from torchfilter.decoding import calibration, decoded, lessons, matching, rehearsal, storage
 from torchfilter.decoding.decoded import Decoded
 from torchfilter.decoding.learners import Trial
 from torchfilter.decoding.lessons import Lesson
@@ -91,6 +91,10 @@ class Decoder(nn.Module):
         """
         raise NotImplementedError
 
+    def _understudy(self) -> Any:
+        """An unfitted decoder to rehearse with, if this one's folds are not wholly unseen."""
+        return None
+
     # Fitting.
 
     def fit(
@@ -116,6 +120,8 @@ class Decoder(nn.Module):
         with torch.no_grad():
             folder = None if checkpoints is None else Path(checkpoints)
             fresh._calibrate(fresh._fit(lesson, training or Training(), monitor, folder))
+            del lesson
+            rehearsal.widen(fresh, recording, training or Training(), monitor, folder)
         fresh.zero_grad()
         vars(self).update({name: v for name, v in vars(fresh).items() if "hook" not in name})
         return self

@@ -51,12 +51,11 @@ def adjust(space: Space, marginals: Tensor, mean: Tensor, table: Tensor) -> Tens
     return blurred / blurred.sum(-1, keepdim=True)
 
 
-def calibrate(space: Space, trial: Trial) -> Tensor:
+def calibrate(space: Space, trial: Trial, start: Tensor | None = None) -> Tensor:
     """The table for `adjust`, from posteriors of unseen bins.
 
-    The future of a recording differs from its past at least as much as its folds do from each
-    other. So a posterior is sharpened only while even the worst fold is covered, and is blurred
-    until the coverage halfway between that fold's and the overall one is right.
+    Posteriors are sharpened while even the worst fold is covered, and blurred until the folds
+    together are. Given the table `start`, this finds only the widths to add to it in quadrature.
     """
     mean, marginals, truth, folds = (x[:: 1 + len(trial.truth) // _MOST_BINS] for x in trial)
     mean = space.unembed(mean)
@@ -74,11 +73,14 @@ def calibrate(space: Space, trial: Trial) -> Tensor:
 
     zero = neutral(space)[0]
     # The doubt keeps an anchor with few bins from being sharpened on the word of the others.
-    log_power = _search(
-        lambda x: coverage(x, zero, doubt=0.5)[1] > LEVEL, zero, math.log(_MOST_POWER)
-    )
+    if start is None:
+        sharpen = _search(
+            lambda x: coverage(x, zero, doubt=0.5)[1] > LEVEL, zero, math.log(_MOST_POWER)
+        )
+        start = torch.stack([sharpen, zero])
+    log_power, least = start
     widest = _MOST_WIDTH * (truth - mean).abs().mean(0)[:, None]
-    share = _search(lambda x: torch.add(*coverage(log_power, x * widest)) < 2 * LEVEL, zero, 1.0)
+    share = _search(lambda x: coverage(log_power, least.hypot(x * widest))[0] < LEVEL, zero, 1.0)
     return torch.stack([log_power, share * widest])
 
 

@@ -51,6 +51,7 @@ class FiniteStateDecoder(FilterDecoder):
     def __init__(self, *, period: Period = None, seed: int = 0, states: int = 448) -> None:
         super().__init__(period=period, seed=seed)
         self.options["states"] = checks.require_count("states", states, minimum=2)
+        self._layouts: tuple[tuple[float, float], ...] = _LAYOUTS
 
     def _build(self, states: int) -> None:  # type: ignore[override]
         even = torch.full((states, states), 1 / states)
@@ -66,10 +67,18 @@ class FiniteStateDecoder(FilterDecoder):
         position, (now, lately) = lesson.space.embed(lesson.truth), atlas.motion(lesson)
         learners = [
             _FiniteLearner(self, lesson, torch.cat([position, a * now, b * lately], dim=1), now)
-            for a, b in _LAYOUTS
+            for a, b in self._layouts
         ]
+        if len(learners) == 1:
+            return learners[0]
         losses = ranks.from_first([each.validate(blocks_only=False)[0] for each in learners])
-        return learners[losses.index(min(losses))]
+        self._layouts = (self._layouts[best := losses.index(min(losses))],)
+        return learners[best]
+
+    def _understudy(self) -> "FiniteStateDecoder":
+        other = self._member(self.method, self.options)
+        other._layouts = self._layouts
+        return other
 
     def _observe(self, counts: Tensor, memory: Any) -> tuple[Tensor, Any]:
         features, memory = self.evidence.features(counts, memory)
