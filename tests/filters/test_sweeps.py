@@ -118,3 +118,22 @@ def test_a_linear_recurrence_whose_last_matrix_repeats(steps, distinct, rows_apa
     for k, term in enumerate(terms[1:]):
         expected.append((expected[-1][:, None] @ matrices[min(k, distinct - 1)])[:, 0] + term)
     close(recurrences.linear(matrices, terms), torch.stack(expected))
+
+
+def test_models_that_differ_by_row_or_by_step_are_not_swept():
+    class Clocked(tfl.Observation):
+        def log_prob(self, x, y, step):
+            return x[..., 0] * step.t[..., 0]
+
+    weights, probs = torch.rand(3, 1), torch.rand(3, 2, 2).softmax(-1)
+    for observation in (
+        Clocked(),
+        tfl.LogLikelihood(lambda x, y: x[..., 0] * weights),
+        tfl.CategoricalObservation(probs),
+        tfl.PoissonObservation(probs[:, :1]),
+    ):
+        f = tfl.HMMFilter(
+            tfl.StateSpaceModel(tfl.Categorical([0.5, 0.5]), tfl.MarkovChain(probs[0]), observation)
+        )
+        found, f.sweeps = f(torch.ones(3, 4, 1)).mean, False
+        close(found, f(torch.ones(3, 4, 1)).mean, 0)

@@ -92,6 +92,8 @@ def test_nwb_with_its_series_epochs_and_intervals(tmp_path):
 def test_a_phy_folder_whose_params_are_not_run(tmp_path):
     phy, path = s.write_phy(tmp_path), write_npz(tmp_path, times=s.TIMES, position=s.STATE)
     assert is_right(read_recording(phy, behaviour=path))
+    (phy / "cluster_group.tsv").write_text("Group\tCluster_ID\nNoise\t5\n", encoding="utf-16")
+    assert is_right(read_recording(phy, behaviour=path))
     with pytest.raises(ValueError, match="name its file with --behaviour"):
         read_recording(phy)
     (phy / "params.py").write_text("sample_rate = find_rate()")

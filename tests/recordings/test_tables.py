@@ -83,6 +83,8 @@ def test_an_empty_cell_is_lost_tracking(tmp_path, blank):
         (s.PATH_TABLE.replace("-1.5,", "-1.5 cm,"), "line 2 has x '-1.5 cm'"),
         ("time\tx\n100\t1,234\n101\t2,345\n", "line 2 has x '1,234'.*thousands"),
         ("time;x\n100;1.234\n101;2,5\n", "one decimal mark"),
+        ("time,x\n1,2\n#DIV/0!,3\n", "line 3 has time '#DIV/0!'"),
+        ("time,x,y\n1,2,\n2,3,\n", "the column y is empty"),
         ("time,x\n", "no rows"),
         ("", "is empty"),
     ],

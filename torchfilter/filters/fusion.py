@@ -20,6 +20,10 @@ if TYPE_CHECKING:
     from torchfilter.filters.recursion import Recursion
 
 
+# Below this many numbers in a belief, waking other threads costs more than they save.
+_SMALL = 8192
+
+
 def _scan_steps(f: "Recursion", plan: Plan, belief: Any, frames: Frame) -> tuple[Any, Record]:
     return tracing.scan(lambda carry, frame: loop.take_step(f, plan, carry, frame), belief, frames)
 
@@ -35,7 +39,7 @@ class Fusion:
         self.options = options
         self.working = True
         self.scans = True
-        self._functions: dict[Callable[..., Any], Callable[..., Any]] = {}
+        self._functions: dict[tuple[Callable[..., Any], bool], Callable[..., Any]] = {}
         self._compile(_one_step)  # Options that torch does not know are refused at once.
 
     def __getstate__(self) -> dict[str, Any]:
@@ -73,7 +77,7 @@ class Fusion:
         self, f: "Recursion", plan: Plan, belief: Any, frames: Frame
     ) -> tuple[Any, Record]:
         plan, belief = tracing.map_tensors(tracing.fresh, (plan, belief))
-        return self._compile(_scan_steps)(
+        return self._compile(_scan_steps, belief[0].numel() < _SMALL)(
             f, plan, belief, tracing.map_tensors(tracing.any_length, frames)
         )
 
@@ -92,19 +96,20 @@ class Fusion:
             records.append(record)
         return belief, loop.stack(records)
 
-    def _compile(self, fn: Callable[..., Any]) -> Callable[..., Any]:
-        if fn not in self._functions:
+    def _compile(self, fn: Callable[..., Any], alone: bool = False) -> Callable[..., Any]:
+        if (fn, alone) not in self._functions:
             settings = {"fullgraph": True, "dynamic": False, **self.options}
             if fn is _scan_steps and settings.get("backend", "inductor") == "inductor":
                 mode = torch._inductor.list_mode_options(settings.pop("mode", None) or "default")
                 settings["options"] = {
                     "cpp_wrapper": True,
                     "cpp.enable_floating_point_contract_flag": "fast",
+                    **({"cpp.threads": 1} if alone else {}),
                     **mode,
                     **(settings.get("options") or {}),
                 }
-            self._functions[fn] = torch.compile(fn, **settings)
-        return self._functions[fn]
+            self._functions[fn, alone] = torch.compile(fn, **settings)
+        return self._functions[fn, alone]
 
     def _give_up(self, f: "Recursion", error: Exception) -> None:
         self.working = False

@@ -12,7 +12,7 @@ from torch.utils.checkpoint import checkpoint
 from torchfilter.filters import data as data_module
 from torchfilter.filters.beliefs import FilterState
 from torchfilter.filters.data import Data, Frame
-from torchfilter.filters.result import BELIEF, HELD, FilterResult, Requests, collect
+from torchfilter.filters.result import BELIEF, HELD, Chunks, FilterResult, Requests, collect
 from torchfilter.filters.sweeps import base as sweeps
 from torchfilter.models.noise import Noise
 from torchfilter.models.step import Step
@@ -186,7 +186,7 @@ def _run_chunks(
         kept = gather(f, plan, belief, view, belief, time > 0)
         record = (*view.summarise(plan.period), time, time > 0, *kept)
         return state, tuple(x.unsqueeze(1)[:, :0] for x in record)
-    chunks = []
+    chunks = Chunks(steps)
     runner: Any = sweep or functools.partial(f.runner or run_eagerly, f, plan)
     size = getattr(sweep or f.runner, "chunk", CHUNK)
     if f.checkpoint and torch.is_grad_enabled():
@@ -201,9 +201,8 @@ def _run_chunks(
             belief, record = runner(belief, frames)
         else:
             (belief, record), time = runner(belief, part), time + (stop - start) * data.dt.detach()
-        chunks.append([x.transpose(0, 1) for x in record])
-    record = tuple(torch.cat(column, dim=1) for column in zip(*chunks, strict=True))
-    return FilterState(belief, time, history), record
+        chunks.add(record)
+    return FilterState(belief, time, history), chunks.join()
 
 
 def _around_failures(

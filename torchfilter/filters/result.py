@@ -3,10 +3,11 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchfilter.filters.beliefs import Belief, FilterState
-from torchfilter.ops.tracing import map_tensors
+from torchfilter.ops.tracing import is_plain, map_tensors
 
 Summary = Callable[[Any], Tensor]
 Keep = str | Summary | Iterable[str | Summary] | Mapping[str, str | Summary] | None
@@ -115,3 +116,31 @@ def collect(
     if what in ("predicted_mean", "predicted_variance"):
         return predicted().summarise(period)[what == "predicted_variance"]
     return getattr(belief, what)
+
+
+class Chunks:
+    """Joins the records of chunks, which have time first, into tensors with the batch first.
+
+    Without gradients each is copied to its place at once, so that no result is held twice.
+    """
+
+    def __init__(self, steps: int) -> None:
+        self.steps, self.done = steps, 0
+        self.whole: list[Tensor] = []
+        self.parts: list[list[Tensor]] = []
+
+    def add(self, record: tuple[Tensor, ...]) -> None:
+        parts = [x.transpose(0, 1) for x in record]
+        if self.parts or any(x.requires_grad or not is_plain(x) for x in parts):
+            self.parts.append(parts)
+            return
+        self.whole = self.whole or [x.new_empty(len(x), self.steps, *x.shape[2:]) for x in parts]
+        start, self.done = self.done, self.done + len(record[0])
+        for whole, part in zip(self.whole, parts, strict=True):
+            whole[:, start : self.done] = part
+
+    def join(self) -> tuple[Tensor, ...]:
+        if not self.parts:
+            return tuple(self.whole)
+        first = [[x[:, : self.done] for x in self.whole]] if self.done else []
+        return tuple(torch.cat(column, dim=1) for column in zip(*first, *self.parts, strict=True))

@@ -43,7 +43,8 @@ class Observation(Component):
 
     def check_data(self, y: Tensor) -> None:
         """Raise a `ValueError` if `y` holds values that this observation cannot produce."""
-        checks.forbid("y", y, y.isinf(), "a finite number, or NaN for a missing one")
+        if not (rows.on_host(y) and y.sum().isfinite()):  # One pass clears most data.
+            checks.forbid("y", y, y.isinf(), "a finite number, or NaN for a missing one")
 
     def usable(self, observed: Tensor, dt: Tensor) -> Tensor:
         """Which of the channels that are present `[..., L]` a step of length `dt` can use."""
@@ -239,7 +240,8 @@ class LogLikelihood(Observation):
         return self.fn is None
 
     def check_data(self, y: Tensor) -> None:
-        super().check_data(y.clamp_min(0) if self.fn is None else y)
+        if self.fn is not None or not (rows.on_host(y) and y.sum() < math.inf):
+            super().check_data(y.clamp_min(0) if self.fn is None else y)
 
     def usable(self, observed: Tensor, dt: Tensor) -> Tensor:
         return observed if self.asks_for("observed") else observed & observed.all(-1, keepdim=True)

@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfilter.ops import logspace
+
 
 def floor(dtype: torch.dtype) -> float:
     return torch.finfo(dtype).tiny ** 0.25
@@ -25,7 +27,10 @@ def likelihoods(log_likelihoods: Tensor) -> tuple[Tensor, Tensor]:
     """Likelihoods `[..., K]` with a peak of 1, and the log of their true peak."""
     peak = log_likelihoods.detach().amax(-1, keepdim=True)
     least = log_least(peak)
-    return torch.threshold_(log_likelihoods - peak, least, least).exp(), peak[..., 0]
+    shifted = log_likelihoods.contiguous() - peak
+    if shifted.requires_grad:
+        return logspace.at_least(shifted, least).exp(), peak[..., 0]
+    return shifted.clamp_min_(least).exp_(), peak[..., 0]
 
 
 class _Forward(torch.autograd.Function):

@@ -61,7 +61,7 @@ def riccati(
     while len(covs) < steps:
         moved = torch.linalg.solve_ex(eye + covs @ information, covs)[0]
         covs = torch.cat([covs, kalman.predict_covariance(moved, matrix, noise)])
-        if on_host(covs) and _forgotten(matrix, covs[0], covs[-1]):
+        if on_host(covs) and _settled(matrix, covs):
             break
         through, added = torch.linalg.solve_ex(
             eye + noise @ information, torch.cat([matrix, noise], dim=-1)
@@ -71,10 +71,17 @@ def riccati(
     return covs[:steps]
 
 
-def _forgotten(matrix: Tensor, first: Tensor, last: Tensor) -> bool:
-    """Whether the steps that `matrix` stands for leave no trace of where they began.
+def _settled(matrix: Tensor, covs: Tensor) -> bool:
+    """Whether the later half of `covs`, whose steps `matrix` stands for, changed nothing.
 
-    That two covariances are equal is not enough: their derivatives may still differ.
+    With gradients that is not enough: those steps must also leave no trace of where they began.
     """
-    trace = matrix.detach().square() @ (first + last).detach().diagonal(dim1=-2, dim2=-1).mT
-    return bool((trace.mT <= 1e-15 * last.detach().diagonal(dim1=-2, dim2=-1)).all())
+    variances = covs[-1].detach().diagonal(dim1=-2, dim2=-1)
+    if not covs.requires_grad:
+        change = (covs[-1] - covs[len(covs) // 2 - 1]).square()
+        return bool((change <= 1e-28 * variances[:, None] * variances[..., None]).all())
+    trace = (
+        matrix.detach().square()
+        @ (variances + covs[0].detach().diagonal(dim1=-2, dim2=-1))[..., None]
+    )
+    return bool((trace[..., 0] <= 1e-15 * variances).all())

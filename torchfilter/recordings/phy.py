@@ -62,4 +62,11 @@ def _noise(path: Path) -> set[str]:
         return set()
     with text.open_text(path) as stream:
         rows = [re.split(r"[\t,;]", line.replace('"', "")) for line in stream]
-    return {arrays.unit_id(row[0]) for row in rows if "noise" in map(names.key, row[1:])}
+    keys = [[names.key(cell) for cell in row] for row in rows]
+    column = next((row.index(name) for row in keys for name in names.UNITS if name in row), 0)
+    noisy = (
+        row
+        for row, found in zip(rows, keys, strict=True)
+        if "noise" in found[:column] + found[column + 1 :]
+    )
+    return {arrays.unit_id(row[column]) for row in noisy if len(row) > column}

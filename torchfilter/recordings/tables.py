@@ -51,8 +51,11 @@ def read(path: Path, request: Request) -> Source:
         spikes = Counts(counts, times, None, arrays.unit_ids(units.values()))
     if request.wants_behaviour:
         others = [n for n in rest if n not in units and names.key(n) not in _UNIT]
-        state = state or names.behaviour([n for n in others if table.is_numeric(n)], table.columns)
+        numeric = [n for n in others if table.is_numeric(n) or names.key(n) in ("x", "y")]
+        state = state or names.behaviour(numeric, table.columns)
         behaviour = Behaviour(np.column_stack([table.numbers(name) for name in state]), times)
+        for name in np.array(state)[np.isnan(behaviour.values).all(0)]:
+            raise ValueError(f"the column {name} is empty; choose the others with --state")
     return Source(spikes, behaviour)
 
 

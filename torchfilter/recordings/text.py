@@ -115,14 +115,19 @@ def _rows(lines: Iterator[str] | list[str], delimiter: str) -> Iterator[Row]:
             yield reader.line_num, cells
 
 
+def _is_comment(cells: list[str]) -> bool:
+    """A spreadsheet's errors, such as #DIV/0!, begin alike."""
+    return cells[0].startswith("#") and not re.fullmatch(r"#([A-Z/0]+[!?]|N/A)", cells[0])
+
+
 def _is_data(cells: list[str]) -> bool:
-    return not cells[0].startswith("#") and any(_NUMBER.fullmatch(cell) for cell in cells)
+    return not _is_comment(cells) and any(_NUMBER.fullmatch(cell) for cell in cells)
 
 
 def _layout(head: list[str]) -> tuple[str, int]:
     """The delimiter that cuts most rows into equally many cells. A comma may be a decimal one."""
     for delimiter in "\t;|, ":
-        rows = [cells for _, cells in _rows(head, delimiter) if not cells[0].startswith("#")]
+        rows = [cells for _, cells in _rows(head, delimiter) if not _is_comment(cells)]
         widths = Counter(len(cells) for cells in rows if len(cells) > 1 and _is_data(cells))
         if 2 * widths.total() >= len(rows) > 0:
             return delimiter, widths.most_common(1)[0][0]
@@ -152,7 +157,7 @@ def _read_rows(rows: Iterator[Row], delimiter: str, width: int) -> Table:
     header = found or [f"column {k + 1}" for k in range(width)]
     again = head[first - 1][1] if found else None  # Files that were joined repeat their header.
     every = itertools.chain(head[first:], rows)
-    body = (row for row in every if not row[1][0].startswith("#") and row[1] != again)
+    body = (row for row in every if not _is_comment(row[1]) and row[1] != again)
     blocks, lines, width = [], [], len(header)
     while block := list(itertools.islice(body, _BLOCK)):
         for number, cells in block:

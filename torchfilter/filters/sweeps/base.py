@@ -39,6 +39,10 @@ def is_open(f: "Recursion", plan: "Plan", belief: Any, data: Data) -> bool:
     stages = plan.signal, plan.observation
     if not all(stage and stage.fixed for stage in stages) or f.model.history:
         return False
+    # A subclass may read the step's time or inputs, or replace a step that a sweep would skip.
+    parts = f, f.model.signal, f.model.observation
+    if not all(type(part).__module__.startswith("torchfilter.") for part in parts):
+        return False
     if data.active is not None or not all(isinstance(what, str) for _, what in plan.keep):
         return False
     plain = all(map(tracing.is_plain, tracing.tensors((stages, belief, data.y))))

@@ -10,10 +10,12 @@ from torchfilter.filters.beliefs import CategoricalBelief
 from torchfilter.filters.data import Data
 from torchfilter.filters.loop import Plan
 from torchfilter.filters.sweeps.base import Sweep, kept_at_once
-from torchfilter.ops import chain_passes, logspace
+from torchfilter.models.observations import CategoricalObservation, LogLikelihood, Observation
+from torchfilter.models.step import Step
+from torchfilter.ops import chain_passes, logspace, rows, tracing
 
 # The most numbers in a chunk's likelihoods, whose terms may each be held at once.
-_NUMBERS = 2**19
+_NUMBERS = 2**17
 
 
 class ChainSweep(Sweep):
@@ -23,13 +25,16 @@ class ChainSweep(Sweep):
         self.f, self.plan, self.transition = f, plan, transition
         batch, _, channels = data.y.shape
         terms = 1 if f.model.observation.scores_by_product else channels
-        self.chunk = max(1, _NUMBERS // (batch * len(transition) * terms))
+        numbers = _NUMBERS if rows.on_host(data.y) else 256 * _NUMBERS
+        # With gradients every step is stored in any case, and each chunk costs a K × K product.
+        self.chunk = max(
+            64 if transition.requires_grad else 1, numbers // (batch * len(transition) * terms)
+        )
 
     @classmethod
     def for_call(cls, f: Any, plan: Any, data: Data) -> "ChainSweep | None":
         single = f.model.signal.transition_matrix(f.model.state_size, plan.signal.base)
-        shared = plan.observation.base.terms
-        if len(single) > 1 or any(x.ndim > 2 and len(x) > 1 for x in shared or () if x is not None):
+        if len(single) > 1 or not _same_for_all_rows(f.model.observation, plan.observation.base):
             return None
         transition = functools.reduce(torch.matmul, [single[0, 0]] * plan.signal.parts)
         if not transition.detach().amin() >= chain_passes.floor(transition.dtype):
@@ -78,3 +83,12 @@ class ChainSweep(Sweep):
         probs = logspace.at_least(filtered.log_probs, chain_passes.log_least(self.transition)).exp()
         factors = chain_passes.backward(probs, self.transition)
         return CategoricalBelief(logspace.normalise(filtered.log_probs + factors.log())[0])
+
+
+def _same_for_all_rows(observation: Observation, step: Step) -> bool:
+    """Whether steps can be scored as if they were further rows."""
+    if isinstance(observation, LogLikelihood):
+        return observation.fn is None
+    if isinstance(observation, CategoricalObservation):
+        return (probs := observation.known("probs")) is not None and probs.ndim == 2
+    return all(len(x) == 1 for x in tracing.tensors(step.terms))
