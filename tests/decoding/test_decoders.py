@@ -125,3 +125,15 @@ def test_no_value_is_read_and_no_devices_mix(fake):
         if fake == "meta":
             found.append(gradients(mean.sum(), decoder))
     assert {x.device.type for x in found} == {fake}
+
+
+@pytest.mark.parametrize(
+    "name", ["log_rates", "spread", "filter.model.signal.transition.log_value"]
+)
+def test_a_change_of_weights_takes_effect_at_once(name):
+    used, fresh = fitted("finite"), fitted("finite")
+    before = used.predict(TEST[:9])
+    for decoder in (used, fresh):
+        decoder.state_dict()[name].mul_(0.5)
+    same(after := used.predict(TEST[:9]), fresh.predict(TEST[:9]))
+    assert not torch.equal(after.upper, before.upper)

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchfilter.decoding import traces
 from torchfilter.decoding.maps import USUAL_BIN
+from torchfilter.decoding.memo import remembered
 
 # The memories, in seconds, of the running averages: two for bursts, and two for drift.
 _MEMORIES = (0.1, 0.6, 4.0, 60.0)
@@ -63,6 +64,11 @@ class SpikeEvidence(nn.Module):
         log_exposure = log_power + self.log_powers[1] + 0.3 * self.unit_log_powers[1]
         log_exposure = log_exposure + torch.tensordot(0.5 * self.gains.to(drift), drift, 1)
         exposure = (log_exposure + self.population[1] * crowd).exp() * seen
-        log_rates = log_rates.to(features)
-        log_rates = log_rates - (scale * (self.log_saturation + log_rates).exp()).log1p()
-        return events @ (log_rates - log_rates.mean(0)).T - exposure @ log_rates.exp().T
+
+        def tables() -> tuple[Tensor, Tensor]:
+            logs = log_rates.to(features)
+            logs = logs - (scale * (self.log_saturation + logs).exp()).log1p()
+            return (logs - logs.mean(0)).T, logs.exp().T
+
+        logs, means = remembered(tables, log_rates, self.log_saturation, kind=features.dtype)
+        return events @ logs - exposure @ means

@@ -11,6 +11,7 @@ from torchfilter.decoding.filter_decoder import FilterDecoder
 from torchfilter.decoding.learners import Learner
 from torchfilter.decoding.lessons import Lesson
 from torchfilter.decoding.maps import Blurs, RateMaps, Transitions
+from torchfilter.decoding.memo import remembered
 from torchfilter.decoding.posteriors import OnStates, Posterior
 from torchfilter.decoding.space import Period
 from torchfilter.filters.beliefs import FilterState
@@ -21,7 +22,7 @@ from torchfilter.models.initial import Categorical
 from torchfilter.models.learnable import Probabilities
 from torchfilter.models.observations import LogLikelihood
 from torchfilter.models.state_space import StateSpaceModel
-from torchfilter.ops import checks
+from torchfilter.ops import checks, rows
 from torchfilter.ops.random import Generators
 
 # How much velocity and recent motion count against position. Validation picks one pair: a track
@@ -84,13 +85,23 @@ class FiniteStateDecoder(FilterDecoder):
         features, memory = self.evidence.features(counts, memory)
         return self.evidence(features, self.log_rates) + self.bias, memory
 
+    def _settled(self) -> HMMFilter:
+        model: Any = self.filter.model
+        twin = _chain(model.initial.probs, model.signal.transition())
+        twin.validate = False
+        return twin
+
     def _for_smoothing(self, y: Tensor) -> Tensor:
         return self.trust * y
 
     def _infer(
         self, y: Tensor, state: FilterState | None, generator: Generators, smooth: bool
     ) -> tuple[Posterior, FilterState]:
-        out = (self.filter.smooth if smooth else self.filter)(y, state=state)
+        f, model = self.filter, self.filter.model
+        if not torch.is_grad_enabled() and rows.on_host(y):
+            # A twin with its matrix worked out, and without checks that these values cannot fail.
+            f = remembered(self._settled, *model.parameters(), *model.buffers())
+        out = (f.smooth if smooth else f)(y, state=state)
         return OnStates(out.mean, self.places, self.spread), out.state
 
 

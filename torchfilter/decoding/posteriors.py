@@ -11,6 +11,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from torchfilter.decoding.memo import remembered
 from torchfilter.decoding.space import CELLS, Space
 from torchfilter.ops import moments
 
@@ -41,7 +42,12 @@ class OnStates(NamedTuple):
         return self._replace(probs=self.probs[:, bins])
 
     def marginals(self, space: Space) -> Tensor:
-        table = space.bumps(space.unembed(self.places), self.spread)
+        table = remembered(
+            lambda: space.bumps(space.unembed(self.places), self.spread),
+            self.spread,
+            self.places,
+            space.low,
+        )
         return (self.probs @ table.flatten(1)).unflatten(-1, (-1, CELLS))
 
     def likelihood(self, space: Space, truth: Tensor) -> Tensor:
