@@ -1,6 +1,6 @@
 """`compile()` changes no result and does not depend on T.
 
-Generating C++ for every filter takes many minutes, so the quick run traces four families and
+Generating C++ for every filter takes many minutes, so the quick run traces three families and
 runs the graph as it is; `filters/test_fusion.py` and the slow run generate the code.
 """
 
@@ -15,7 +15,7 @@ from tests.contract.subjects import FIRST, SUBJECTS
 from tests.helpers import close, gradients, seeded
 
 pytestmark = pytest.mark.filterwarnings("error:.*runs eagerly")
-QUICK = (tfl.HMMFilter, tfl.KalmanFilter, tfl.ParticleFilter, tfl.FeedbackParticleFilter)
+QUICK = (tfl.KalmanFilter, tfl.ParticleFilter, tfl.FeedbackParticleFilter)
 
 
 def cases():

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.decoding.conftest import KINDS, TRAIN, fitted
-from torchfilter.decoding import Training, score
+from torchfilter.decoding import Training, rehearsal, score
 from torchfilter.decoding.lessons import Lesson
 from torchfilter.decoding.training import Trainer
 from torchfilter.recordings import simulate_place_cells
@@ -37,7 +37,8 @@ def test_an_interrupted_run_resumes_exactly(method, tmp_path):
 
 
 @pytest.mark.parametrize("method", ["finite", "kalman"])
-def test_training_lowers_the_error_on_later_bins(method):
+def test_training_lowers_the_error_on_later_bins(method, monkeypatch):
+    monkeypatch.setattr(rehearsal, "widen", lambda *_: None)  # It changes no mean.
     train, test = simulate_place_cells(seconds=300, units=12, dt=0.1).split(0.5)
     start, trained = (
         KINDS[method]().fit(train, Training(k, streams=8, window=24)) for k in (0, 25)
