@@ -15,7 +15,7 @@ from torchfilter.models.step import Step
 from torchfilter.ops import chain_passes, logspace, rows, tracing
 
 # The most numbers in a chunk's likelihoods, whose terms may each be held at once.
-_NUMBERS = 2**17
+_NUMBERS = 2**20
 
 
 class ChainSweep(Sweep):
@@ -25,7 +25,7 @@ class ChainSweep(Sweep):
         self.f, self.plan, self.transition = f, plan, transition
         batch, _, channels = data.y.shape
         terms = 1 if f.model.observation.scores_by_product else channels
-        numbers = _NUMBERS if rows.on_host(data.y) else 256 * _NUMBERS
+        numbers = _NUMBERS if rows.on_host(data.y) else 32 * _NUMBERS
         # With gradients every step is stored in any case, and each chunk costs a K × K product.
         self.chunk = max(
             64 if transition.requires_grad else 1, numbers // (batch * len(transition) * terms)

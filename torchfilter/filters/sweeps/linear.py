@@ -12,8 +12,8 @@ from torchfilter.filters.sweeps.base import Sweep, kept_at_once
 from torchfilter.ops import gaussian, kalman, recurrences, rows, scans, tracing
 from torchfilter.ops.recurrences import times
 
-# The most numbers in a chunk's data or means. Larger arrays come from fresh pages, slowly.
-_NUMBERS = 2**16
+# The most numbers in a chunk's data or means.
+_NUMBERS = 2**20
 
 
 class LinearSweep(Sweep):
@@ -33,7 +33,7 @@ class LinearSweep(Sweep):
         self.h = self._whiten(h[0, 0].T).T
         self.information = self.h.T @ self.h
         self.shared = batch == 1 or belief.covariance.stride(0) == 0
-        numbers = _NUMBERS if rows.on_host(data.y) else 256 * _NUMBERS
+        numbers = _NUMBERS if rows.on_host(data.y) else 32 * _NUMBERS
         self.chunk = max(16, numbers // (batch * max(channels, size if self.shared else size**2)))
 
     @classmethod
