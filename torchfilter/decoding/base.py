@@ -23,7 +23,7 @@ from torchfilter.ops import checks, rows
 from torchfilter.ops.random import Generators
 from torchfilter.recordings import Recording, binning
 
-# The smoother takes a block of bins at a time, and looks at least this far beyond it.
+# The smoother takes a block of bins at a time, and looks up to this far beyond it.
 _LOOK_AHEAD_SECONDS = 60.0
 _CHUNK = 512
 _METHODS: dict[str, type["Decoder"]] = {}
@@ -173,8 +173,7 @@ class Decoder(nn.Module):
         self._require_fit()
         if not isinstance(recording, Recording):
             recording = Recording(recording, None, self.dt)
-        if abs(recording.dt / self.dt - 1) > 0.01:
-            recording = binning.widen(recording, self.dt)
+        recording = binning.widen(recording, self.dt)
         index = matching.columns(recording, self.units, self.count, self.active)
         matching.compare_rates(recording, index, self.rates.cpu().numpy())
         out = decoded.empty(self.space, recording.times, density)

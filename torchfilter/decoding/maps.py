@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchfilter.decoding.atlas import Sums
 from torchfilter.decoding.lessons import FOLDS, Lesson
+from torchfilter.ops import logspace
 
 # The starting values here are for bins of this many seconds, and are rescaled for others.
 USUAL_BIN = 0.05
@@ -29,7 +30,7 @@ class Kernels(nn.Module):
 
     def forward(self) -> Tensor:
         precisions = -0.5 * (-2 * self.log_widths.view(-1, 2)).exp()
-        return torch.threshold(torch.tensordot(precisions, self.distances, 1), -25, -25).exp()
+        return logspace.at_least(torch.tensordot(precisions, self.distances, 1), -25).exp()
 
 
 class RateMaps(nn.Module):

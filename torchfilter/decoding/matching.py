@@ -33,7 +33,8 @@ def columns(
         arrays.notify(
             f"units {arrays.listing(absent)} are not in the recording, and count as missing"
         )
-    if unknown := [unit for unit in recording.units if unit not in set(units)]:
+    known = set(units)
+    if unknown := [unit for unit in recording.units if unit not in known]:
         arrays.notify(f"units {arrays.listing(unknown)} are new to the decoder, and are left out")
     return index
 

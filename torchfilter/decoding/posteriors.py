@@ -106,7 +106,7 @@ class Normal(NamedTuple):
 
 
 class Blend(NamedTuple):
-    """A mixture of posteriors, ."""
+    """A mixture of posteriors."""
 
     parts: list[Posterior]
     shares: list[float]

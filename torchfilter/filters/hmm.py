@@ -76,7 +76,7 @@ class HMMFilter(FiniteFilter):
 
     def prepare_observation(self, step: Step) -> Any:
         observation = self.model.observation
-        if isinstance(observation, LogLikelihood):
+        if isinstance(observation, LogLikelihood):  # It has no table, so the K × K states can wait.
             return observation.prepare(step)
         return observation.tabulate(self._states(step), step)
 
