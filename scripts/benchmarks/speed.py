@@ -69,7 +69,9 @@ def main() -> None:
             print(f"skipped: {error}")
             continue
         contenders = [
-            k for k in workload.ours + workload.peers if k.startswith(tuple(options.only))
+            k
+            for k in workload.ours + workload.peers + workload.aside
+            if k.startswith(tuple(options.only))
         ]
         with tempfile.TemporaryDirectory() as folder:
             np.savez(Path(folder) / "data.npz", **data)

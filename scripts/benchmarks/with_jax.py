@@ -137,20 +137,32 @@ def volatility(data: Arrays, variant: str, device: str) -> Callable[[], tuple]:
 
 
 def feedback(data: Arrays, variant: str, device: str) -> Callable[[], tuple]:
-    """The plain Euler step, with the gain applied in the space of the members.
+    """torchfilter's step, solved in the space of the members; or with "euler", the paper's.
 
-    It has no solve, and so is not stable for precise sensors as torchfilter's step is.
+    The latter has no solve. It is another filter, which diverges where the sensors are precise.
     """
     size = data["y"].shape[-1]
+
+    def correct(x: Array, deviation: Array, surprise: Array) -> tuple:
+        """The particles, and the data's misfit, for a surprise in units of its noise."""
+        a = deviation * (2 * math.sqrt(w.DT / len(x)))
+        if variant.endswith("euler"):
+            errors = surprise / math.sqrt(len(x)) - a / 2
+            return x + (errors @ a.T) @ deviation, surprise @ surprise
+        eye = jnp.eye(len(x))
+        factor = jnp.linalg.cholesky(eye + a @ a.T)
+        inverse = lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True)
+        white = inverse @ (a @ surprise)
+        mixing = white @ inverse / math.sqrt(len(x)) + (inverse.T @ inverse - eye) / 2
+        misfit = surprise @ surprise - white @ white + 2 * jnp.log(jnp.diag(factor)).sum()
+        return x + mixing @ deviation, misfit
 
     def step(x: Array, now: tuple) -> tuple:
         y, key = now
         x = x - w.DT * x + math.sqrt(2 * w.DT) * jax.random.normal(key, x.shape)
-        deviation = x - (mean := x.mean(0))
-        surprise = y - 2 * mean * w.DT
-        x = x + ((surprise - deviation * w.DT) @ deviation.T) @ deviation * (2 / len(x))
-        term = -0.5 * (surprise @ surprise / w.DT + size * math.log(2 * math.pi * w.DT))
-        return x, (x.mean(0), term, x.var(0))
+        mean = x.mean(0)
+        x, misfit = correct(x, x - mean, (y - 2 * mean * w.DT) / math.sqrt(w.DT))
+        return x, (x.mean(0), -0.5 * (misfit + size * math.log(2 * math.pi * w.DT)), x.var(0))
 
     def one(key: Array, y: Array) -> tuple:
         keys = jax.random.split(key, len(y) + 1)

@@ -1,5 +1,6 @@
 """The workloads through torchfilter's public API."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -53,7 +54,9 @@ def volatility(data: Arrays, variant: str, device: str) -> Callable[[], tuple]:
     model = tfl.StateSpaceModel(
         tfl.Gaussian([0.0], 1.0),
         tfl.LinearGaussian(lambda: a, lambda: s**2),
-        tfl.GaussianObservation(0.0, lambda x: b**2 * x.exp()),
+        tfl.LogLikelihood(
+            lambda x, y: -0.5 * ((y / b).square() * (-x).exp() + x + (2 * math.pi * b**2).log())
+        ),
     )
     f = tfl.ParticleFilter(model, w.FEW_PARTICLES, ess_threshold=1).to(device)
     y = torch.from_numpy(data["y"]).to(device)

@@ -30,6 +30,7 @@ class Workload(NamedTuple):
     peers: tuple[str, ...]
     target: float
     ours: tuple[str, ...] = ("torchfilter:compiled", "torchfilter:eager")
+    aside: tuple[str, ...] = ()  # Cheaper methods, which are shown and not compared with.
 
 
 def _single(**arrays: np.ndarray) -> Arrays:
@@ -133,6 +134,7 @@ WORKLOADS = {
     "feedback": Workload(
         "feedback", lambda: feedback(16, 500, 100), _PARTICLE, 1e9 / (16 * 500 * MEMBERS),
         (0.8, 60.0), ("jax:vmap", "jax:cores", "jax:cores-vmap"), 1.5,
+        aside=("jax:cores-vmap-euler",),
     ),
     "kalman-long": Workload(
         "kalman", lambda: kalman(1, 100_000, 4, 2), "ns a step", 1e9 / 100_000,

@@ -49,4 +49,4 @@ def test_compiled_equals_eager_for_any_length(subject, device, backend, training
             )
             close(found, wanted, 1e-7)
     assert fused.compiled
-    assert fused.runner.scans
+    assert fused.runner.loops

@@ -27,7 +27,7 @@ def test_generated_code_equals_eager_and_serves_any_length():
         fused.reset(2, generator=(generator := seeded()))
         close(fused.step(y[:, 0], dt=0.01, generator=generator).mean, expected.mean[:, 0])
     assert fused.compiled
-    assert fused.runner.scans
+    assert fused.runner.loops
 
 
 @pytest.mark.slow

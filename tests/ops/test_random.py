@@ -53,7 +53,7 @@ def test_row_means_vary_as_those_of_independent_draws():
 
 def test_the_compiled_erfinv_is_accurate():
     x = torch.cat([torch.linspace(-0.999, 0.999, 999), 1 - 2.0 ** -torch.arange(8.0, 25)])
-    close(random.erfinv_polynomial(x), special.erfinv(x.double().numpy()), 1e-6)
+    close(random.normal_quantile(x), 2**0.5 * special.erfinv(x.double().numpy()), 1e-6)
 
 
 @pytest.mark.parametrize("mean", [0, 1e-3, 0.7, 6, 6.01, 26, 1e4])

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchfilter.filters import loop, smoothing
 from torchfilter.filters.beliefs import FilterState
 from torchfilter.filters.data import Data, add_batch_axis, no_data, read_data
-from torchfilter.filters.fusion import Fusion
+from torchfilter.filters.fused.runner import Fusion
 from torchfilter.filters.online import Online
 from torchfilter.filters.result import FilterResult, Keep, Requests
 from torchfilter.models.component import Values

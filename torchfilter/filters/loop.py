@@ -188,7 +188,7 @@ def _run_chunks(
         return state, tuple(x.unsqueeze(1)[:, :0] for x in record)
     chunks = Chunks(steps)
     runner: Any = sweep or functools.partial(f.runner or run_eagerly, f, plan)
-    size = getattr(sweep or f.runner, "chunk", CHUNK)
+    size = sweep.chunk if sweep else f.runner.chunk(belief, data) if f.runner else CHUNK
     if f.checkpoint and torch.is_grad_enabled():
         # The noise is a function of the keys, so the second pass repeats the first exactly.
         runner, size = functools.partial(checkpoint, runner, use_reentrant=False), math.isqrt(steps)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from torchfilter.filters import loop
-from torchfilter.filters.data import Frame
+from torchfilter.filters.data import Data, Frame
 from torchfilter.filters.recursion import Recursion
 from torchfilter.ops import rows, tracing
 from torchfilter.ops.scans import Element
@@ -19,11 +19,13 @@ class ParallelScan:
     The results therefore come from the same code as in the plain loop.
     """
 
-    chunk = 8192
     chosen = True
 
     def __init__(self, scan: Callable[..., Element], element: Callable[..., Element]) -> None:
         self.scan, self.element = scan, element
+
+    def chunk(self, belief: Any, data: Data) -> int:
+        return 8192
 
     def __call__(
         self, f: Recursion, plan: loop.Plan, belief: Any, frames: Frame

@@ -131,7 +131,9 @@ class Unweighted(ParticleCloud):
             if kind == "root":
                 mean, misfit = ensemble.kalman_shift(x, values, surprise)
                 return mean + ensemble.contraction(x, values), misfit
-            own = draws[0] - values if draws else -values / 2
+            if kind == "half":
+                return ensemble.half_shift(x, values, surprise)
+            own = draws[0] - values
             moves, misfit = ensemble.kalman_shift(x, values, torch.cat([surprise, own], dim=1))
             return moves[:, :1] + moves[:, 1:], misfit
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfilter.models.component import Values, as_floats
-from torchfilter.ops import checks, gaussian, kernels, logspace
+from torchfilter.ops import checks, gaussian, kernels, logspace, poisson, rows
 
 
 class Tuning(nn.Module):
@@ -21,6 +21,11 @@ class Tuning(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return logspace.exp(self.log_rate(x))
+
+    def for_likelihood(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The rate, which need be accurate only beside its peak, and its logarithm."""
+        log_rate = self.log_rate(x)
+        return logspace.exp(log_rate), log_rate
 
     @property
     def has_closed_form(self) -> bool:
@@ -85,12 +90,25 @@ class GaussianTuning(Tuning):
             self.log_baseline = _learned(_spread("baseline", baseline, table[:, 0]).log())
 
     def log_rate(self, x: Tensor) -> Tensor:
-        _require_axes(x, self.centres.shape[-1])
-        inverse, bump = torch.exp(-self.log_width).T.contiguous(), self.log_peak
-        # One axis at a time keeps the units innermost, and never stores [..., L, D].
-        for axis, centres in enumerate(self.centres.T.contiguous()):
-            bump = bump - 0.5 * ((x[..., axis, None] - centres) * inverse[axis]).square()
+        bump = self.log_peak - self._distance(x)
         return bump if self.log_baseline is None else torch.logaddexp(bump, self.log_baseline)
+
+    def for_likelihood(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        plain = self.log_baseline is None and type(self).log_rate is GaussianTuning.log_rate
+        if not (plain and rows.traced_for_host(x) and x.dtype == torch.float32):
+            return super().for_likelihood(x)
+        distance = self._distance(x)
+        return self.log_peak.exp() * poisson.decay(distance), self.log_peak - distance
+
+    def _distance(self, x: Tensor) -> Tensor:
+        _require_axes(x, self.centres.shape[-1])
+        inverse = (torch.exp(-self.log_width) * 0.5**0.5).T.contiguous()
+        # One axis at a time keeps the units innermost, and never stores [..., L, D].
+        squares = [
+            ((x[..., axis, None] - centres) * inverse[axis]).square()
+            for axis, centres in enumerate(self.centres.T.contiguous())
+        ]
+        return sum(squares[1:], squares[0])
 
     @property
     def has_closed_form(self) -> bool:

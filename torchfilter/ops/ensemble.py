@@ -55,13 +55,31 @@ def kalman_shift(deviation: Tensor, values: Tensor, errors: Tensor) -> tuple[Ten
             white[:, 0].square().sum(-1),
         )
     else:
-        white = e @ a.mT @ inverse.mT
-        shift, distance = (
-            white @ inverse @ x,
-            e[:, 0].square().sum(-1) - white[:, 0].square().sum(-1),
-        )
-        distance = torch.where(e[:, 0].square().sum(-1).isinf(), torch.inf, distance)
+        white, distance = _whiten_wide(a, inverse, e)
+        shift = white @ inverse @ x
     return shift.to(errors.dtype), (distance + 2 * half_log_det).to(errors.dtype)
+
+
+def half_shift(deviation: Tensor, values: Tensor, surprise: Tensor) -> tuple[Tensor, Tensor]:
+    """`kalman_shift` for the errors `surprise - values / 2`; and the misfit of `surprise`."""
+    members, channels = values.shape[-2:]
+    if channels <= members:
+        moves, misfit = kalman_shift(deviation, values, torch.cat([surprise, -values / 2], dim=1))
+        return moves[:, :1] + moves[:, 1:], misfit
+    # With G = I + AA', the members' own part is (G⁻¹ - I) / 2. No entry of that exceeds 1, so it
+    # can be applied in the members' dtype.
+    a, gram, _ = _gram(values)
+    inverse, half_log_det = gaussian.inverse_cholesky(gram)
+    white, distance = _whiten_wide(a, inverse, surprise.double())
+    common, inverse = (white @ inverse / members**0.5).to(values), inverse.to(values)
+    mixing = common + (inverse.mT @ inverse - gaussian.identity(members, values)) / 2
+    return mixing @ deviation, (distance + 2 * half_log_det).to(values)
+
+
+def _whiten_wide(a: Tensor, inverse: Tensor, e: Tensor) -> tuple[Tensor, Tensor]:
+    """The errors in the members' space, and e'S⁻¹e for the first."""
+    white, length = e @ a.mT @ inverse.mT, e[:, 0].square().sum(-1)
+    return white, torch.where(length.isinf(), torch.inf, length - white[:, 0].square().sum(-1))
 
 
 def inverse_root(matrix: Tensor) -> Tensor:

@@ -17,11 +17,11 @@ from torchfilter.ops.rows import surely_none
 
 Generators = torch.Generator | Sequence[torch.Generator] | None
 
-# M. Giles, "Approximating the erfinv function": coefficients for the centre and the tails.
-_CENTRE = (2.81022636e-08, 3.43273939e-07, -3.5233877e-06, -4.39150654e-06, 0.00021858087,
-           -0.00125372503, -0.00417768164, 0.246640727, 1.50140941)  # fmt: skip
-_TAILS = (-0.000200214257, 0.000100950558, 0.00134934322, -0.00367342844, 0.00573950773,
-          -0.0076224613, 0.00943887047, 1.00167406, 2.83297682)  # fmt: skip
+# √2 erfinv(x) / x as a polynomial in -log(1 - x²) / 8 - 1, lowest power first. It is a Chebyshev
+# fit over all that 24 bits can give, and errs by 4e-7 in float32.
+_QUANTILE = (3.76384262, 1.99525129, -0.457566603, 0.177948214, -0.0515694071, -0.024036031,
+             0.0595196188, -0.0557305252, 0.0460777184, -0.0435246593, 0.000469186899,
+             0.0511052256, -0.0290367677, -0.0125333229, 0.0100580258)  # fmt: skip
 
 
 def draw_keys(steps: int, batch: int, generator: Generators, device: torch.device) -> Tensor:
@@ -64,14 +64,16 @@ def to_normal(bits: Tensor, dtype: torch.dtype) -> Tensor:
         return ((bits.to(dtype) + 0.5) * 2.0**-31).erfinv() * math.sqrt(2)
     signed = ((bits >> 8).to(dtype) + 0.5) * 2.0**-23
     # The compiler calls erfinv one number at a time, but vectorises a polynomial.
-    inverse = erfinv_polynomial(signed) if torch.compiler.is_compiling() else signed.erfinv()
-    return inverse * math.sqrt(2)
+    if torch.compiler.is_compiling():
+        return normal_quantile(signed)
+    return signed.erfinv_().mul_(math.sqrt(2))
 
 
-def erfinv_polynomial(x: Tensor) -> Tensor:
-    """The inverse error function to float32 precision."""
-    w = -torch.log((1 - x) * (1 + x))
-    return x * torch.where(w < 5, _horner(_CENTRE, w - 2.5), _horner(_TAILS, w.sqrt() - 3))
+def normal_quantile(x: Tensor) -> Tensor:
+    """√2 erfinv(x) to float32 precision. The two halves of the polynomial run side by side."""
+    t = torch.log((1 - x) * (1 + x)) * -0.125 - 1
+    square = t * t
+    return x * (_horner(_QUANTILE[::-2], square) + t * _horner(_QUANTILE[-2::-2], square))
 
 
 def _horner(coefficients: tuple[float, ...], x: Tensor) -> Tensor:

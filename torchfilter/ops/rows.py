@@ -30,6 +30,12 @@ def on_host(x: Tensor) -> bool:
     return has_values(x) and x.device.type in HOST_DEVICES
 
 
+def traced_for_host(x: Tensor) -> bool:
+    """Whether `x` is being compiled for the CPU, with no gradient to follow."""
+    compiling = torch.compiler.is_compiling() and not torch.compiler.is_exporting()
+    return compiling and x.device.type in HOST_DEVICES and not torch.is_grad_enabled()
+
+
 def surely_none(mask: Tensor) -> bool:
     """True only if `mask` is free to read and is false everywhere."""
     return on_host(mask) and not bool(mask.any())
@@ -44,7 +50,7 @@ def pick_fields(mask: Tensor, chosen: Fields, other: Fields) -> Fields:
     """`pick` for every field of two named tuples."""
     if surely_none(mask):
         return other
-    return map_fields(lambda a, b: pick(mask, a, b), chosen, other)
+    return map_fields(lambda a, b: b if a is b else pick(mask, a, b), chosen, other)
 
 
 def map_fields(fn: Callable[..., Any], first: Fields, *others: Fields) -> Fields:
@@ -66,10 +72,29 @@ def update_rows(
     """
     if surely_none(mask):
         return values
-    traced_on_host = torch.compiler.is_compiling() and mask.device.type in HOST_DEVICES
-    if on_host(mask) or (traceable and traced_on_host and not torch.is_grad_enabled()):
+    if on_host(mask):
         rows = mask.nonzero()[:, 0]
         updates = fn(*[x.index_select(0, rows) for x in (*values, *extra)])
         return tuple(x.index_copy(0, rows, new) for x, new in zip(values, updates, strict=True))
+    if traceable and traced_for_host(mask):
+        return _update_traced(mask, fn, values, extra)
     updates = fn(*values, *extra)
     return tuple(pick(mask, new, x) for x, new in zip(values, updates, strict=True))
+
+
+def _update_traced(
+    mask: Tensor, fn: Callable[..., Any], values: tuple[Tensor, ...], extra: tuple[Tensor, ...]
+) -> tuple[Tensor, ...]:
+    if len(mask) == 1:
+        return torch.cond(
+            mask[0],
+            lambda *xs: tuple(x.contiguous() for x in fn(*xs, *extra)),
+            lambda *xs: tuple(x.clone(memory_format=torch.contiguous_format) for x in xs),
+            tuple(values),
+        )
+    # Row 0 always takes part, so that every row has one to read. Reading fuses; writing would copy.
+    taken = mask | (torch.arange(len(mask), device=mask.device) == 0)
+    rows, place = taken.nonzero()[:, 0], taken.cumsum(0) - 1
+    torch._check(rows.shape[0] >= 1)
+    updates = fn(*[x.index_select(0, rows) for x in (*values, *extra)])
+    return tuple(pick(mask, new[place], x) for x, new in zip(values, updates, strict=True))

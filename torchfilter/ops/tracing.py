@@ -1,7 +1,7 @@
-"""torch's private interfaces for scans, pytrees and checkpoints, kept behind one module."""
+"""torch's private interfaces for compiling, pytrees and checkpoints, kept behind one module."""
 
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
@@ -17,8 +17,12 @@ def map_tensors(fn: Callable[[Tensor], Tensor], tree: Any) -> Any:
     return _pytree.tree_map_only(Tensor, fn, tree)
 
 
+def leaves(tree: Any) -> list[Any]:
+    return _pytree.tree_leaves(tree)
+
+
 def tensors(tree: Any) -> list[Tensor]:
-    return [leaf for leaf in _pytree.tree_leaves(tree) if isinstance(leaf, Tensor)]
+    return [leaf for leaf in leaves(tree) if isinstance(leaf, Tensor)]
 
 
 def is_plain(x: Tensor) -> bool:
@@ -29,54 +33,30 @@ def is_plain(x: Tensor) -> bool:
 
 
 def fresh(x: Tensor) -> Tensor:
-    """A copy with plain strides. `scan` refuses tensors that share memory."""
+    """A copy with plain strides."""
     return x.clone(memory_format=torch.contiguous_format)
 
 
-def scan(body: Callable[[Any, Any], tuple[Any, Any]], carry: Any, xs: Any) -> tuple[Any, Any]:
-    """Fold `body` over the first axis of the tensors in `xs`, and stack its second results.
-
-    Under `torch.compile` the body is traced once, whatever the length.
-    """
-    from torch._higher_order_ops.scan import scan as torch_scan
-
-    leaves, layout = _pytree.tree_flatten(xs)
-    start, carry_layout = _pytree.tree_flatten(carry)
-
-    def step(held: list[Tensor], tensors: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
-        rest = iter(tensors)
-        x = _pytree.tree_unflatten([v if v is None else next(rest) for v in leaves], layout)
-        carry, outputs = body(_pytree.tree_unflatten(held, carry_layout), x)
-        return [fresh(v) for v in _pytree.tree_leaves(carry)], [fresh(v) for v in outputs]
-
-    end, outputs = torch_scan(step, start, [v for v in leaves if v is not None])
-    return _pytree.tree_unflatten(end, carry_layout), tuple(outputs)
+def with_gradient(x: Tensor) -> Tensor:
+    return x if x.requires_grad else x.detach().requires_grad_()
 
 
-def any_length(x: Tensor) -> Tensor:
-    """A copy of `x` whose first axis the compiler does not specialise on."""
-    x = fresh(x)
-    torch._dynamo.mark_dynamic(x, 0)
-    return x
+def compiler_errors() -> tuple[type[Exception], ...]:
+    from torch._dynamo.exc import TorchDynamoException
+    from torch._inductor.exc import InductorError
+
+    return TorchDynamoException, InductorError, ImportError
 
 
-def compiler_settings() -> ExitStack:
-    """A context with the settings that tracing a scan needs. It restores the user's on exit."""
-    from torch.fx.experimental import _config
-
-    settings = ExitStack()
-    settings.enter_context(
-        torch._dynamo.config.patch(
-            capture_scalar_outputs=True,
-            capture_dynamic_output_shape_ops=True,
-            # All filters share one entry point, and each model and shape is one variant of it.
-            recompile_limit=4096,
-            accumulated_recompile_limit=4096,
-        )
+def compiler_settings() -> AbstractContextManager[Any]:
+    """A context with the settings that tracing a step needs. It restores the user's on exit."""
+    return torch._dynamo.config.patch(
+        capture_scalar_outputs=True,
+        capture_dynamic_output_shape_ops=True,
+        # All filters share one entry point, and each model and shape is one variant of it.
+        recompile_limit=4096,
+        accumulated_recompile_limit=4096,
     )
-    # Otherwise a sequence of length 1 would be compiled on its own.
-    settings.enter_context(_config.patch(backed_size_oblivious=True))  # type: ignore[attr-defined]
-    return settings
 
 
 def map_over_time(fn: Callable[[Any], Any], xs: Any) -> Any:

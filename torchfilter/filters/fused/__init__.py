@@ -1,0 +1,1 @@
+"""What `compile()` does. The modules beside `runner` use private parts of torch, and may fail."""

@@ -1,0 +1,150 @@
+"""A captured step's backward loop.
+
+It works each step out again from its carry, so memory holds little more than the beliefs.
+"""
+
+import itertools
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+from torch.fx import GraphModule, Node
+
+from torchfilter.filters.fused import graphs, loops, shards
+from torchfilter.filters.fused.capture import Captured
+from torchfilter.filters.fused.graphs import Body, aten
+from torchfilter.filters.fused.loops import Tensors, split
+from torchfilter.filters.fused.programs import Program, join_blocks, join_rows
+from torchfilter.ops import tracing
+
+
+class TrainedProgram(Program):
+    """A `Program` whose results carry gradients."""
+
+    def build(self, step: Captured, inputs: Tensors, options: dict[str, Any] | None) -> None:
+        self.wanted = [k for k, x in enumerate(inputs) if x.requires_grad]
+        self.summed = [k for k in self.wanted if k >= self.carried + self.stepped]
+        self.smooth = [k for k, x in enumerate(step.results) if x.is_floating_point()]
+        module, carried = self._joint(step, inputs), self.carried
+        sources, results = graphs.ends(module)
+        own, tangents, sums = split(sources, len(inputs), len(self.smooth))
+        carry, xs, constants = self.parts(own)
+        self.stacked = len(step.results) - carried
+        after, ys, gradients = split(results, carried, self.stacked)
+        saved = [*carry, *_indices(module, [*after, *ys], gradients)]
+        body = Body(module, carry, xs, constants, after, [*ys, *saved], self.small)
+        self.forward = loops.build(body, self.length, options)
+
+        by_carry, by_xs, totals = split(gradients, carried, len(gradients) - carried - len(sums))
+        running, given = [*tangents[:carried], *sums], [*xs, *saved]
+        self._body = Body(
+            module, running, given, constants, [*by_carry, *totals], by_xs, self.small
+        )
+        self._tangents, self._options = tangents[carried:], options
+        self._backwards: dict[tuple[bool, ...], Callable[..., list[Tensor]]] = {}
+
+    def backward(self, present: tuple[bool, ...]) -> Callable[..., list[Tensor]]:
+        """The loop for a loss that uses only some of the ys."""
+        if present not in self._backwards:
+            live = list(itertools.compress(self._tangents, present))
+            dead = [x for x in self._tangents if x not in live]
+            body = self._body._replace(xs=[*live, *self._body.xs])
+            body = body._replace(zeros=graphs.vanishing(body.module, dead, [*live, *body.carry]))
+            try:
+                loop = loops.build(body, self.length, self._options, reverse=True)
+            except tracing.compiler_errors() as error:
+                message = f"a filter's backward pass runs eagerly: {type(error).__name__}"
+                warnings.warn(message, RuntimeWarning, stacklevel=2)
+                loop = loops.build(body, self.length, None, reverse=True)
+            self._backwards[present] = loop
+        return self._backwards[present]
+
+    def _joint(self, step: Captured, inputs: Tensors) -> GraphModule:
+        """From inputs, tangents and the constants' sums so far, to results and gradients."""
+
+        def both(*tensors: Tensor) -> Tensors:
+            own, tangents, sums = split(tensors, len(inputs), len(self.smooth))
+            own = [x.detach().requires_grad_(k in self.wanted) for k, x in enumerate(own)]
+            with torch.enable_grad():
+                results = step.function(*own)
+            live = {k: t for k, t in zip(self.smooth, tangents, strict=True) if results[k].grad_fn}
+            found = torch.autograd.grad(
+                [results[k] for k in live],
+                [own[k] for k in self.wanted],
+                list(live.values()),
+                materialize_grads=True,
+            )
+            first = len(found) - len(sums)
+            totals = [a + b for a, b in zip(sums, found[first:], strict=True)]
+            return [*(x.detach() for x in results), *found[:first], *totals]
+
+        further = [*(step.results[k] for k in self.smooth), *(inputs[k] for k in self.summed)]
+        blanks = [torch.empty(x.shape, dtype=x.dtype, device="cpu") for x in further]
+        return graphs.trace(both, [*inputs, *blanks])
+
+    def __call__(self, *inputs: Tensor) -> Tensors:
+        return _Through.apply(self, *inputs)
+
+    def pull_back(self, inputs: Tensors, saved: Tensors, tangents: Sequence[Any]) -> list[Any]:
+        """The gradient of each input, from those of the results, which may be None."""
+        carry, xs, constants = self.parts(inputs)
+        constants = [x.contiguous() for x in constants]
+        batch, blocks, carried = len(inputs[0]), self.blocks(len(xs[0])), self.carried
+        each = len(saved) // (len(blocks) * (batch // self.rows))
+        last = [
+            x.new_zeros(x.shape) if t is None else t for x, t in zip(carry, tangents, strict=False)
+        ]
+        by_ys = [tangents[k] for k in self.smooth[carried:]]
+        backward = self.backward(tuple(t is not None for t in by_ys))
+        stepped = [*(t for t in by_ys if t is not None), *xs]
+
+        def shard(rows: slice) -> tuple[Tensors, Tensors, list[Tensors]]:
+            sums = [inputs[k].new_zeros(inputs[k].shape) for k in self.summed]
+            now, stacks = [*(x[rows].contiguous() for x in last), *sums], []
+            for index, (start, count) in reversed(list(enumerate(blocks))):
+                given = [self.block(x, start, rows) for x in stepped]
+                first = (rows.start // self.rows * len(blocks) + index) * each
+                given += saved[first : first + each]
+                out = backward(torch.tensor(count, device="cpu"), *now, *given, *constants)
+                now = out[: len(now)]
+                stacks.append([y[:count] for y in out[len(now) :]])
+            return now[:carried], now[carried:], stacks[::-1]  # type: ignore[return-value]
+
+        by_carry, sums, stacks = zip(*shards.each(shard, batch, self.rows), strict=True)
+        totals = [torch.stack(column).sum(0) for column in zip(*sums, strict=True)]
+        found = [*join_rows(by_carry), *join_blocks(stacks), *totals]
+        by_input = dict(zip(self.wanted, found, strict=True))
+        return [by_input.get(k) for k in range(len(inputs))]
+
+
+class _Through(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, program: TrainedProgram, *inputs: Tensor) -> Any:
+        results, saved = program.run([x.detach() for x in inputs])
+        ctx.program, ctx.count = program, len(inputs)
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*inputs, *saved)
+        return tuple(results)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, *tangents: Tensor) -> Any:
+        held = [x.detach() for x in ctx.saved_tensors]
+        return None, *ctx.program.pull_back(held[: ctx.count], held[ctx.count :], tangents)
+
+
+def _indices(module: GraphModule, results: Sequence[Node], gradients: Sequence[Node]) -> list[Node]:
+    """The indices that both passes use. Resampling's are dear to find and cheap to store."""
+    forward, backward = graphs.ancestors(results), graphs.ancestors(gradients)
+    found = []
+    for node in module.graph.nodes:
+        if node.target is aten.scatter_add.default and node in backward and node not in forward:
+            index: Any = node.args[2]
+            while getattr(index.target, "is_view", False):
+                index = index.args[0]
+            if index in forward and index.op != "placeholder":
+                found.append(index)
+    return list(dict.fromkeys(found))

@@ -1,0 +1,143 @@
+"""Graphs of tensor operations: tracing one, cutting a part out, and finding what a loop repeats."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch._functorch.compile_utils import fx_graph_cse
+from torch._subclasses.functional_tensor import FunctionalTensorMode, dispatch_functionalize
+from torch.fx import Graph, GraphModule, Node
+from torch.fx.experimental.proxy_tensor import make_fx
+
+aten = torch.ops.aten
+# These cost nothing where they are used, so no loop is handed their results.
+_FREE = (aten.full, aten.zeros, aten.ones, aten.scalar_tensor, aten._unsafe_view, aten.reshape)
+_FILLS = (aten.full_like, aten.ones_like, aten.zeros_like, aten.new_full, aten.new_zeros)
+_BATCHED = (aten._to_copy, aten.sum, aten.any, aten.all, aten.threshold, aten.__rshift__)
+
+
+class Body(NamedTuple):
+    """A loop's step, as nodes of `module`. `after` is the next carry; `ys` are stacked."""
+
+    module: GraphModule
+    carry: Sequence[Node]
+    xs: Sequence[Node]
+    constants: Sequence[Node]
+    after: Sequence[Node]
+    ys: Sequence[Node]
+    small: int  # The most numbers a step of what may be worked out ahead of the loop.
+    zeros: Sequence[Node] = ()  # Nodes that are known to be 0, and are not computed.
+
+
+def value(node: Node) -> Any:
+    """The fake tensor that stands for the node's result."""
+    return node.meta.get("val")
+
+
+def trace(fn: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> GraphModule:
+    """`fn` as a graph without side effects, so that its nodes may be moved or repeated."""
+
+    def pure(*tensors: Tensor) -> Sequence[Tensor]:
+        results = fn(*tensors)
+        if any(torch._functionalize_has_data_mutation(x.elem) for x in tensors):  # type: ignore[attr-defined]
+            raise NotImplementedError("the step changes a tensor in place")
+        return results
+
+    def flat(*tensors: Tensor) -> Sequence[Tensor]:
+        return dispatch_functionalize(pure, FunctionalTensorMode())(*tensors)
+
+    module = make_fx(flat, tracing_mode="fake")(*[x.detach().contiguous() for x in inputs])
+    if any(_has_tag(node, torch.Tag.nondeterministic_seeded) for node in module.graph.nodes):
+        raise NotImplementedError("the step draws from torch's generator")
+    return GraphModule(module, fx_graph_cse(module.graph))
+
+
+def ends(module: GraphModule) -> tuple[list[Node], list[Node]]:
+    """The inputs and the outputs."""
+    return module.graph.find_nodes(op="placeholder"), list(module.graph.output_node().args[0])  # type: ignore[arg-type]
+
+
+def ancestors(outputs: Iterable[Node], stop: Iterable[Node] = ()) -> set[Node]:
+    """`outputs` and all that they are computed from, short of `stop`."""
+    found, pending, known = set(), list(outputs), set(stop)
+    while pending:
+        if (node := pending.pop()) not in found and node not in known:
+            found.add(node)
+            pending += node.all_input_nodes
+    return found
+
+
+def vanishing(module: GraphModule, dead: Sequence[Node], live: Sequence[Node]) -> list[Node]:
+    """The nodes that are 0 if the `dead` tangents are: a backward pass is linear in tangents."""
+    zero, alive = set(dead), set(live)
+    for node in module.graph.nodes:
+        if packet(node) in _FILLS:
+            continue
+        if alive.intersection(node.all_input_nodes):
+            alive.add(node)
+        elif zero.intersection(node.all_input_nodes):
+            zero.add(node)
+    return [x for x in module.graph.nodes if x in zero and isinstance(value(x), Tensor)]
+
+
+def extract(
+    module: GraphModule, inputs: Sequence[Node], outputs: Sequence[Node], zeros: Sequence[Node] = ()
+) -> GraphModule:
+    """The function from some nodes of `module` to others."""
+    graph, needed = Graph(), ancestors(outputs, [*inputs, *zeros])
+    copies = {node: graph.placeholder(f"given_{k}") for k, node in enumerate(inputs)}
+    for node in module.graph.nodes:
+        if node in zeros:
+            like = {"dtype": value(node).dtype, "device": value(node).device}
+            copies[node] = graph.call_function(aten.zeros.default, (list(value(node).shape),), like)
+            copies[node].meta["val"] = value(node)
+        elif node in needed:
+            copies[node] = graph.node_copy(node, copies.__getitem__)
+            if node.target in (aten.view.default, aten._unsafe_view.default):
+                copies[node].target = aten.reshape.default  # The inputs may be laid out anew.
+    graph.output([copies[node] for node in outputs])
+    for node in graph.find_nodes(op="call_function", target=aten.zeros.default):
+        if not node.users:
+            graph.erase_node(node)
+    return GraphModule(module, graph)
+
+
+def hoist(body: Body) -> tuple[list[Node], list[Node]]:
+    """What the steps need that does not depend on the carry: once for all, and once a step.
+
+    The latter are computed for many steps at a time, so only small, simple ones qualify.
+    """
+    once, each = set(body.constants), set(body.xs)
+    for node in body.module.graph.nodes:
+        sources, result = set(node.all_input_nodes), value(node)
+        if node.op == "get_attr" and isinstance(result, Tensor):
+            once.add(node)
+        elif node.op != "call_function" or not isinstance(result, (Tensor, tuple, list)):
+            continue
+        elif sources <= once:
+            once.add(node)
+        elif sources <= once | each and isinstance(result, Tensor):
+            simple = _has_tag(node, torch.Tag.pointwise) or packet(node) in _BATCHED
+            if is_free(node) or (simple and result.numel() <= body.small):
+                each.add(node)
+    outside = {node for node in once | each if not is_free(node)}
+    inside = ancestors([*body.after, *body.ys], [*outside, *body.zeros])
+    wanted = {*body.after, *body.ys, *(x for node in inside for x in node.all_input_nodes)}
+    edge = [node for node in body.module.graph.nodes if node in wanted and node in outside]
+    return [x for x in edge if x in once], [x for x in edge if x in each]
+
+
+def packet(node: Node) -> Any:
+    return getattr(node.target, "overloadpacket", None)
+
+
+def _has_tag(node: Node, tag: torch.Tag) -> bool:
+    return tag in getattr(node.target, "tags", ())
+
+
+def is_free(node: Node) -> bool:
+    """Whether the node computes no numbers of its own."""
+    if not isinstance(value(node), Tensor):
+        return True
+    return getattr(node.target, "is_view", False) or packet(node) in (*_FREE, *_FILLS)

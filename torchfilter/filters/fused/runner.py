@@ -1,0 +1,123 @@
+"""The compiled path of the time loop, and its fallbacks.
+
+On the CPU a chunk of steps is a loop in generated C++, and so is its backward pass. On an
+accelerator, or for a step that such a loop cannot hold, one compiled step is called in a Python
+loop. Neither depends on T.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from torchfilter.filters import data, loop
+from torchfilter.filters.data import Data, Frame
+from torchfilter.filters.loop import Plan, Record
+from torchfilter.ops import rows, tracing
+
+if TYPE_CHECKING:
+    from torchfilter.filters.recursion import Recursion
+
+# A chunk is longer than usual while its beliefs and data have fewer numbers than this.
+_NUMBERS = 2**22
+
+
+def _one_step(f: "Recursion", plan: Plan, belief: Any, frame: Frame) -> tuple[Any, Record]:
+    return tracing.map_tensors(tracing.fresh, loop.take_step(f, plan, belief, frame))
+
+
+class Fusion:
+    """Runs chunks of steps through `torch.compile`, and falls back when that cannot be done."""
+
+    def __init__(self, options: dict[str, Any]) -> None:
+        self.options = options
+        self.working = True
+        self.loops = options.get("backend", "inductor") in ("inductor", "eager")
+        self._verdicts: dict[Any, bool] = {}
+        self._step: Callable[..., Any] | None = None
+        self._compiled_step()  # Options that torch does not know are refused at once.
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_step": None, "_verdicts": {}}
+
+    def chunk(self, belief: Any, data: Data) -> int:
+        numbers = max(x.numel() for x in (*belief, data.y[:, 0]))
+        return max(loop.CHUNK, min(8 * loop.CHUNK, _NUMBERS // numbers))
+
+    def __call__(
+        self, f: "Recursion", plan: Plan, belief: Any, frames: Frame
+    ) -> tuple[Any, Record]:
+        first = tracing.map_tensors(lambda x: x[0], frames)
+        while self.working and all(map(tracing.is_plain, tracing.tensors((belief, frames.y)))):
+            loops = self.loops and rows.on_host(frames.y)
+            try:
+                if loops:
+                    return self.fold(loop.take_step, (f, plan), belief, frames)
+                return self._stepped(f, plan, belief, frames)
+            except Exception as error:
+                if not loops and not isinstance(error, tracing.compiler_errors()):
+                    raise
+                failure = error
+            # If the fault is in the model or the data, this raises it plainly.
+            loop.take_step(f, plan, belief, first)
+            if loops and "InvalidCxxCompiler" not in repr(failure):
+                self.loops = False
+            else:
+                self._give_up(f, failure)
+        return loop.run_eagerly(f, plan, belief, frames)
+
+    def fold(self, step: Callable[..., Any], context: Any, carry: Any, xs: Any) -> tuple[Any, Any]:
+        """`folding.fold`, with these options."""
+        from torchfilter.filters.fused import folding  # It loads the compiler, which takes seconds.
+
+        options = None
+        if self.options.get("backend", "inductor") == "inductor":
+            mode = torch._inductor.list_mode_options(self.options.get("mode") or "default")
+            options = {**mode, **(self.options.get("options") or {}), "triton.cudagraphs": False}
+        return folding.fold(step, context, carry, xs, options, self._verdicts)
+
+    def _stepped(
+        self, f: "Recursion", plan: Plan, belief: Any, frames: Frame
+    ) -> tuple[Any, Record]:
+        step, records, trains = self._compiled_step(), [], torch.is_grad_enabled()
+        plan, belief, frames = tracing.map_tensors(tracing.fresh, (plan, belief, frames))
+        each = data.unbind(frames)
+        if trains:  # Functions can close over parameters, so only a trial shows if there are any.
+            trial = loop.take_step(f, plan, belief, each[0])
+            trains = any(x.requires_grad for x in tracing.tensors(trial))
+        with tracing.compiler_settings(), torch.set_grad_enabled(trains):
+            for frame in each:
+                if trains:  # A belief that gains a gradient only later would be compiled twice.
+                    belief = rows.map_fields(tracing.with_gradient, belief)
+                results = step(f, plan, belief, frame)
+                # A CUDA graph writes each step's results over those of the last.
+                if self._replays:
+                    results = tracing.map_tensors(tracing.fresh, results)
+                belief = results[0]
+                records.append(results[1])
+        return belief, loop.stack(records)
+
+    @property
+    def _replays(self) -> bool:
+        named = self.options.get("mode") in ("reduce-overhead", "max-autotune")
+        asked = (self.options.get("options") or {}).get("triton.cudagraphs", False)
+        return named or asked or self.options.get("backend") == "cudagraphs"
+
+    def _compiled_step(self) -> Callable[..., Any]:
+        if self._step is None:
+            self._step = torch.compile(
+                _one_step, **{"fullgraph": True, "dynamic": False, **self.options}
+            )
+        return self._step
+
+    def _give_up(self, f: "Recursion", error: Exception) -> None:
+        self.working = False
+        reason = str(error).strip().splitlines()[0] if str(error).strip() else type(error).__name__
+        if "InvalidCxxCompiler" in repr(error):
+            reason = "no C++ compiler was found; install g++ or clang++, or set CXX"
+        warnings.warn(
+            f"{type(f).__name__} runs eagerly, because it could not be compiled: {reason}",
+            RuntimeWarning,
+            stacklevel=2,
+        )
