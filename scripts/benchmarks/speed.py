@@ -1,10 +1,11 @@
 """Runs each workload for torchfilter and its peers, checks that they agree, and prints ratios."""
 
 import argparse
-import subprocess
+import os
 import sys
 import tempfile
 from pathlib import Path
+from subprocess import PIPE, Popen
 
 import numpy as np
 from workloads import WORKLOADS, Arrays, Workload
@@ -12,24 +13,56 @@ from workloads import WORKLOADS, Arrays, Workload
 HERE = Path(__file__).resolve().parent
 PEERS = HERE.parents[1] / ".venv-peers" / "bin" / "python"
 CPU_ONLY = ("particles", "replay")
+JAX = ("jax", "dynamax", "cuthbert")
+# A contender gets this many turns, or stops after this long.
+TURNS, SECONDS = 6, 6.0
 
 
-def measure(workload: Workload, contender: str, device: str, folder: Path) -> Arrays:
-    python = sys.executable if contender in workload.ours else PEERS
-    device = "cpu" if contender.startswith(CPU_ONLY) else device
-    command = [python, HERE / "worker.py", workload.problem, contender, device, folder]
-    if (done := subprocess.run(command, capture_output=True, text=True)).returncode:
-        sys.exit(f"{contender} failed on {workload.problem}:\n{done.stderr}")
-    with np.load(folder / "result.npz") as result:
-        return dict(result)
+class Worker:
+    """A contender in a process of its own, which has made its first call."""
+
+    def __init__(self, workload: Workload, contender: str, device: str, folder: Path) -> None:
+        python = sys.executable if contender in workload.ours else PEERS
+        device = "cpu" if contender.startswith(CPU_ONLY) else device
+        command = [python, HERE / "worker.py", workload.problem, contender, device, folder]
+        # OpenBLAS's threads would fight JAX's, and make its small solves several times slower.
+        settings = {"OPENBLAS_NUM_THREADS": "1", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+        env = {**os.environ, **(settings if contender.startswith(JAX) else {})}
+        self.name, self.log, self.seconds = contender, folder / f"{contender}.log", []
+        with self.log.open("w") as log:
+            self.process = Popen(command, stdin=PIPE, stdout=PIPE, stderr=log, text=True, env=env)
+        self.listen()
+        with np.load(folder / f"{contender}.npz") as result:
+            self.result: Arrays = dict(result)
+
+    def listen(self) -> str:
+        if not (line := self.process.stdout.readline()):
+            sys.exit(f"{self.name} failed:\n{self.log.read_text()}")
+        return line
+
+    def take_turn(self) -> None:
+        print(file=self.process.stdin, flush=True)
+        self.seconds += map(float, self.listen().split())
+
+
+def measure(workload: Workload, contenders: list[str], device: str, folder: Path) -> list[Arrays]:
+    """The contenders take turns, so that a machine whose speed drifts treats them alike."""
+    workers = [Worker(workload, contender, device, folder) for contender in contenders]
+    for _ in range(TURNS):
+        for worker in workers:
+            if sum(worker.seconds) < SECONDS:
+                worker.take_turn()
+    for worker in workers:
+        worker.process.communicate()
+    return [{**worker.result, "warm": np.median(worker.seconds)} for worker in workers]
 
 
 def compare(workload: Workload, contenders: list[str], device: str, folder: Path) -> bool:
     """Print a table, and say whether all answers agree."""
     print(f"{'':24}{'time':>9}{'/ ours':>8}{'first call s':>14}{'peak MB':>9}  RMS gaps")
     ours, agreed, times = None, True, {}
-    for contender in contenders:
-        result = measure(workload, contender, device, folder)
+    results = measure(workload, contenders, device, folder)
+    for contender, result in zip(contenders, results, strict=True):
         ours, times[contender] = ours or result, result["warm"]
         answers = [f"arr_{k}" for k in range(len(workload.tolerance))]
         gaps = [np.sqrt(np.mean((result[k].ravel() - ours[k].ravel()) ** 2)) for k in answers]

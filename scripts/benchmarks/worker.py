@@ -1,5 +1,6 @@
 """Times one contender on one workload, in a process of its own."""
 
+import gc
 import importlib
 import resource
 import sys
@@ -14,18 +15,24 @@ def peak_megabytes() -> float:
 
 
 def main(problem: str, contender: str, device: str, folder: str) -> None:
+    sys.stdout, reply = sys.stderr, sys.stdout
     library, variant = contender.split(":")
     with np.load(f"{folder}/data.npz") as data:
         run = getattr(importlib.import_module(f"with_{library}"), problem)(
             dict(data), variant, device
         )
-    seconds: list[float] = []
-    while len(seconds) < 2 or (sum(seconds[1:]) < 3 and len(seconds) < 50):
-        start = time.perf_counter()
-        answers = run()
-        seconds.append(time.perf_counter() - start)
-    figures = {"first": seconds[0], "warm": np.median(seconds[1:]), "peak": peak_megabytes()}
-    np.savez(f"{folder}/result.npz", *answers, **figures)
+    start = time.perf_counter()
+    answers = run()
+    first = time.perf_counter() - start
+    np.savez(f"{folder}/{contender}.npz", *answers, first=first, peak=peak_megabytes())
+    gc.collect()
+    print("ready", file=reply, flush=True)
+    for _ in sys.stdin:  # Each line asks for half a second of calls, and gets their times.
+        clock = [time.perf_counter()]
+        while clock[-1] - clock[0] < 0.5:
+            run()
+            clock.append(time.perf_counter())
+        print(*np.diff(clock), file=reply, flush=True)
 
 
 if __name__ == "__main__":

@@ -131,9 +131,10 @@ WORKLOADS = {
         "volatility", lambda: volatility(128, 100), _PARTICLE, 1e9 / (128 * 100 * FEW_PARTICLES),
         (0.2, 2.0, 6.0), ("jax:vmap", "jax:cores", "jax:cores-vmap", "pydpf:default"), 2,
     ),
+    # With `vmap` on each core, JAX 0.10 hangs in its Cholesky factorisation.
     "feedback": Workload(
         "feedback", lambda: feedback(16, 500, 100), _PARTICLE, 1e9 / (16 * 500 * MEMBERS),
-        (0.8, 60.0), ("jax:vmap", "jax:cores", "jax:cores-vmap"), 1.5,
+        (0.8, 60.0), ("jax:vmap", "jax:map", "jax:cores"), 1.5,
         aside=("jax:cores-vmap-euler",),
     ),
     "kalman-long": Workload(
@@ -150,7 +151,7 @@ WORKLOADS = {
     ),
     "hmm": Workload(
         "chain", lambda: chain(256, 1000, 32), _SEQUENCE, 1e9 / 256_000,
-        (1e-5, 0.05), _DYNAMAX, 1.5, _EAGER,
+        (1e-5, 0.05), _DYNAMAX, 1.5,
     ),
     # The models differ, so the paths agree only roughly: each has errors of tens of pixels.
     "decoding": Workload("maze", maze, "s", 1, (70.0, 60.0), ("replay:default",), 10, _EAGER),

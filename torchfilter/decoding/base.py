@@ -194,7 +194,7 @@ class Decoder(nn.Module):
     ) -> Iterator[tuple[slice, Posterior]]:
         """Each stretch in blocks, so that memory does not grow with its length."""
         ahead = min(round(_LOOK_AHEAD_SECONDS / self.dt), self._BLOCK // 4) if smooth else 0
-        size = self._BLOCK if smooth else min(self._BLOCK, 4 * _CHUNK)
+        size = self._BLOCK if smooth else min(self._BLOCK, 16 * _CHUNK)
         for first, end in itertools.pairwise([*recording.starts, len(recording)]):
             carry, generator = None, torch.Generator().manual_seed(self.seed)
             for start in range(first, end, size):

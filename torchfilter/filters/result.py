@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfilter.filters.beliefs import Belief, FilterState
+from torchfilter.ops import memory
 from torchfilter.ops.tracing import is_plain, map_tensors
 
 Summary = Callable[[Any], Tensor]
@@ -134,10 +135,16 @@ class Chunks:
         if self.parts or any(x.requires_grad or not is_plain(x) for x in parts):
             self.parts.append(parts)
             return
-        self.whole = self.whole or [x.new_empty(len(x), self.steps, *x.shape[2:]) for x in parts]
+        if len(record[0]) == self.steps:
+            self.whole = [x if x.is_contiguous() else self._room(x).copy_(x) for x in parts]
+            return
+        self.whole = self.whole or [self._room(x) for x in parts]
         start, self.done = self.done, self.done + len(record[0])
         for whole, part in zip(self.whole, parts, strict=True):
             whole[:, start : self.done] = part
+
+    def _room(self, part: Tensor) -> Tensor:
+        return memory.empty((len(part), self.steps, *part.shape[2:]), part.dtype, part)
 
     def join(self) -> tuple[Tensor, ...]:
         if not self.parts:

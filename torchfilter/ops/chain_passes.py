@@ -11,7 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfilter.ops import logspace
+from torchfilter.ops import logspace, rows
+
+# A decoder takes some hundreds of steps to forget where it began.
+BLOCK = 2048
 
 
 def floor(dtype: torch.dtype) -> float:
@@ -33,17 +36,49 @@ def likelihoods(log_likelihoods: Tensor) -> tuple[Tensor, Tensor]:
     return shifted.clamp_min_(least).exp_(), peak[..., 0]
 
 
+def _steps(last: Tensor, matrix: Tensor, evidence: Tensor, probs: Tensor, sums: Tensor) -> Tensor:
+    for now, total, likelihood in zip(probs, sums, evidence, strict=True):
+        torch.mm(last, matrix, out=now).mul_(likelihood)
+        last = now.div_(torch.sum(now, -1, True, out=total))
+    return last
+
+
+def _in_blocks(start: Tensor, matrix: Tensor, count: int, *columns: Tensor) -> None:
+    """Take a single row's steps as a batch of `count` blocks, which costs little more than one.
+
+    Each starts from a guess, and then again from the end of the one before, until it meets its
+    first run. Two runs never part again: a positive matrix shrinks the ratios between them.
+    """
+    evidence, probs, sums = (x[:, 0].unflatten(0, (count, -1)).transpose(0, 1) for x in columns)
+    _steps(start.expand(count, -1), matrix, evidence, probs, sums)
+    tolerance = 64 * torch.finfo(start.dtype).eps
+    for k in range(1, count):
+        last = probs[-1, k - 1 : k]
+        for part in zip(*[x[:, k : k + 1].split(32) for x in (evidence, probs, sums)], strict=True):
+            first = part[1][-1].clone()
+            last = _steps(last, matrix, *part)
+            if ((last - first).abs() <= tolerance * last).all():
+                break
+
+
+def _recur(start: Tensor, matrix: Tensor, evidence: Tensor) -> tuple[Tensor, Tensor]:
+    """p ← normalise(p matrix · evidence) at each step, and the sums. No gradient."""
+    probs, sums = torch.empty_like(evidence), torch.empty_like(evidence[..., :1])
+    columns, count, done = (evidence, probs, sums), max(4, len(evidence) // BLOCK), 0
+    with torch.inference_mode():
+        if len(start) == 1 and len(evidence) >= BLOCK and rows.on_host(start):
+            done = len(evidence) // count * count
+            _in_blocks(start, matrix, count, *[x[:done] for x in columns])
+        _steps(probs[done - 1] if done else start, matrix, *[x[done:] for x in columns])
+    return probs, sums
+
+
 class _Forward(torch.autograd.Function):
     """Autograd would form a K × K gradient at each step; here it is one product for all steps."""
 
     @staticmethod
     def forward(ctx: Any, start: Tensor, transition: Tensor, evidence: Tensor) -> Any:
-        probs, sums = torch.empty_like(evidence), torch.empty_like(evidence[..., :1])
-        last = start
-        with torch.inference_mode():
-            for now, total, likelihood in zip(probs, sums, evidence, strict=True):
-                torch.mm(last, transition, out=now).mul_(likelihood)
-                last = now.div_(torch.sum(now, -1, True, out=total))
+        probs, sums = _recur(start, transition, evidence)
         ctx.save_for_backward(start, transition, evidence, probs, sums)
         return probs, sums
 
@@ -70,10 +105,14 @@ def forward(start: Tensor, transition: Tensor, evidence: Tensor) -> tuple[Tensor
 
 
 def backward(filtered: Tensor, transition: Tensor) -> Tensor:
-    """p(x | all) / p(x | so far), `[T, B, K]`."""
-    ratios = filtered[1:] / (filtered[:-1] @ transition)
+    """p(x | all) / p(x | so far), `[T, B, K]`, up to a factor for each step and row."""
+    ones = torch.ones_like(filtered[-1:])
+    if len(filtered) == 1:
+        return ones
+    ratios = (filtered[1:] / (filtered[:-1] @ transition)).flip(0)
     reverse = transition.T.contiguous()
-    later = [torch.ones_like(filtered[-1])]
-    for ratio in ratios.unbind()[::-1]:
-        later.append(torch.mm(ratio * later[-1], reverse))
-    return torch.stack(later[::-1])
+    # The same recursion as forward, for each step's ratio times its factor.
+    products = ratios[:1] / ratios[:1].sum(-1, keepdim=True)
+    if len(ratios) > 1:
+        products = torch.cat([products, forward(products[0], reverse, ratios[1:])[0]])
+    return torch.cat([products.flip(0) @ reverse, ones])

@@ -20,7 +20,7 @@ _ROOT_ITERATIONS = 34
 def _gram(values: Tensor) -> tuple[Tensor, Tensor, bool]:
     """A = values / √N, then I + A'A or I + AA', and whether it is the former."""
     members, channels = values.shape[-2:]
-    a = values.double() / members**0.5
+    a = values.double() * members**-0.5
     gram = a.mT @ a if channels <= members else a @ a.mT
     return a, gram + gaussian.identity(gram.shape[-1], a), channels <= members
 

@@ -16,7 +16,12 @@ from torchfilter.ops import ensemble, logspace
 def _cumulative(weights: Tensor, total: int | Tensor) -> Tensor:
     """Cumulative weights in float64, scaled to end at `total`. No weight may exceed 1."""
     units = 2.0 ** min(52, 62 - weights.shape[-1].bit_length())
-    sums = (weights.detach().nan_to_num(0.0).clamp(0, 1) * units).long().cumsum(-1).double()
+    sums = (
+        (torch.where(weights > 0, weights.detach(), 0.0).clamp_max(1) * units)
+        .long()
+        .cumsum(-1)
+        .double()
+    )
     return sums / sums[:, -1:].clamp_min(1) * total
 
 

@@ -34,9 +34,9 @@ def _store(x: Tensor) -> Tensor:
 
 
 def _is_worth_storing(node: Node, passes: dict[Node, int]) -> bool:
-    if node.op != "call_function" or is_free(node) or packet(node) in _REDUCTIONS:
+    if node.op != "call_function" or is_free(node) or packet(node) in (aten.sum, aten.amax):
         return False
-    if packet(node) is aten.gather:
+    if packet(node) in (aten.gather, aten.mean):
         return True
     readers = _readers(node)
     if any(_size(reader) >= 8 * _size(node) > 0 for reader in readers):

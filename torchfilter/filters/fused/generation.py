@@ -28,6 +28,9 @@ _SETTINGS = {
     "cpp.fallback_scatter_reduce_sum": False,
     # These passes assume that nothing is written in place, and the loop's carry is.
     "use_post_grad_passes": False,
+    # `barriers` decides what is stored. Inductor alone would store a value for each unit.
+    "realize_reads_threshold": 12,
+    "realize_acc_reads_threshold": 24,
 }
 # The most numbers in a buffer that is kept. Larger ones are better given back, to be reused warm.
 _KEPT = 2**13

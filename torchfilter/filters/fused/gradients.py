@@ -17,12 +17,14 @@ from torchfilter.filters.fused import graphs, loops, shards
 from torchfilter.filters.fused.capture import Captured
 from torchfilter.filters.fused.graphs import Body, aten
 from torchfilter.filters.fused.loops import Tensors, split
-from torchfilter.filters.fused.programs import Program, join_blocks, join_rows
+from torchfilter.filters.fused.programs import Program, join_rows, place, room
 from torchfilter.ops import tracing
 
 
 class TrainedProgram(Program):
     """A `Program` whose results carry gradients."""
+
+    by_rows = False
 
     def build(self, step: Captured, inputs: Tensors, options: dict[str, Any] | None) -> None:
         self.wanted = [k for k, x in enumerate(inputs) if x.requires_grad]
@@ -32,8 +34,7 @@ class TrainedProgram(Program):
         sources, results = graphs.ends(module)
         own, tangents, sums = split(sources, len(inputs), len(self.smooth))
         carry, xs, constants = self.parts(own)
-        self.stacked = len(step.results) - carried
-        after, ys, gradients = split(results, carried, self.stacked)
+        after, ys, gradients = split(results, carried, len(self.like))
         saved = [*carry, *_indices(module, [*after, *ys], gradients)]
         body = Body(module, carry, xs, constants, after, [*ys, *saved], self.small)
         self.forward = loops.build(body, self.length, options)
@@ -101,21 +102,24 @@ class TrainedProgram(Program):
         backward = self.backward(tuple(t is not None for t in by_ys))
         stepped = [*(t for t in by_ys if t is not None), *xs]
 
-        def shard(rows: slice) -> tuple[Tensors, Tensors, list[Tensors]]:
+        wanted = [inputs[k] for k in self.wanted[carried:] if k not in self.summed]
+        by_xs = [room(batch, len(x), x[0], x) for x in wanted]
+
+        def shard(rows: slice) -> tuple[Tensors, Tensors]:
             sums = [inputs[k].new_zeros(inputs[k].shape) for k in self.summed]
-            now, stacks = [*(x[rows].contiguous() for x in last), *sums], []
+            now = [*(x[rows].contiguous() for x in last), *sums]
             for index, (start, count) in reversed(list(enumerate(blocks))):
                 given = [self.block(x, start, rows) for x in stepped]
                 first = (rows.start // self.rows * len(blocks) + index) * each
                 given += saved[first : first + each]
                 out = backward(torch.tensor(count, device="cpu"), *now, *given, *constants)
                 now = out[: len(now)]
-                stacks.append([y[:count] for y in out[len(now) :]])
-            return now[:carried], now[carried:], stacks[::-1]  # type: ignore[return-value]
+                place(by_xs, out[len(now) :], start, count, rows)
+            return now[:carried], now[carried:]
 
-        by_carry, sums, stacks = zip(*shards.each(shard, batch, self.rows), strict=True)
+        by_carry, sums = zip(*shards.each(shard, batch, self.rows), strict=True)
         totals = [torch.stack(column).sum(0) for column in zip(*sums, strict=True)]
-        found = [*join_rows(by_carry), *join_blocks(stacks), *totals]
+        found = [*join_rows(by_carry), *by_xs, *totals]
         by_input = dict(zip(self.wanted, found, strict=True))
         return [by_input.get(k) for k in range(len(inputs))]
 

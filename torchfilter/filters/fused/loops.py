@@ -10,6 +10,7 @@ from torchfilter.filters.fused import barriers, generation, graphs
 from torchfilter.filters.fused.graphs import Body, value
 
 Tensors = Sequence[Tensor]
+_LONG_ROW = 16
 
 
 def build(
@@ -26,14 +27,25 @@ def build(
     examples = [
         torch.empty((), dtype=torch.long, device="cpu"),
         *(_blank(value(node)) for node in body.carry),
-        *(_blank(value(node), length) for node in body.xs),
+        *(stack_of(value(node), length, body.by_rows) for node in body.xs),
         *(_blank(value(node)) for node in body.constants),
     ]
     return generation.generate(run, examples, options)
 
 
-def _blank(like: Tensor, *leading: int) -> Tensor:
-    return torch.empty((*leading, *like.shape), dtype=like.dtype, device="cpu")
+def _blank(like: Tensor) -> Tensor:
+    return torch.empty(like.shape, dtype=like.dtype, device="cpu")
+
+
+def stack_of(like: Tensor, length: int, by_rows: bool) -> Tensor:
+    """Room for `length` steps like `like`.
+
+    With `by_rows`, long rows lie apart in memory, as in data and results, and are quick to copy.
+    """
+    if by_rows and like.numel() >= _LONG_ROW * len(like):
+        shape = len(like), length, *like.shape[1:]
+        return torch.empty(shape, dtype=like.dtype, device="cpu").transpose(0, 1)
+    return torch.empty((length, *like.shape), dtype=like.dtype, device="cpu")
 
 
 def _as_loop(body: Body, length: int, reverse: bool, fused: bool) -> Callable[..., list[Tensor]]:
@@ -68,8 +80,8 @@ def _as_loop(body: Body, length: int, reverse: bool, fused: bool) -> Callable[..
     def run(count: Tensor, *rest: Tensor) -> list[Tensor]:
         carry, xs, constants = split(rest, carried, stepped)
         early = torch.func.vmap(lambda *x: find_each(*x, *constants))(*xs) if each else []
-        given = count, *[x.contiguous() for x in (*early, *find_once(*constants))]
-        ys = [_blank(value(node), length) for node in body.ys]
+        given = count, *early, *[x.contiguous() for x in find_once(*constants)]
+        ys = [stack_of(value(node), length, body.by_rows) for node in body.ys]
         start = *ys, *map(_copy, carry), torch.zeros_like(count)
         end = torch.ops.higher_order.while_loop(go_on, advance, start, given)
         return [*end[stacked:-1], *end[:stacked]]

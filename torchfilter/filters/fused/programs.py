@@ -10,16 +10,20 @@ from torchfilter.filters.fused import graphs, loops, shards
 from torchfilter.filters.fused.capture import Captured
 from torchfilter.filters.fused.graphs import Body
 from torchfilter.filters.fused.loops import Tensors, split
+from torchfilter.ops import memory
 
 # A block has this many steps at most and at least, and in between about `_NUMBERS` of data.
-_LONGEST, _SHORTEST, _NUMBERS = 128, 8, 2**16
+_LONGEST, _SHORTEST, _NUMBERS = 128, 8, 2**17
 
 
 class Program:
     """Its inputs are the carry `[B, ...]`, the xs `[T, B, ...]` and the constants."""
 
+    by_rows = True
+
     def __init__(self, step: Captured, options: dict[str, Any] | None) -> None:
         self.carried, self.stepped, self.rows = len(step.carry), len(step.x), len(step.carry[0])
+        self.like = step.results[self.carried :]
         self.small = max(x.numel() for x in step.x)
         self.length = max(_SHORTEST, min(_LONGEST, _NUMBERS // self.small))
         self.build(step, [*step.carry, *step.x, *step.constants], options)
@@ -28,8 +32,7 @@ class Program:
         module = graphs.trace(step.function, inputs)
         sources, results = graphs.ends(module)
         after, ys = results[: self.carried], results[self.carried :]
-        self.stacked = len(ys)
-        body = Body(module, *self.parts(sources), after, ys, self.small)
+        body = Body(module, *self.parts(sources), after, ys, self.small, self.by_rows)
         self.forward = loops.build(body, self.length, options)
 
     def parts(self, inputs: Sequence[Any]) -> tuple[Any, Any, Any]:
@@ -46,19 +49,21 @@ class Program:
         carry, xs, constants = self.parts(inputs)
         constants = [x.contiguous() for x in constants]
 
-        def shard(rows: slice) -> tuple[Tensors, list[Tensors], list[Tensor]]:
-            now: Tensors = [x[rows].contiguous() for x in carry]
-            blocks, others = [], list[Tensor]()
+        shape = len(carry[0]), len(xs[0])
+        wholes = [room(*shape, like, carry[0]) for like in self.like]
+
+        def shard(rows: slice) -> tuple[Tensors, list[Tensor]]:
+            now, others = [x[rows].contiguous() for x in carry], list[Tensor]()
             for start, count in self.blocks(len(xs[0])):
                 given = [self.block(x, start, rows) for x in xs]
                 out = self.forward(torch.tensor(count, device="cpu"), *now, *given, *constants)
-                now, ys, rest = split(out, self.carried, self.stacked)
-                blocks.append(ys if count == self.length else [y[:count] for y in ys])
+                now, ys, rest = split(out, self.carried, len(wholes))
+                place(wholes, ys, start, count, rows)
                 others += rest
-            return now, blocks, others
+            return now, others
 
-        ends, blocks, others = zip(*shards.each(shard, len(carry[0]), self.rows), strict=True)
-        return [*join_rows(ends), *join_blocks(blocks)], [x for part in others for x in part]
+        ends, others = zip(*shards.each(shard, len(carry[0]), self.rows), strict=True)
+        return [*join_rows(ends), *wholes], [x for part in others for x in part]
 
     def blocks(self, steps: int) -> list[tuple[int, int]]:
         """The first step of each block, and how many it has."""
@@ -66,20 +71,24 @@ class Program:
 
     def block(self, x: Tensor, start: int, rows: slice) -> Tensor:
         part = x[start : start + self.length, rows]
+        block = loops.stack_of(part[0], self.length, self.by_rows)
         if len(part) == self.length:
-            return part.contiguous()
-        padded = part.new_zeros(self.length, *part.shape[1:])
-        padded[: len(part)] = part
-        return padded
+            return block.copy_(part)
+        block.zero_()[: len(part)] = part
+        return block
 
 
 def join_rows(parts: Sequence[Tensors]) -> Tensors:
     return parts[0] if len(parts) == 1 else [torch.cat(x) for x in zip(*parts, strict=True)]
 
 
-def join_blocks(parts: Sequence[Sequence[Tensors]]) -> Tensors:
-    """From `parts[shard][block][k]` to whole tensors `[T, B, ...]`."""
-    by_shard = [join_rows(blocks) for blocks in parts]
-    if len(parts) == 1:
-        return by_shard[0]
-    return [torch.cat(x, dim=1) for x in zip(*by_shard, strict=True)]
+def room(batch: int, steps: int, like: Tensor, anchor: Tensor) -> Tensor:
+    """`[T, B, ...]` for steps like `like`. It lies batch first in memory, as results do."""
+    return (
+        memory.empty((batch, steps, *like.shape[1:]), like.dtype, anchor).transpose(0, 1).detach()
+    )
+
+
+def place(wholes: Tensors, ys: Tensors, start: int, count: int, rows: slice) -> None:
+    for whole, y in zip(wholes, ys, strict=True):
+        whole[start : start + count, rows] = y[:count]

@@ -67,6 +67,16 @@ class Fusion:
                 self._give_up(f, failure)
         return loop.run_eagerly(f, plan, belief, frames)
 
+    def try_fold(self, step: Callable[..., Any], context: Any, carry: Any, xs: Any) -> Any:
+        """`fold` for a sweep's step, or None if that cannot be had."""
+        if not (self.working and self.loops and rows.on_host(carry[0])):
+            return None
+        try:
+            return self.fold(step, context, carry, xs)
+        except Exception:  # The plain loop takes the call, and says what is wrong.
+            self.loops = False
+            return None
+
     def fold(self, step: Callable[..., Any], context: Any, carry: Any, xs: Any) -> tuple[Any, Any]:
         """`folding.fold`, with these options."""
         from torchfilter.filters.fused import folding  # It loads the compiler, which takes seconds.

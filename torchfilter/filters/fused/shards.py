@@ -39,7 +39,9 @@ def each(fn: Callable[[slice], Result], batch: int, rows: int) -> list[Result]:
     slices, threads = [slice(k, k + rows) for k in range(0, batch, rows)], torch.get_num_threads()
     if len(slices) == 1 or threads == 1:
         return list(map(fn, slices))
-    return list(_pool(threads, os.getpid()).map(torch.no_grad()(fn), slices))
+    # Modes belong to a thread, and only in inference mode may its tensors be written to.
+    mode = torch.inference_mode if torch.is_inference_mode_enabled() else torch.no_grad
+    return list(_pool(threads, os.getpid()).map(mode()(fn), slices))
 
 
 @functools.lru_cache(maxsize=1)

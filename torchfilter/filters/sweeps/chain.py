@@ -1,7 +1,7 @@
 """The sweep of a Markov chain that can reach every state in one step."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,6 +18,19 @@ from torchfilter.ops import chain_passes, logspace, rows, tracing
 _NUMBERS = 2**20
 
 
+class _Probabilities(NamedTuple):
+    probs: Tensor
+
+
+def _step(transition: Tensor, last: _Probabilities, evidence: Tensor) -> tuple[Any, Any]:
+    """What `chain_passes` does for all steps, for the compiler to do for one."""
+    scaled, peak = chain_passes.likelihoods(evidence)
+    joint = last.probs @ transition * scaled
+    total = joint.sum(-1)
+    probs = joint * (1 / total)[:, None]
+    return _Probabilities(probs), (probs, probs * (1 - probs), total.log() + peak)
+
+
 class ChainSweep(Sweep):
     """Scores all steps' data at once, and then needs four small operations a step."""
 
@@ -25,7 +38,9 @@ class ChainSweep(Sweep):
         self.f, self.plan, self.transition = f, plan, transition
         batch, _, channels = data.y.shape
         terms = 1 if f.model.observation.scores_by_product else channels
-        numbers = _NUMBERS if rows.on_host(data.y) else 32 * _NUMBERS
+        self.fused = f.compiled and f.runner.loops
+        numbers = _NUMBERS if rows.on_host(data.y) and not self.fused else 32 * _NUMBERS
+        numbers = max(numbers, 8 * _NUMBERS) if batch == 1 else numbers  # Room for blocks.
         # With gradients every step is stored in any case, and each chunk costs a K × K product.
         self.chunk = max(
             64 if transition.requires_grad else 1, numbers // (batch * len(transition) * terms)
@@ -43,10 +58,8 @@ class ChainSweep(Sweep):
 
     def __call__(self, belief: CategoricalBelief, data: Data) -> tuple[Any, tuple[Tensor, ...]]:
         evidence, blind = self._evidence(data)
-        scaled, peak = chain_passes.likelihoods(evidence)
         start = belief.probs
-        probs, sums = chain_passes.forward(start, self.transition, scaled)
-        log_likelihood = sums[..., 0].log() + peak
+        probs, variance, log_likelihood = self._forward(start, evidence)
         if blind is not None:
             log_likelihood = torch.where(blind, 0.0, log_likelihood)
 
@@ -60,11 +73,20 @@ class ChainSweep(Sweep):
             return CategoricalBelief(logspace.normalise(predicted().log_probs + evidence)[0])
 
         last = ((probs[-2] if len(probs) > 1 else start) @ self.transition).log() + evidence[-1]
-        variance = torch.addcmul(probs, probs, probs, value=-1)
         kept = kept_at_once(self.plan.keep, beliefs, predicted, log_likelihood)
         diverged = torch.zeros_like(log_likelihood, dtype=torch.bool)
         record = (probs, variance, log_likelihood, diverged, *kept)
         return CategoricalBelief(logspace.normalise(last)[0]), record
+
+    def _forward(self, start: Tensor, evidence: Tensor) -> tuple[Tensor, ...]:
+        trains = any(x.requires_grad for x in (start, evidence, self.transition))
+        if self.fused and not trains:
+            context, carry = (self.transition,), _Probabilities(start)
+            if done := self.f.runner.try_fold(_step, context, carry, evidence):
+                return done[1]
+        scaled, peak = chain_passes.likelihoods(evidence)
+        probs, sums = chain_passes.forward(start, self.transition, scaled)
+        return probs, torch.addcmul(probs, probs, probs, value=-1), sums[..., 0].log() + peak
 
     def _evidence(self, data: Data) -> tuple[Tensor, Tensor | None]:
         """log p(y | state) `[T, B, K]`, and the steps without data, if there may be any."""

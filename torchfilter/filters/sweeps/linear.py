@@ -9,11 +9,13 @@ from torch import Tensor
 from torchfilter.filters.beliefs import GaussianBelief
 from torchfilter.filters.data import Data
 from torchfilter.filters.sweeps.base import Sweep, kept_at_once
-from torchfilter.ops import gaussian, kalman, recurrences, rows, scans, tracing
+from torchfilter.ops import gaussian, kalman, kalman_blocks, recurrences, rows, scans, tracing
 from torchfilter.ops.recurrences import times
 
 # The most numbers in a chunk's data or means.
 _NUMBERS = 2**20
+# Blocks pay from this many rows, and up to this many channels.
+_ROWS, _CHANNELS = 64, 8
 
 
 class LinearSweep(Sweep):
@@ -66,6 +68,13 @@ class LinearSweep(Sweep):
         )
         priors = recurrences.riccati(first, self.matrix, self.noise, self.information, steps)
         kept, covs, half_log_det = kalman.absorb(priors, self.information)
+        constant = _each_step(self.constant - half_log_det, steps)
+        variance = _each_step(covs.diagonal(dim1=-2, dim2=-1).to(self.dtype), steps)
+        if self._suits_blocks(data.y, belief.mean, covs, self.offset, self.bias):
+            means, distance, last = self._in_blocks(belief.mean, data.y, priors)
+            record = means, variance.expand_as(means), constant.add(distance, alpha=-0.5)
+            after = GaussianBelief(last, covs[-1].expand(batch, -1, -1))
+            return after, (*record, torch.zeros_like(distance, dtype=torch.bool))
         y = data.y.transpose(0, 1).to(torch.float64, memory_format=torch.contiguous_format)
         z = self._whiten(y - self.bias)
 
@@ -78,7 +87,7 @@ class LinearSweep(Sweep):
         before, after = (_affine(x, -self.h.T, z) for x in (expected, means))
         distance = before.mul_(after) if not after.requires_grad else before * after
         distance = distance @ distance.new_full(distance.shape[-1:], -0.5)
-        log_likelihood = distance + _each_step(self.constant - half_log_det, steps)
+        log_likelihood = distance + constant
 
         def stacked(mean: Tensor, cov: Tensor) -> GaussianBelief:
             return GaussianBelief(mean, _each_step(cov, steps).expand(-1, batch, -1, -1))
@@ -86,12 +95,25 @@ class LinearSweep(Sweep):
         beliefs = functools.cache(lambda: stacked(means, covs))
         record = (
             means.to(self.dtype),
-            _each_step(covs.diagonal(dim1=-2, dim2=-1).to(self.dtype), steps).expand_as(means),
+            variance.expand_as(means),
             log_likelihood,
             torch.zeros_like(log_likelihood, dtype=torch.bool),
             *kept_at_once(self.keep, beliefs, lambda: stacked(expected, priors), log_likelihood),
         )
         return GaussianBelief(means[-1].clone(), covs[-1].expand(batch, -1, -1)), record
+
+    def _suits_blocks(self, y: Tensor, *terms: Tensor) -> bool:
+        plain = self.shared and not self.keep and not any(x.requires_grad for x in (y, *terms))
+        batch, steps, channels = y.shape
+        return plain and batch >= _ROWS and steps >= _ROWS and channels <= _CHANNELS
+
+    def _in_blocks(self, mean: Tensor, y: Tensor, priors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        white = self._whiten(gaussian.identity(y.shape[-1], mean))
+        bias = -self.bias.expand(len(white)) @ white
+        system = kalman_blocks.System(self.matrix, self.offset, self.h, white, bias)
+        matrices = kalman_blocks.maps(system, priors[:, 0])
+        means, distance, last = kalman_blocks.apply(matrices, mean, y, self.dtype)
+        return means.transpose(0, 1), distance.T, last
 
     def smooth(self, filtered: GaussianBelief) -> GaussianBelief:
         """The Rauch-Tung-Striebel recursions, as scans from the last step."""

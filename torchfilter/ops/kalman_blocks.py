@@ -1,0 +1,73 @@
+"""The Kalman filter's means for many rows that share their covariances, a block of steps at a time.
+
+A block's means and innovations are linear in the mean before it and in its data. The matrix of that
+map costs as much as filtering a few dozen rows, and then serves all rows in one product.
+Vectors are rows, so matrices act from the right. There is no gradient.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfilter.ops import gaussian, memory
+
+STEPS = 16
+
+
+class System(NamedTuple):
+    """x' = x matrix' + offset + noise, and y white + bias = x' h' + unit noise."""
+
+    matrix: Tensor
+    offset: Tensor
+    h: Tensor
+    white: Tensor
+    bias: Tensor
+
+
+def maps(system: System, priors: Tensor) -> Tensor:
+    """For each block, the matrix from (mean, data, 1) to its means and whitened innovations.
+
+    `priors` `[n, D, D]` are the predicted covariances. The last stands for all later steps, and so
+    does the last matrix for all later blocks.
+    """
+    (channels, size), h = system.h.shape, system.h
+    count = math.ceil((len(priors) - 1) / STEPS) + 1
+    index = torch.arange(count * STEPS, device=h.device).clamp_max(len(priors) - 1)
+    seen = h @ priors[index].unflatten(0, (count, STEPS)).transpose(0, 1)
+    inverse, _ = gaussian.inverse_cholesky(seen @ h.T + gaussian.identity(channels, h))
+    inputs = gaussian.identity(size + STEPS * channels + 1, h)
+    data = inputs[:, size:-1].unflatten(1, (STEPS, channels)) @ system.white
+    data[-1] = system.bias
+    mean, offset = inputs[:, :size].expand(count, -1, -1), inputs[:, -1:] * system.offset
+    means, innovations = [], []
+    for z, white, gain in zip(data.unbind(1), inverse.mT, inverse @ seen, strict=True):
+        mean = mean @ system.matrix.T + offset
+        innovations.append((z - mean @ h.T) @ white)
+        means.append(mean := torch.baddbmm(mean, innovations[-1], gain))
+    return torch.cat([*means, torch.stack(innovations, dim=-1).flatten(-2)], dim=-1)
+
+
+def apply(
+    matrices: Tensor, mean: Tensor, y: Tensor, dtype: torch.dtype
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The means `[B, T, D]` in `dtype`, the squared innovations `[B, T]`, and the last mean."""
+    (batch, steps, channels), size = y.shape, mean.shape[-1]
+    means, distance = memory.empty((batch, steps, size), dtype, y), mean.new_empty(batch, steps)
+    given, found = mean.new_ones(batch, matrices.shape[1]), mean.new_empty(batch, matrices.shape[2])
+    before, data = given[:, :size], given[:, size:-1].unflatten(1, (STEPS, channels))
+    block = found[:, : STEPS * size].unflatten(1, (STEPS, size))
+    innovations = found[:, STEPS * size :].unflatten(1, (channels, STEPS))
+    each, last = matrices.unbind(), block[:, -1]
+    before.copy_(mean)
+    columns = (x.split(STEPS, dim=1) for x in (y, means, distance))
+    for k, (observed, out, squares) in enumerate(zip(*columns, strict=True)):
+        if (count := observed.shape[1]) < STEPS:  # What the last block leaves unfilled comes later.
+            data, block, innovations = data[:, :count], block[:, :count], innovations[..., :count]
+        data.copy_(observed)
+        torch.mm(given, each[min(k, len(each) - 1)], out=found)
+        out.copy_(block)
+        torch.sum(innovations.square(), 1, out=squares)
+        before.copy_(last)
+    return means, distance, block[:, -1].clone()

@@ -1,0 +1,24 @@
+"""Room for large results."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfilter.ops.rows import on_host
+
+_LARGE = 2**22
+
+
+def empty(shape: tuple[int, ...], dtype: torch.dtype, like: Tensor) -> Tensor:
+    """An uninitialised tensor on the device of `like`.
+
+    NumPy asks Linux for huge pages and torch does not, so that the first write to a large array of
+    NumPy's takes a third of the time.
+    """
+    size = math.prod(shape) * dtype.itemsize
+    if size < _LARGE or not on_host(like):
+        return torch.empty(shape, dtype=dtype, device=like.device)
+    storage = torch.from_numpy(np.empty(size, np.uint8)).untyped_storage()
+    return torch.empty(0, dtype=dtype, device="cpu").set_(storage, 0, shape)
