@@ -29,6 +29,7 @@ def chain(data: Arrays, variant: str, device: str) -> Callable[[], tuple]:
 
         transition = data["transition"]
         out = hmm_filter(jnp.asarray(np.mean(transition, axis=0)), jnp.asarray(transition), y)
-        return out.filtered_probs, out.marginal_loglik
+        probs = out.filtered_probs
+        return probs, out.marginal_loglik, probs * (1 - probs)
 
     return batched(one, data["y"], variant, device)

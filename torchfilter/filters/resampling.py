@@ -52,7 +52,7 @@ def resample(
         if scheme.gradient == "soft":
             equal, _ = logspace.normalise((log_weights - law).gather(1, ancestors))
         elif scheme.gradient == "stop-gradient" and log_weights.requires_grad:
-            equal = equal + logspace.score(log_weights).gather(1, ancestors)
+            equal = equal + logspace.score_of_chosen(log_weights, ancestors)
         return x.gather(1, ancestors[..., None].expand_as(x)), equal
 
     if threshold == 1:

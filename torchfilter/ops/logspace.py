@@ -1,6 +1,7 @@
 """Probabilities as logarithms. A probability of zero is -inf, and never gives a NaN gradient."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -68,6 +69,23 @@ def propagate(log_probs: Tensor, transition: Tensor) -> Tensor:
     probs, matrix = exp(log_probs.double()), transition.double()
     moved = probs @ matrix[0] if matrix.shape[0] == 1 else (probs[:, None] @ matrix)[:, 0]
     return log(moved).to(log_probs.dtype)
+
+
+class _Zero(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor) -> Tensor:
+        return torch.zeros_like(x)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return gradient
+
+
+def score_of_chosen(log_probs: Tensor, index: Tensor) -> Tensor:
+    """`score` for the entries `index` `[B, M]` of `log_probs` `[B, N]`, none of which is -inf."""
+    # Told that the value is 0, the compiler leaves the look-up out of the forward pass.
+    zeros = _Zero.apply(log_probs) if torch.compiler.is_compiling() else score(log_probs)
+    return zeros.gather(1, index)
 
 
 def score(log_prob: Tensor) -> Tensor:

@@ -28,8 +28,9 @@ def _cumulative(weights: Tensor, total: int | Tensor) -> Tensor:
 def _from_offspring(ends: Tensor) -> Tensor:
     """Ancestors, given how many offspring the particles up to each one have in all."""
     batch, count = ends.shape
-    marks = ends.new_zeros(batch, count + 1).scatter_add(1, ends, torch.ones_like(ends))
-    return marks[:, :count].cumsum(-1).clamp_max(count - 1)
+    ones = ends.new_ones((), dtype=torch.int32).expand_as(ends)
+    marks = ones.new_zeros(batch, count + 1).scatter_add(1, ends, ones)
+    return marks[:, :count].cumsum(-1, dtype=torch.int32).clamp_max(count - 1)
 
 
 def systematic(weights: Tensor, uniform: Tensor) -> Tensor:

@@ -3,7 +3,9 @@
 It works each step out again from its carry, so memory holds little more than the beliefs.
 """
 
+import functools
 import itertools
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -17,8 +19,8 @@ from torchfilter.filters.fused import graphs, loops, shards
 from torchfilter.filters.fused.capture import Captured
 from torchfilter.filters.fused.graphs import Body, aten
 from torchfilter.filters.fused.loops import Tensors, split
-from torchfilter.filters.fused.programs import Program, join_rows, place, room
-from torchfilter.ops import tracing
+from torchfilter.filters.fused.programs import Program, join_rows, room
+from torchfilter.ops import memory, tracing
 
 
 class TrainedProgram(Program):
@@ -36,6 +38,9 @@ class TrainedProgram(Program):
         carry, xs, constants = self.parts(own)
         after, ys, gradients = split(results, carried, len(self.like))
         saved = [*carry, *_indices(module, [*after, *ys], gradients)]
+        self._saved = [graphs.value(node) for node in saved]
+        sizes = (self.length * x.numel() * x.element_size() for x in self._saved)
+        self._bytes = [size + -size % 64 for size in sizes]
         body = Body(module, carry, xs, constants, after, [*ys, *saved], self.small)
         self.forward = loops.build(body, self.length, options)
 
@@ -89,33 +94,35 @@ class TrainedProgram(Program):
     def __call__(self, *inputs: Tensor) -> Tensors:
         return _Through.apply(self, *inputs)
 
-    def pull_back(self, inputs: Tensors, saved: Tensors, tangents: Sequence[Any]) -> list[Any]:
+    def tape(self, batch: int, steps: int, like: Tensor) -> Tensor:
+        """Room for what the backward loop needs, in bytes for each shard and block."""
+        shape = batch // self.rows, math.ceil(steps / self.length), sum(self._bytes)
+        return memory.empty(shape, torch.uint8, like)
+
+    def stacks(self, tape: Tensor, row: int, step: int) -> Tensors:
+        parts = tape[row // self.rows, step // self.length].split(self._bytes)
+        return [
+            part.view(x.dtype)[: self.length * x.numel()].view(self.length, *x.shape)
+            for part, x in zip(parts, self._saved, strict=True)
+        ]
+
+    def pull_back(self, inputs: Tensors, tape: Tensor, tangents: Sequence[Any]) -> list[Any]:
         """The gradient of each input, from those of the results, which may be None."""
-        carry, xs, constants = self.parts(inputs)
-        constants = [x.contiguous() for x in constants]
-        batch, blocks, carried = len(inputs[0]), self.blocks(len(xs[0])), self.carried
-        each = len(saved) // (len(blocks) * (batch // self.rows))
+        (carry, xs, constants), batch, carried = self.parts(inputs), len(inputs[0]), self.carried
         last = [
             x.new_zeros(x.shape) if t is None else t for x, t in zip(carry, tangents, strict=False)
         ]
         by_ys = [tangents[k] for k in self.smooth[carried:]]
         backward = self.backward(tuple(t is not None for t in by_ys))
         stepped = [*(t for t in by_ys if t is not None), *xs]
-
         wanted = [inputs[k] for k in self.wanted[carried:] if k not in self.summed]
         by_xs = [room(batch, len(x), x[0], x) for x in wanted]
 
         def shard(rows: slice) -> tuple[Tensors, Tensors]:
             sums = [inputs[k].new_zeros(inputs[k].shape) for k in self.summed]
-            now = [*(x[rows].contiguous() for x in last), *sums]
-            for index, (start, count) in reversed(list(enumerate(blocks))):
-                given = [self.block(x, start, rows) for x in stepped]
-                first = (rows.start // self.rows * len(blocks) + index) * each
-                given += saved[first : first + each]
-                out = backward(torch.tensor(count, device="cpu"), *now, *given, *constants)
-                now = out[: len(now)]
-                place(by_xs, out[len(now) :], start, count, rows)
-            return now[:carried], now[carried:]
+            now, read = [*(x[rows] for x in last), *sums], functools.partial(self.stacks, tape)
+            end = self.drive(backward, rows, now, stepped, constants, by_xs, read=read)
+            return end[:carried], end[carried:]
 
         by_carry, sums = zip(*shards.each(shard, batch, self.rows), strict=True)
         totals = [torch.stack(column).sum(0) for column in zip(*sums, strict=True)]
@@ -127,17 +134,18 @@ class TrainedProgram(Program):
 class _Through(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, program: TrainedProgram, *inputs: Tensor) -> Any:
-        results, saved = program.run([x.detach() for x in inputs])
-        ctx.program, ctx.count = program, len(inputs)
+        tape = program.tape(len(inputs[0]), len(inputs[program.carried]), inputs[0])
+        results = program.run([x.detach() for x in inputs], functools.partial(program.stacks, tape))
+        ctx.program = program
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*inputs, *saved)
+        ctx.save_for_backward(*inputs, tape)
         return tuple(results)
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, *tangents: Tensor) -> Any:
-        held = [x.detach() for x in ctx.saved_tensors]
-        return None, *ctx.program.pull_back(held[: ctx.count], held[ctx.count :], tangents)
+        *inputs, tape = [x.detach() for x in ctx.saved_tensors]
+        return None, *ctx.program.pull_back(inputs, tape, tangents)
 
 
 def _indices(module: GraphModule, results: Sequence[Node], gradients: Sequence[Node]) -> list[Node]:
@@ -146,9 +154,7 @@ def _indices(module: GraphModule, results: Sequence[Node], gradients: Sequence[N
     found = []
     for node in module.graph.nodes:
         if node.target is aten.scatter_add.default and node in backward and node not in forward:
-            index: Any = node.args[2]
-            while getattr(index.target, "is_view", False):
-                index = index.args[0]
+            index = graphs.base(node.args[2])
             if index in forward and index.op != "placeholder":
                 found.append(index)
     return list(dict.fromkeys(found))

@@ -51,12 +51,23 @@ def trace(fn: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> Grap
     module = make_fx(flat, tracing_mode="fake")(*[x.detach().contiguous() for x in inputs])
     if any(_has_tag(node, torch.Tag.nondeterministic_seeded) for node in module.graph.nodes):
         raise NotImplementedError("the step draws from torch's generator")
+    for node in module.graph.find_nodes(op="call_function", target=aten.gather.default):
+        if packet(base(node.args[0])) is aten.zeros_like:
+            node.target, node.args = aten.zeros.default, (list(value(node).shape),)
+            node.kwargs = {"dtype": value(node).dtype, "device": value(node).device}
     return GraphModule(module, fx_graph_cse(module.graph))
 
 
 def ends(module: GraphModule) -> tuple[list[Node], list[Node]]:
     """The inputs and the outputs."""
     return module.graph.find_nodes(op="placeholder"), list(module.graph.output_node().args[0])  # type: ignore[arg-type]
+
+
+def base(node: Any) -> Node:
+    """The node of which `node` is a view."""
+    while getattr(node.target, "is_view", False) or packet(node) is aten.reshape:
+        node = node.args[0]
+    return node
 
 
 def ancestors(outputs: Iterable[Node], stop: Iterable[Node] = ()) -> set[Node]:

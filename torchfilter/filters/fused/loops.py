@@ -16,7 +16,7 @@ _LONG_ROW = 16
 def build(
     body: Body, length: int, options: dict[str, Any] | None, reverse: bool = False
 ) -> Callable[..., list[Tensor]]:
-    """A function from (count, *carry, *xs, *constants) to (*carry, *ys).
+    """A function from (count, *ys, *carry, *xs, *constants) to the last carry. It fills the ys.
 
     xs and ys have `length` steps, of which the first `count` are taken, so that no shape depends
     on T. `options` go to Inductor; with None, the graph runs as it is.
@@ -26,6 +26,7 @@ def build(
         return run
     examples = [
         torch.empty((), dtype=torch.long, device="cpu"),
+        *(stack_of(value(node), length, body.by_rows) for node in body.ys),
         *(_blank(value(node)) for node in body.carry),
         *(stack_of(value(node), length, body.by_rows) for node in body.xs),
         *(_blank(value(node)) for node in body.constants),
@@ -78,13 +79,12 @@ def _as_loop(body: Body, length: int, reverse: bool, fused: bool) -> Callable[..
         return (*ys, *carry, done.copy_(done + 1))
 
     def run(count: Tensor, *rest: Tensor) -> list[Tensor]:
-        carry, xs, constants = split(rest, carried, stepped)
+        ys, (carry, xs, constants) = rest[:stacked], split(rest[stacked:], carried, stepped)
         early = torch.func.vmap(lambda *x: find_each(*x, *constants))(*xs) if each else []
         given = count, *early, *[x.contiguous() for x in find_once(*constants)]
-        ys = [stack_of(value(node), length, body.by_rows) for node in body.ys]
         start = *ys, *map(_copy, carry), torch.zeros_like(count)
         end = torch.ops.higher_order.while_loop(go_on, advance, start, given)
-        return [*end[stacked:-1], *end[:stacked]]
+        return list(end[stacked:-1])
 
     return run
 

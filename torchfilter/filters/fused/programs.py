@@ -1,6 +1,6 @@
 """A captured step's forward loop, run for any number of shards and steps."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -13,7 +13,7 @@ from torchfilter.filters.fused.loops import Tensors, split
 from torchfilter.ops import memory
 
 # A block has this many steps at most and at least, and in between about `_NUMBERS` of data.
-_LONGEST, _SHORTEST, _NUMBERS = 128, 8, 2**17
+_LONGEST, _SHORTEST, _NUMBERS = 128, 8, 2**19
 
 
 class Program:
@@ -25,7 +25,8 @@ class Program:
         self.carried, self.stepped, self.rows = len(step.carry), len(step.x), len(step.carry[0])
         self.like = step.results[self.carried :]
         self.small = max(x.numel() for x in step.x)
-        self.length = max(_SHORTEST, min(_LONGEST, _NUMBERS // self.small))
+        # With an even length, the rows of a stack would compete for the same lines of a cache.
+        self.length = max(_SHORTEST, min(_LONGEST, _NUMBERS // self.small)) | 1
         self.build(step, [*step.carry, *step.x, *step.constants], options)
 
     def build(self, step: Captured, inputs: Tensors, options: dict[str, Any] | None) -> None:
@@ -42,40 +43,50 @@ class Program:
     def __call__(self, *inputs: Tensor) -> Tensors:
         """The last carry, and the ys `[T, B, ...]`."""
         with torch.no_grad():
-            return self.run(inputs)[0]
+            return self.run(inputs)
 
-    def run(self, inputs: Tensors) -> tuple[Tensors, list[Tensor]]:
-        """The results; and whatever else the loop stacks, by shard and then by block."""
+    def run(self, inputs: Tensors, saved: Callable[[int, int], Tensors] = lambda *_: ()) -> Tensors:
+        """`saved` gives room for whatever else the loop stacks, by the first row and step."""
         carry, xs, constants = self.parts(inputs)
-        constants = [x.contiguous() for x in constants]
+        wholes = [room(len(carry[0]), len(xs[0]), like, carry[0]) for like in self.like]
 
-        shape = len(carry[0]), len(xs[0])
-        wholes = [room(*shape, like, carry[0]) for like in self.like]
+        def shard(rows: slice) -> Tensors:
+            now = [x[rows] for x in carry]
+            return self.drive(self.forward, rows, now, xs, constants, wholes, written=saved)
 
-        def shard(rows: slice) -> tuple[Tensors, list[Tensor]]:
-            now, others = [x[rows].contiguous() for x in carry], list[Tensor]()
-            for start, count in self.blocks(len(xs[0])):
-                given = [self.block(x, start, rows) for x in xs]
-                out = self.forward(torch.tensor(count, device="cpu"), *now, *given, *constants)
-                now, ys, rest = split(out, self.carried, len(wholes))
-                place(wholes, ys, start, count, rows)
-                others += rest
-            return now, others
+        return [*join_rows(shards.each(shard, len(carry[0]), self.rows)), *wholes]
 
-        ends, others = zip(*shards.each(shard, len(carry[0]), self.rows), strict=True)
-        return [*join_rows(ends), *wholes], [x for part in others for x in part]
-
-    def blocks(self, steps: int) -> list[tuple[int, int]]:
-        """The first step of each block, and how many it has."""
-        return [(k, min(self.length, steps - k)) for k in range(0, steps, self.length)]
-
-    def block(self, x: Tensor, start: int, rows: slice) -> Tensor:
-        part = x[start : start + self.length, rows]
-        block = loops.stack_of(part[0], self.length, self.by_rows)
-        if len(part) == self.length:
-            return block.copy_(part)
-        block.zero_()[: len(part)] = part
-        return block
+    def drive(
+        self,
+        loop: Callable[..., Tensors],
+        rows: slice,
+        carry: Tensors,
+        xs: Tensors,
+        constants: Tensors,
+        wholes: Tensors,
+        written: Callable[[int, int], Tensors] = lambda *_: (),
+        read: Callable[[int, int], Tensors] | None = None,
+    ) -> Tensors:
+        """Take some rows through all blocks of steps, backward if there are stacks to `read`."""
+        given, ys = (
+            [loops.stack_of(x[0, rows], self.length, self.by_rows) for x in group]
+            for group in (xs, wholes)
+        )
+        carry, constants = ([x.contiguous() for x in group] for group in (carry, constants))
+        starts = range(0, len(xs[0]), self.length)
+        for start in reversed(starts) if read else starts:
+            count = min(self.length, len(xs[0]) - start)
+            for block, x in zip(given, xs, strict=True):
+                # Steps that are not taken are still prepared, and must not hold slow denormals.
+                (block if count == self.length else block.zero_()[:count]).copy_(
+                    x[start : start + count, rows]
+                )
+            stacks = *ys, *written(rows.start, start)
+            stepped = *given, *(read(rows.start, start) if read else ())
+            carry = loop(torch.tensor(count, device="cpu"), *stacks, *carry, *stepped, *constants)
+            for whole, y in zip(wholes, ys, strict=True):
+                whole[start : start + count, rows] = y[:count]
+        return carry
 
 
 def join_rows(parts: Sequence[Tensors]) -> Tensors:
@@ -87,8 +98,3 @@ def room(batch: int, steps: int, like: Tensor, anchor: Tensor) -> Tensor:
     return (
         memory.empty((batch, steps, *like.shape[1:]), like.dtype, anchor).transpose(0, 1).detach()
     )
-
-
-def place(wholes: Tensors, ys: Tensors, start: int, count: int, rows: slice) -> None:
-    for whole, y in zip(wholes, ys, strict=True):
-        whole[start : start + count, rows] = y[:count]

@@ -91,13 +91,13 @@ class ChainSweep(Sweep):
     def _evidence(self, data: Data) -> tuple[Tensor, Tensor | None]:
         """log p(y | state) `[T, B, K]`, and the steps without data, if there may be any."""
         step = self.plan.observation.base  # type: ignore[union-attr]
-        y = data.y.transpose(0, 1).to(step.dt.dtype)
-        y, observed = self.f.model.observation.fill(y.flatten(0, 1)[:, None], data.dt)
+        y = data.y.to(step.dt.dtype).flatten(0, 1)[:, None]
+        y, observed = self.f.model.observation.fill(y, data.dt)
         evidence = self.f.evidence(y, step._replace(observed=observed))
-        evidence = evidence.unflatten(0, (-1, len(data.y)))
+        evidence = evidence.unflatten(0, data.y.shape[:2]).transpose(0, 1)
         if all(stride == 0 for stride in observed.stride()):
             return evidence, None
-        blind = ~observed.any(-1).reshape(evidence.shape[:2])
+        blind = ~observed.any(-1).reshape(data.y.shape[:2]).T
         return torch.where(blind[..., None], 0.0, evidence), blind
 
     def smooth(self, filtered: CategoricalBelief) -> CategoricalBelief:
