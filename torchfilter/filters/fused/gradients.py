@@ -26,8 +26,6 @@ from torchfilter.ops import memory, tracing
 class TrainedProgram(Program):
     """A `Program` whose results carry gradients."""
 
-    by_rows = False
-
     def build(self, step: Captured, inputs: Tensors, options: dict[str, Any] | None) -> None:
         self.wanted = [k for k, x in enumerate(inputs) if x.requires_grad]
         self.summed = [k for k in self.wanted if k >= self.carried + self.stepped]
@@ -88,7 +86,7 @@ class TrainedProgram(Program):
             return [*(x.detach() for x in results), *found[:first], *totals]
 
         further = [*(step.results[k] for k in self.smooth), *(inputs[k] for k in self.summed)]
-        blanks = [torch.empty(x.shape, dtype=x.dtype, device="cpu") for x in further]
+        blanks = list(map(loops.blank, further))
         return graphs.trace(both, [*inputs, *blanks])
 
     def __call__(self, *inputs: Tensor) -> Tensors:

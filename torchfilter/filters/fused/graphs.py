@@ -27,7 +27,6 @@ class Body(NamedTuple):
     after: Sequence[Node]
     ys: Sequence[Node]
     small: int  # The most numbers a step of what may be worked out ahead of the loop.
-    by_rows: bool = False  # How xs and ys lie in memory; see `loops.stack_of`.
     zeros: Sequence[Node] = ()  # Nodes that are known to be 0, and are not computed.
 
 

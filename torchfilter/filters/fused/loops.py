@@ -10,7 +10,6 @@ from torchfilter.filters.fused import barriers, generation, graphs
 from torchfilter.filters.fused.graphs import Body, value
 
 Tensors = Sequence[Tensor]
-_LONG_ROW = 16
 
 
 def build(
@@ -26,27 +25,16 @@ def build(
         return run
     examples = [
         torch.empty((), dtype=torch.long, device="cpu"),
-        *(stack_of(value(node), length, body.by_rows) for node in body.ys),
-        *(_blank(value(node)) for node in body.carry),
-        *(stack_of(value(node), length, body.by_rows) for node in body.xs),
-        *(_blank(value(node)) for node in body.constants),
+        *(blank(value(node), length) for node in body.ys),
+        *(blank(value(node)) for node in body.carry),
+        *(blank(value(node), length) for node in body.xs),
+        *(blank(value(node)) for node in body.constants),
     ]
     return generation.generate(run, examples, options)
 
 
-def _blank(like: Tensor) -> Tensor:
-    return torch.empty(like.shape, dtype=like.dtype, device="cpu")
-
-
-def stack_of(like: Tensor, length: int, by_rows: bool) -> Tensor:
-    """Room for `length` steps like `like`.
-
-    With `by_rows`, long rows lie apart in memory, as in data and results, and are quick to copy.
-    """
-    if by_rows and like.numel() >= _LONG_ROW * len(like):
-        shape = len(like), length, *like.shape[1:]
-        return torch.empty(shape, dtype=like.dtype, device="cpu").transpose(0, 1)
-    return torch.empty((length, *like.shape), dtype=like.dtype, device="cpu")
+def blank(like: Tensor, *leading: int) -> Tensor:
+    return torch.empty((*leading, *like.shape), dtype=like.dtype, device="cpu")
 
 
 def _as_loop(body: Body, length: int, reverse: bool, fused: bool) -> Callable[..., list[Tensor]]:

@@ -19,21 +19,18 @@ _LONGEST, _SHORTEST, _NUMBERS = 128, 8, 2**19
 class Program:
     """Its inputs are the carry `[B, ...]`, the xs `[T, B, ...]` and the constants."""
 
-    by_rows = True
-
     def __init__(self, step: Captured, options: dict[str, Any] | None) -> None:
         self.carried, self.stepped, self.rows = len(step.carry), len(step.x), len(step.carry[0])
         self.like = step.results[self.carried :]
         self.small = max(x.numel() for x in step.x)
-        # With an even length, the rows of a stack would compete for the same lines of a cache.
-        self.length = max(_SHORTEST, min(_LONGEST, _NUMBERS // self.small)) | 1
+        self.length = max(_SHORTEST, min(_LONGEST, _NUMBERS // self.small))
         self.build(step, [*step.carry, *step.x, *step.constants], options)
 
     def build(self, step: Captured, inputs: Tensors, options: dict[str, Any] | None) -> None:
         module = graphs.trace(step.function, inputs)
         sources, results = graphs.ends(module)
         after, ys = results[: self.carried], results[self.carried :]
-        body = Body(module, *self.parts(sources), after, ys, self.small, self.by_rows)
+        body = Body(module, *self.parts(sources), after, ys, self.small)
         self.forward = loops.build(body, self.length, options)
 
     def parts(self, inputs: Sequence[Any]) -> tuple[Any, Any, Any]:
@@ -69,8 +66,7 @@ class Program:
     ) -> Tensors:
         """Take some rows through all blocks of steps, backward if there are stacks to `read`."""
         given, ys = (
-            [loops.stack_of(x[0, rows], self.length, self.by_rows) for x in group]
-            for group in (xs, wholes)
+            [loops.blank(x[0, rows], self.length) for x in group] for group in (xs, wholes)
         )
         carry, constants = ([x.contiguous() for x in group] for group in (carry, constants))
         starts = range(0, len(xs[0]), self.length)

@@ -12,7 +12,7 @@ from torchfilter.filters.loop import Plan
 from torchfilter.filters.sweeps.base import Sweep, kept_at_once
 from torchfilter.models.observations import CategoricalObservation, LogLikelihood, Observation
 from torchfilter.models.step import Step
-from torchfilter.ops import chain_passes, logspace, rows, tracing
+from torchfilter.ops import chain_passes, logspace, memory, rows, tracing
 
 # The most numbers in a chunk's likelihoods, whose terms may each be held at once.
 _NUMBERS = 2**20
@@ -28,7 +28,7 @@ def _step(transition: Tensor, last: _Probabilities, evidence: Tensor) -> tuple[A
     joint = last.probs @ transition * scaled
     total = joint.sum(-1)
     probs = joint * (1 / total)[:, None]
-    return _Probabilities(probs), (probs, probs * (1 - probs), total.log() + peak)
+    return _Probabilities(probs), (probs, total.log() + peak)
 
 
 class ChainSweep(Sweep):
@@ -59,7 +59,7 @@ class ChainSweep(Sweep):
     def __call__(self, belief: CategoricalBelief, data: Data) -> tuple[Any, tuple[Tensor, ...]]:
         evidence, blind = self._evidence(data)
         start = belief.probs
-        probs, variance, log_likelihood = self._forward(start, evidence)
+        probs, log_likelihood = self._forward(start, evidence)
         if blind is not None:
             log_likelihood = torch.where(blind, 0.0, log_likelihood)
 
@@ -75,7 +75,7 @@ class ChainSweep(Sweep):
         last = ((probs[-2] if len(probs) > 1 else start) @ self.transition).log() + evidence[-1]
         kept = kept_at_once(self.plan.keep, beliefs, predicted, log_likelihood)
         diverged = torch.zeros_like(log_likelihood, dtype=torch.bool)
-        record = (probs, variance, log_likelihood, diverged, *kept)
+        record = (probs, _variance(probs), log_likelihood, diverged, *kept)
         return CategoricalBelief(logspace.normalise(last)[0]), record
 
     def _forward(self, start: Tensor, evidence: Tensor) -> tuple[Tensor, ...]:
@@ -86,18 +86,20 @@ class ChainSweep(Sweep):
                 return done[1]
         scaled, peak = chain_passes.likelihoods(evidence)
         probs, sums = chain_passes.forward(start, self.transition, scaled)
-        return probs, torch.addcmul(probs, probs, probs, value=-1), sums[..., 0].log() + peak
+        return probs, sums[..., 0].log() + peak
 
     def _evidence(self, data: Data) -> tuple[Tensor, Tensor | None]:
         """log p(y | state) `[T, B, K]`, and the steps without data, if there may be any."""
         step = self.plan.observation.base  # type: ignore[union-attr]
-        y = data.y.to(step.dt.dtype).flatten(0, 1)[:, None]
-        y, observed = self.f.model.observation.fill(y, data.dt)
-        evidence = self.f.evidence(y, step._replace(observed=observed))
-        evidence = evidence.unflatten(0, data.y.shape[:2]).transpose(0, 1)
+        # Rows and steps become one axis. If that takes a copy, it may as well put time first.
+        order = (0, 1) if data.y.is_contiguous() else (1, 0)
+        y = data.y.to(step.dt.dtype).permute(*order, 2)
+        flat, observed = self.f.model.observation.fill(y.flatten(0, 1)[:, None], data.dt)
+        evidence = self.f.evidence(flat, step._replace(observed=observed))
+        evidence = evidence.unflatten(0, y.shape[:2]).permute(*order[::-1], 2)
         if all(stride == 0 for stride in observed.stride()):
             return evidence, None
-        blind = ~observed.any(-1).reshape(data.y.shape[:2]).T
+        blind = ~observed.any(-1).reshape(y.shape[:2]).permute(*order[::-1])
         return torch.where(blind[..., None], 0.0, evidence), blind
 
     def smooth(self, filtered: CategoricalBelief) -> CategoricalBelief:
@@ -105,6 +107,13 @@ class ChainSweep(Sweep):
         probs = logspace.at_least(filtered.log_probs, chain_passes.log_least(self.transition)).exp()
         factors = chain_passes.backward(probs, self.transition)
         return CategoricalBelief(logspace.normalise(filtered.log_probs + factors.log())[0])
+
+
+def _variance(probs: Tensor) -> Tensor:
+    if probs.requires_grad:
+        return probs * (1 - probs)
+    p = probs.transpose(0, 1)
+    return torch.addcmul(p, p, p, value=-1, out=memory.empty(p.shape, p.dtype, p)).transpose(0, 1)
 
 
 def _same_for_all_rows(observation: Observation, step: Step) -> bool:
