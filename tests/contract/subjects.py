@@ -170,6 +170,23 @@ SUBJECTS = [
     Subject(tfl.AssumedDensityFilter, "nonlinear", "curved", {"order": 5}),
     Subject(tfl.AssumedDensityFilter, "jumps", "counts"),
 ]
+
+
+def grid(signal, method):
+    return Subject(tfl.GridFilter, signal, "sampled", {**GRID, "method": method})
+
+
+def particles(**options):
+    return Subject(tfl.ParticleFilter, "nonlinear", "sampled", {**FEW, **options})
+
+
+# These are held to the rules for devices and compiling only.
+OPTIONS = [
+    grid("diffusion", "exponential"),
+    grid("nonlinear", "deposit"),
+    *(particles(gradient=name) for name in ("marginal", "soft", "optimal-transport", "detached")),
+    particles(proposal=lambda x, y: (x + y / 4, 0.5)),
+]
 # The quick run takes the first subject of each class; the slow one takes the others.
 FIRST = {subject.filter: subject for subject in reversed(SUBJECTS)}
 

@@ -7,7 +7,7 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchfilter as tfl
-from tests.contract.subjects import FEW, GRID, SUBJECTS, Subject, marked
+from tests.contract.subjects import OPTIONS, SUBJECTS, marked
 from tests.helpers import close, gradients, seeded
 from torchfilter.ops import rows
 
@@ -55,22 +55,6 @@ def test_no_value_is_read_and_no_devices_mix(subject, fake):
         if fake == "meta":
             tensors.append(gradients(out.mean.sum() + out.log_likelihood.sum(), f))
     assert {x.device.type for x in tensors} == {fake}
-
-
-def grid(signal, method):
-    return Subject(tfl.GridFilter, signal, "sampled", {**GRID, "method": method})
-
-
-def particles(**options):
-    return Subject(tfl.ParticleFilter, "nonlinear", "sampled", {**FEW, **options})
-
-
-OPTIONS = [
-    grid("diffusion", "exponential"),
-    grid("nonlinear", "deposit"),
-    *(particles(gradient=name) for name in ("marginal", "soft", "optimal-transport", "detached")),
-    particles(proposal=lambda x, y: (x + y / 4, 0.5)),
-]
 
 
 @pytest.mark.slow

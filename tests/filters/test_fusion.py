@@ -11,14 +11,16 @@ from torch import nn
 import torchfilter as tfl
 from tests import double_well
 from tests.helpers import close, seeded
+from torchfilter.filters.fused import generation
 
 
 @pytest.mark.filterwarnings("error:.*runs eagerly")
-def test_generated_code_equals_eager_and_serves_any_length():
+def test_generated_code_equals_eager_and_serves_any_length(monkeypatch):
     model = double_well.model("gaussian").double()
     _, y = model.simulate(600, 2, dt=0.01)
     plain, fused = tfl.ParticleFilter(model, 32), tfl.ParticleFilter(model, 32).compile()
     fused(y[:, :5], dt=0.01)
+    monkeypatch.setattr(generation, "generate", None)
     with torch.compiler.set_stance("fail_on_recompile"):
         for steps in (1, 2, 600):
             out, expected = (f(y[:, :steps], dt=0.01, generator=seeded()) for f in (fused, plain))
@@ -77,6 +79,35 @@ print(means, f.compiled, [str(w.message) for w in caught if w.category is Runtim
     )
     assert done.stdout.startswith("[1.3333, 1.3333] False ['KalmanFilter runs eagerly")
     assert done.stdout.count("no C++ compiler") == 1
+
+
+@pytest.mark.slow
+def test_a_second_process_generates_no_code(tmp_path):
+    script = """
+import torch, torchfilter as tfl
+from torch._dynamo.utils import counters
+from torchfilter.models.examples import double_well
+tfl.ParticleFilter(double_well(), 8).compile()(torch.zeros(3, 1), dt=0.01)
+print(counters["inductor"]["fxgraph_cache_miss"], counters["inductor"]["fxgraph_cache_hit"])
+"""
+    environment = {**os.environ, "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-c", script]
+    runs = [subprocess.check_output(command, env=environment, text=True) for _ in range(2)]
+    assert runs == ["1 0\n", "0 1\n"]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error:.*runs eagerly")
+def test_generated_code_scores_place_cells_as_eager_does():
+    tuning = tfl.GaussianTuning(4 * torch.rand(37, 2) - 2, 0.3, 20.0)
+    parts = tfl.JumpDiffusion(lambda x: -x, 0.5), tfl.PoissonObservation(tuning)
+    model = tfl.StateSpaceModel(tfl.Gaussian([0.0, 0.0], 1.0), *parts)
+    _, y = model.simulate(20, 3, dt=0.02)
+    plain, fused = (tfl.ParticleFilter(model, 200, ess_threshold=0) for _ in range(2))
+    with torch.no_grad():
+        out, expected = (f(y, dt=0.02, generator=seeded()) for f in (fused.compile(), plain))
+    close(out.mean, expected.mean, 1e-4)
+    close(out.step_log_likelihood, expected.step_log_likelihood, 1e-4)
 
 
 def test_a_function_that_cannot_be_traced_warns_and_runs_eagerly():

@@ -13,7 +13,7 @@ import torchfilter as tfl
 from tests.helpers import close, f64, gradients, random_covariance
 from torchfilter.filters import loop
 from torchfilter.filters.sweeps import chain, linear
-from torchfilter.ops import recurrences, rows
+from torchfilter.ops import chain_passes, recurrences, rows
 
 KEEP = ["covariance", "predicted", "predicted_covariance"]
 
@@ -137,3 +137,30 @@ def test_models_that_differ_by_row_or_by_step_are_not_swept():
         )
         found, f.sweeps = f(torch.ones(3, 4, 1)).mean, False
         close(found, f(torch.ones(3, 4, 1)).mean, 0)
+
+
+@pytest.mark.parametrize("host", [("cpu",), ()])
+@pytest.mark.parametrize(("steps", "full"), [(64, False), (87, True)])
+def test_many_rows_are_swept_in_blocks(steps, full, host, monkeypatch):
+    f = linear_filter(np.random.default_rng(steps), 3, 2, full).requires_grad_(False)
+    y = torch.randn(64, steps, 2)
+    with monkeypatch.context() as patch:
+        patch.setattr(rows, "HOST_DEVICES", host)
+        patch.setattr(recurrences, "linear", None)
+        out, f.sweeps = f(y, dt=0.5), False
+    stepped = f(y, dt=0.5)
+    for found, expected in zip(*[[*o[:5], *o.state.belief] for o in (out, stepped)], strict=True):
+        close(found, expected)
+
+
+@pytest.mark.parametrize("information", [0.0, 3.0], ids=["never forgets", "forgets"])
+def test_one_long_row_is_swept_in_blocks(information, monkeypatch):
+    transition = (12 * torch.eye(3, dtype=torch.float64) * (information == 0)).softmax(-1)
+    parts = tfl.MarkovChain(transition), tfl.LogLikelihood()
+    f = tfl.HMMFilter(tfl.StateSpaceModel(tfl.Categorical(f64([0.2, 0.3, 0.5])), *parts))
+    y = (information + 0.01) * torch.randn(303, 3)
+    expected = f(y), f.smooth(y)
+    monkeypatch.setattr(chain_passes, "BLOCK", 70)
+    for found, wanted in zip((f(y), f.smooth(y)), expected, strict=True):
+        close(found.mean, wanted.mean, 1e-12)
+        close(found.step_log_likelihood, wanted.step_log_likelihood, 1e-12)

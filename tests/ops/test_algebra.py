@@ -6,7 +6,16 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 
 from tests.helpers import Largest, close, f64, random_covariance
-from torchfilter.ops import discretise, ensemble, gaussian, kernels, logspace, moments, poisson
+from torchfilter.ops import (
+    discretise,
+    ensemble,
+    gaussian,
+    kernels,
+    logspace,
+    memory,
+    moments,
+    poisson,
+)
 
 seeds = st.integers(0, 10**6)
 
@@ -97,3 +106,13 @@ def test_weighted_quantiles_equal_numpy_s(seed):
     x, counts = rng.normal(size=(9, 2)), rng.integers(1, 5, 9) * 7 + (np.arange(9) == 0)
     expected = np.quantile(np.repeat(x, counts, axis=0), levels, axis=0, method="inverted_cdf")
     close(moments.weighted_quantiles(f64(x), f64(counts), f64(levels), None), expected)
+
+
+def test_the_quick_decay_is_accurate_beside_its_peak():
+    x = torch.cat([torch.linspace(0, 20, 4001), torch.tensor([1e3, torch.inf])])
+    assert (poisson.decay(x) - (-x.double()).exp()).abs().max() < 1.5e-6
+
+
+def test_room_for_a_large_result_is_an_ordinary_tensor():
+    x = memory.empty((1024, 1025), torch.float32, torch.zeros(1)).fill_(2)
+    assert (x.shape, x.is_contiguous(), x.sum()) == ((1024, 1025), True, 2 * 1024 * 1025)

@@ -177,10 +177,3 @@ def observation_step(
 ) -> Step:
     fields = {"history": frame.history, "observed": frame.observed, "noise": noise}
     return stage.steps(prepare, frame.tick, t=frame.tick.end, **fields)[0]
-
-
-def unbind(frames: Frame) -> list[Frame]:
-    """One frame for each step."""
-    steps = len(frames.y)
-    columns = [[None] * steps if x is None else x.unbind() for x in (*frames.tick, *frames[1:])]
-    return [Frame(timeline.Tick(*row[:4]), *row[4:]) for row in zip(*columns, strict=True)]

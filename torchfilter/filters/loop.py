@@ -17,6 +17,7 @@ from torchfilter.filters.sweeps import base as sweeps
 from torchfilter.models.noise import Noise
 from torchfilter.models.step import Step
 from torchfilter.models.timeline import Stage, make_stage
+from torchfilter.ops import tracing
 from torchfilter.ops.rows import has_values, map_fields, pick, pick_fields
 
 if TYPE_CHECKING:
@@ -126,7 +127,7 @@ def gather(
 def run_eagerly(f: "Recursion", plan: Plan, belief: Any, frames: Frame) -> tuple[Any, Record]:
     """The steps of one chunk. The records have time first."""
     records, cache = [], {}  # type: ignore[var-annotated]
-    for index, frame in enumerate(data_module.unbind(frames)):
+    for index, frame in enumerate(tracing.unbind(frames)):
         block = None if frames.keys is None else (frames.keys, index, cache)
         belief, record = take_step(f, plan, belief, frame, block)
         records.append(record)

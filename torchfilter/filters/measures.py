@@ -15,7 +15,7 @@ from torchfilter.models.observations import GaussianObservation
 from torchfilter.models.point_process import PoissonObservation
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.timeline import make_stage
-from torchfilter.ops import checks, gaussian, poisson
+from torchfilter.ops import checks, gaussian, poisson, tracing
 
 
 def log_radon_nikodym(
@@ -94,7 +94,7 @@ def _accumulate(
         frames, _, _ = data_module.make_frames(
             model, data, data.dt.new_full((len(y),), model.start_time), None
         )
-        for k, frame in enumerate(data_module.unbind(frames)):
+        for k, frame in enumerate(tracing.unbind(frames)):
             step = data_module.observation_step(stage, observation.prepare, frame)
             if counts:
                 term = -poisson.log_prob(frame.y, rate, rate.log(), step.dt * step.observed)

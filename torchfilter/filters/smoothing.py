@@ -1,8 +1,7 @@
 """The one backward loop, for smoothers and for sampling paths."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,7 +21,7 @@ from torchfilter.filters.result import (
 from torchfilter.filters.sweeps.base import Sweep, kept_at_once
 from torchfilter.models.noise import Noise
 from torchfilter.models.step import Step
-from torchfilter.ops import rows
+from torchfilter.ops import rows, tracing
 
 _BACKWARD_STREAM = 2**22
 # The steps of the signal that lead to step k, with the noise that the filter had.
@@ -108,33 +107,56 @@ def _step_back(
     beliefs = [
         f.belief_type(*fields) for fields in zip(*[x.unbind(1) for x in stacked], strict=True)
     ]
-    frames = (
-        data_module.unbind(data_module.make_frames(f.model, data, *state[1:])[0]) if steps else []
-    )
-    forward_only = plan._replace(observation=None)
-
-    def moves(k: int) -> list[Step]:
-        return loop.make_steps(f, forward_only, frames[k])[0]
-
-    def noise(k: int) -> Any:
-        return None if key is None else Noise(key, stream=_BACKWARD_STREAM + k * 2**10)
-
+    frames = data_module.make_frames(f.model, data, *state[1:])[0] if steps else None
+    each, forward_only = tracing.unbind(frames) if steps else [], plan._replace(observation=None)
     items = backward.prepare(
-        beliefs or [state.belief], moves, held, plan.signal is not None and plan.signal.fixed
+        beliefs or [state.belief],
+        lambda k: loop.make_steps(f, forward_only, each[k])[0],
+        held,
+        plan.signal is not None and plan.signal.fixed,
     )
+    noise: Any = None if key is None else Noise(key, stream=_BACKWARD_STREAM)
     carry = backward.start(
-        items[-1], Step(state.belief[0].new_ones(1, 1, 1), period=plan.period, noise=noise(-1))
+        items[-1], Step(state.belief[0].new_ones(1, 1, 1), period=plan.period, noise=noise)
     )
-    records = []
-    for k in range(len(items) - 1, -1, -1):
-        if k < steps - 1:
-            carry = rows.pick_fields(
-                held[:, k + 1], carry, backward.back(carry, items[k], moves(k + 1), noise(k))
-            )
-        view = backward.view(carry)
-        kept = [
-            collect(what, view, functools.partial(backward.view, carry), plan.period)
-            for _, what in plan.keep
+    records = [loop.stack([_record(backward, plan, carry)])]
+    context, runner = (f, backward, forward_only), getattr(f.runner, "backward", None)
+    for stop in range(steps - 1, 0, -loop.CHUNK):
+        links = [
+            _Link(items[k - 1], each[k], held[:, k], None if key is None else key[0] ^ k)
+            for k in range(stop, max(0, stop - loop.CHUNK), -1)
         ]
-        records.append((*view.summarise(plan.period), *kept))
-    return loop.stack(records[::-1])
+        if runner and (done := runner.repeat(_go_back, context, carry, tracing.stack(links))):
+            carry, record = done
+        else:
+            taken = []
+            for link in links:
+                carry, record = _go_back(*context, carry, link)
+                taken.append(record)
+            record = loop.stack(taken)
+        records.append(record)
+    return tuple(torch.cat(column).flip(0) for column in zip(*records, strict=True))
+
+
+class _Link(NamedTuple):
+    """What leads from a step back to the one before it, which has `item`."""
+
+    item: Any
+    frame: data_module.Frame
+    held: Tensor
+    key: Tensor | None
+
+
+def _go_back(
+    f: Recursion, backward: Backward, plan: loop.Plan, carry: Any, link: _Link
+) -> tuple[Any, loop.Record]:
+    noise: Any = None if link.key is None else Noise(link.key[None], stream=_BACKWARD_STREAM)
+    moved = backward.back(carry, link.item, loop.make_steps(f, plan, link.frame)[0], noise)
+    carry = rows.pick_fields(link.held, carry, moved)
+    return carry, _record(backward, plan, carry)
+
+
+def _record(backward: Backward, plan: loop.Plan, carry: Any) -> loop.Record:
+    view = backward.view(carry)
+    kept = [collect(what, view, lambda: view, plan.period) for _, what in plan.keep]
+    return (*view.summarise(plan.period), *kept)

@@ -1,7 +1,7 @@
 """torch's private interfaces for compiling, pytrees and checkpoints, kept behind one module."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import torch
@@ -25,6 +25,19 @@ def tensors(tree: Any) -> list[Tensor]:
     return [leaf for leaf in leaves(tree) if isinstance(leaf, Tensor)]
 
 
+def unbind(tree: Any) -> list[Any]:
+    """One tree for each entry of the first axis of the tensors in `tree`."""
+    flat, layout = _pytree.tree_flatten(tree)
+    count = len(tensors(flat)[0])
+    columns = [x.unbind() if isinstance(x, Tensor) else [x] * count for x in flat]
+    return [_pytree.tree_unflatten(row, layout) for row in zip(*columns, strict=True)]
+
+
+def stack(trees: list[Any]) -> Any:
+    """The inverse of `unbind`."""
+    return _pytree.tree_map(lambda *xs: None if xs[0] is None else torch.stack(xs), *trees)
+
+
 def is_plain(x: Tensor) -> bool:
     """Whether `x` holds numbers, and no function transform or forward-mode pass is watching it."""
     if not has_values(x) or torch._C._functorch.is_functorch_wrapped_tensor(x):
@@ -38,7 +51,7 @@ def fresh(x: Tensor) -> Tensor:
 
 
 def with_gradient(x: Tensor) -> Tensor:
-    return x if x.requires_grad else x.detach().requires_grad_()
+    return x if x.requires_grad or not x.is_floating_point() else x.detach().requires_grad_()
 
 
 def compiler_errors() -> tuple[type[Exception], ...]:
@@ -65,16 +78,23 @@ def map_over_time(fn: Callable[[Any], Any], xs: Any) -> Any:
     return torch.func.vmap(fn, in_dims=(axes,))(xs)
 
 
-def vjp(fn: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Callable[..., Any]]:
-    """`torch.func.vjp`, which refuses to run under a checkpoint unless its hooks are set aside."""
-    if torch.compiler.is_compiling():
-        return torch.func.vjp(fn, x)[:2]
+@contextmanager
+def outside_checkpoint() -> Iterator[None]:
+    """Sets aside the hooks by which a checkpoint takes over whatever autograd saves."""
     autograd, hooks = torch._C._autograd, []
     while (top := autograd._top_saved_tensors_default_hooks(False)) is not None:
         hooks.append(top)
         autograd._pop_saved_tensors_default_hooks()
     try:
-        return torch.func.vjp(fn, x)[:2]
+        yield
     finally:
         for pair in reversed(hooks):
             autograd._push_saved_tensors_default_hooks(*pair)
+
+
+def vjp(fn: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Callable[..., Any]]:
+    """`torch.func.vjp`, which on its own refuses to run under a checkpoint."""
+    if torch.compiler.is_compiling():
+        return torch.func.vjp(fn, x)[:2]
+    with outside_checkpoint():
+        return torch.func.vjp(fn, x)[:2]

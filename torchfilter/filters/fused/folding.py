@@ -42,9 +42,10 @@ def fold(
     if options is not None and (rows < batch or shards.is_small(batch * numbers)):
         options = {"cpp.threads": 1, **options}
 
-    captured, trains = _capture(step, context, carry, xs, rows)
-    if (name := repr(options)) not in captured.programs:
-        captured.programs[name] = (TrainedProgram if trains else Program)(captured, options)
+    with tracing.outside_checkpoint():
+        captured, trains = _capture(step, context, carry, xs, rows)
+        if (name := repr(options)) not in captured.programs:
+            captured.programs[name] = (TrainedProgram if trains else Program)(captured, options)
     leaves = tracing.tensors(xs)
     results = captured.programs[name](
         *carry, *[leaves[k] for k in captured.used], *captured.constants
@@ -60,7 +61,7 @@ def _capture(step: Step, context: Any, carry: Any, xs: Any, rows: int) -> tuple[
         def stand_in(x: Tensor, wanted: bool) -> Tensor:
             return tracing.fresh(x.detach()[:rows]).requires_grad_(trains and wanted)
 
-        example = map_fields(lambda x: stand_in(x, True), carry)
+        example = map_fields(lambda x: stand_in(x, x.is_floating_point()), carry)
         first = tracing.map_tensors(lambda x: stand_in(x[0], x.requires_grad), xs)
         with torch.set_grad_enabled(trains):
             return capture(step, context, example, first)

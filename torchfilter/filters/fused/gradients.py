@@ -1,6 +1,6 @@
 """A captured step's backward loop.
 
-It works each step out again from its carry, so memory holds little more than the beliefs.
+It works each step out again from its carry, so memory holds only beliefs, ancestors and noise.
 """
 
 import functools
@@ -27,6 +27,8 @@ class TrainedProgram(Program):
     """A `Program` whose results carry gradients."""
 
     def build(self, step: Captured, inputs: Tensors, options: dict[str, Any] | None) -> None:
+        if not all(x.requires_grad for x in step.carry):
+            raise NotImplementedError("the carry holds integers")
         self.wanted = [k for k, x in enumerate(inputs) if x.requires_grad]
         self.summed = [k for k in self.wanted if k >= self.carried + self.stepped]
         self.smooth = [k for k, x in enumerate(step.results) if x.is_floating_point()]
@@ -36,6 +38,7 @@ class TrainedProgram(Program):
         carry, xs, constants = self.parts(own)
         after, ys, gradients = split(results, carried, len(self.like))
         saved = [*carry, *_indices(module, [*after, *ys], gradients)]
+        saved += _draws(module, xs, graphs.ancestors(gradients, saved), self.small)
         self._saved = [graphs.value(node) for node in saved]
         sizes = (self.length * x.numel() * x.element_size() for x in self._saved)
         self._bytes = [size + -size % 64 for size in sizes]
@@ -156,3 +159,16 @@ def _indices(module: GraphModule, results: Sequence[Node], gradients: Sequence[N
             if index in forward and index.op != "placeholder":
                 found.append(index)
     return list(dict.fromkeys(found))
+
+
+def _draws(module: GraphModule, xs: Sequence[Node], needed: set[Node], small: int) -> list[Node]:
+    """The noise that the backward pass needs: large functions of the keys alone."""
+    keys = {x for x in xs if graphs.value(x).dtype == torch.int64}
+    drawn, other = set(keys), set(module.graph.find_nodes(op="placeholder")) - keys
+    for node in module.graph.nodes:
+        if other.intersection(node.all_input_nodes):
+            other.add(node)
+        elif drawn.intersection(node.all_input_nodes):
+            drawn.add(node)
+    read = {graphs.base(x) for user in other & needed for x in drawn & {*user.all_input_nodes}}
+    return [x for x in module.graph.nodes if x in read - keys and graphs.value(x).numel() > small]

@@ -22,6 +22,8 @@ class Program:
     def __init__(self, step: Captured, options: dict[str, Any] | None) -> None:
         self.carried, self.stepped, self.rows = len(step.carry), len(step.x), len(step.carry[0])
         self.like = step.results[self.carried :]
+        if [x.shape for x in step.carry] != [x.shape for x in step.results[: self.carried]]:
+            raise NotImplementedError("the step changes the shape of its carry")
         self.small = max(x.numel() for x in step.x)
         self.length = max(_SHORTEST, min(_LONGEST, _NUMBERS // self.small))
         self.build(step, [*step.carry, *step.x, *step.constants], options)

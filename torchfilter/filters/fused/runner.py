@@ -5,13 +5,14 @@ accelerator, or for a step that such a loop cannot hold, one compiled step is ca
 loop. Neither depends on T.
 """
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import torch
 
-from torchfilter.filters import data, loop
+from torchfilter.filters import loop
 from torchfilter.filters.data import Data, Frame
 from torchfilter.filters.loop import Plan, Record
 from torchfilter.ops import rows, tracing
@@ -23,15 +24,18 @@ if TYPE_CHECKING:
 _NUMBERS = 2**22
 
 
-def _one_step(f: "Recursion", plan: Plan, belief: Any, frame: Frame) -> tuple[Any, Record]:
-    return tracing.map_tensors(tracing.fresh, loop.take_step(f, plan, belief, frame))
+Step = Callable[..., tuple[Any, Record]]
+
+
+def _one_step(step: Step, context: tuple[Any, ...], carry: Any, x: Any) -> tuple[Any, Record]:
+    return tracing.map_tensors(tracing.fresh, step(*context, carry, x))
 
 
 class Fusion:
     """Runs chunks of steps through `torch.compile`, and falls back when that cannot be done."""
 
-    def __init__(self, options: dict[str, Any]) -> None:
-        self.options = options
+    def __init__(self, options: dict[str, Any], part: str = "") -> None:
+        self.options, self.part = options, part
         self.working = True
         self.loops = options.get("backend", "inductor") in ("inductor", "eager")
         self._verdicts: dict[Any, bool] = {}
@@ -48,26 +52,36 @@ class Fusion:
     def __call__(
         self, f: "Recursion", plan: Plan, belief: Any, frames: Frame
     ) -> tuple[Any, Record]:
-        first = tracing.map_tensors(lambda x: x[0], frames)
-        while self.working and all(map(tracing.is_plain, tracing.tensors((belief, frames.y)))):
-            loops = self.loops and rows.on_host(frames.y)
+        done = self.repeat(loop.take_step, (f, plan), belief, frames)
+        return done or loop.run_eagerly(f, plan, belief, frames)
+
+    def repeat(self, step: Step, context: tuple[Any, ...], carry: Any, xs: Any) -> Any:
+        """`carry, ys = step(*context, carry, x)` for each x: the last carry and the stacked ys.
+
+        None says that the caller must take the steps itself.
+        """
+        while self.working and all(map(tracing.is_plain, tracing.tensors((carry, xs)))):
+            loops = self.loops and rows.on_host(carry[0])
             try:
-                if loops:
-                    return self.fold(loop.take_step, (f, plan), belief, frames)
-                return self._stepped(f, plan, belief, frames)
+                return (self.fold if loops else self._stepped)(step, context, carry, xs)
             except Exception as error:
                 if not loops and not isinstance(error, tracing.compiler_errors()):
                     raise
                 failure = error
             # If the fault is in the model or the data, this raises it plainly.
-            loop.take_step(f, plan, belief, first)
+            step(*context, carry, tracing.map_tensors(lambda x: x[0], xs))
             if loops and "InvalidCxxCompiler" not in repr(failure):
                 self.loops = False
             else:
-                self._give_up(f, failure)
-        return loop.run_eagerly(f, plan, belief, frames)
+                self._give_up(context[0], failure)
+        return None
 
-    def try_fold(self, step: Callable[..., Any], context: Any, carry: Any, xs: Any) -> Any:
+    @functools.cached_property
+    def backward(self) -> "Fusion":
+        """The runner of smoothers, whose failures need not slow the filter."""
+        return Fusion(self.options, "'s smoother")
+
+    def try_fold(self, step: Step, context: Any, carry: Any, xs: Any) -> Any:
         """`fold` for a sweep's step, or None if that cannot be had."""
         if not (self.working and self.loops and rows.on_host(carry[0])):
             return None
@@ -77,7 +91,7 @@ class Fusion:
             self.loops = False
             return None
 
-    def fold(self, step: Callable[..., Any], context: Any, carry: Any, xs: Any) -> tuple[Any, Any]:
+    def fold(self, step: Step, context: Any, carry: Any, xs: Any) -> tuple[Any, Any]:
         """`folding.fold`, with these options."""
         from torchfilter.filters.fused import folding  # It loads the compiler, which takes seconds.
 
@@ -87,26 +101,22 @@ class Fusion:
             options = {**mode, **(self.options.get("options") or {}), "triton.cudagraphs": False}
         return folding.fold(step, context, carry, xs, options, self._verdicts)
 
-    def _stepped(
-        self, f: "Recursion", plan: Plan, belief: Any, frames: Frame
-    ) -> tuple[Any, Record]:
-        step, records, trains = self._compiled_step(), [], torch.is_grad_enabled()
-        plan, belief, frames = tracing.map_tensors(tracing.fresh, (plan, belief, frames))
-        each = data.unbind(frames)
+    def _stepped(self, step: Step, context: Any, carry: Any, xs: Any) -> tuple[Any, Record]:
+        compiled, records, trains = self._compiled_step(), [], torch.is_grad_enabled()
+        context, carry, xs = tracing.map_tensors(tracing.fresh, (context, carry, xs))
+        each = tracing.unbind(xs)
         if trains:  # Functions can close over parameters, so only a trial shows if there are any.
-            trial = loop.take_step(f, plan, belief, each[0])
-            trains = any(x.requires_grad for x in tracing.tensors(trial))
+            trains = any(x.requires_grad for x in tracing.tensors(step(*context, carry, each[0])))
         with tracing.compiler_settings(), torch.set_grad_enabled(trains):
-            for frame in each:
-                if trains:  # A belief that gains a gradient only later would be compiled twice.
-                    belief = rows.map_fields(tracing.with_gradient, belief)
-                results = step(f, plan, belief, frame)
-                # A CUDA graph writes each step's results over those of the last.
-                if self._replays:
+            for x in each:
+                if trains:  # A carry that gains a gradient only later would be compiled twice.
+                    carry = rows.map_fields(tracing.with_gradient, carry)
+                results = compiled(step, context, carry, x)
+                if self._replays:  # A CUDA graph writes its results over those of the last step.
                     results = tracing.map_tensors(tracing.fresh, results)
-                belief = results[0]
+                carry = results[0]
                 records.append(results[1])
-        return belief, loop.stack(records)
+        return carry, loop.stack(records)
 
     @property
     def _replays(self) -> bool:
@@ -126,8 +136,9 @@ class Fusion:
         reason = str(error).strip().splitlines()[0] if str(error).strip() else type(error).__name__
         if "InvalidCxxCompiler" in repr(error):
             reason = "no C++ compiler was found; install g++ or clang++, or set CXX"
+        name = type(f).__name__ + self.part
         warnings.warn(
-            f"{type(f).__name__} runs eagerly, because it could not be compiled: {reason}",
+            f"{name} runs eagerly, because it could not be compiled: {reason}",
             RuntimeWarning,
             stacklevel=2,
         )

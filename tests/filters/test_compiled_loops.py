@@ -1,0 +1,127 @@
+"""What the compiled loops do around the step: shards, blocks, gradients and fallbacks."""
+
+import pytest
+import torch
+from torch import nn
+
+import torchfilter as tfl
+from tests.helpers import close, f64, gradients, seeded
+from torchfilter.filters.fused import programs, shards
+from torchfilter.ops import rows
+
+pytestmark = pytest.mark.filterwarnings("error:.*runs eagerly")
+
+
+@pytest.fixture(autouse=True)
+def sharded(monkeypatch):
+    """Two threads, shards of two rows and blocks of three steps. Notes the rows of each run."""
+    sizes, each, threads = [], shards.each, torch.get_num_threads()
+    monkeypatch.setattr(shards, "rows_each", lambda batch, numbers: min(batch, 2))
+    monkeypatch.setattr(shards, "each", lambda *call: sizes.append(call[2]) or each(*call))
+    monkeypatch.setattr(programs, "_LONGEST", 3)
+    monkeypatch.setattr(programs, "_SHORTEST", 3)
+    torch.set_num_threads(2)
+    yield sizes
+    assert torch.get_num_threads() == 2
+    torch.set_num_threads(threads)
+
+
+def pair(f, **options):
+    parts = tfl.NonlinearGaussian(f, tfl.Covariance(f64(0.5))), tfl.GaussianObservation(1.0, 0.3)
+    model = tfl.StateSpaceModel(tfl.Gaussian(nn.Parameter(f64([0.2])), 1.0), *parts)
+    plain = tfl.ParticleFilter(model, 8, ess_threshold=0.8)
+    return tfl.ParticleFilter(model, 8, ess_threshold=0.8, **options).compile(
+        backend="eager"
+    ), plain
+
+
+def test_shards_and_blocks_keep_every_gradient(sharded):
+    pull = f64(0.7).requires_grad_()
+    y, u = (torch.randn(5, 16, 1, dtype=torch.float64, requires_grad=True) for _ in range(2))
+    fused, plain = pair(lambda x, u: pull * x.sin() + u, checkpoint=True)
+    for loss in (lambda out: out.log_likelihood.sum(), lambda out: out.variance.sin().sum()):
+        outs = [f(y, inputs=u, generator=seeded()) for f in (fused, plain)]
+        close(outs[0].mean, outs[1].mean)
+        wanted = pull, y, u, *plain.parameters()
+        for found, expected in zip(
+            *[torch.autograd.grad(loss(o), wanted) for o in outs], strict=True
+        ):
+            close(found, expected)
+    assert set(sharded) == {2}
+
+
+@pytest.mark.parametrize("how", ["broadcast", "sliced", "mixed"])
+def test_rows_that_are_not_alike_stay_together(how, sharded):
+    push = torch.arange(4.0, dtype=torch.float64)[:, None, None]
+    fused, plain = pair(
+        {
+            "broadcast": lambda x: x + push,
+            "sliced": lambda x: x + push[: len(x)],
+            "mixed": lambda x: x - x.mean(),
+        }[how]
+    )
+    with torch.inference_mode():
+        y = torch.randn(4, 4, 1)
+        close(*[f(y, generator=seeded()).mean for f in (fused, plain)])
+    assert sharded == [4]
+
+
+def test_a_parameter_in_a_closure_alone_is_trained():
+    pull = f64(0.7).requires_grad_()
+    fused, plain = (f.requires_grad_(False) for f in pair(lambda x: pull * x))
+    y = torch.randn(1, 4, 1)
+    losses = [f(y, generator=seeded()).log_likelihood.sum() for f in (fused, plain)]
+    close(*[torch.autograd.grad(loss, pull)[0] for loss in losses])
+
+
+class Counting(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("calls", f64(0.0))
+
+    def forward(self, x):
+        return x + self.calls.add_(1)
+
+
+@pytest.mark.parametrize("part", [Counting(), nn.Dropout(0.5)], ids=["writes", "draws"])
+def test_a_step_with_side_effects_is_compiled_on_its_own(part):
+    fused, _ = pair(part)
+    with torch.no_grad():
+        assert fused(torch.randn(1, 9, 1)).mean.isfinite().all()
+    assert fused.compiled
+    assert not fused.runner.loops
+    assert getattr(part, "calls", 9) >= 9
+
+
+def test_results_survive_a_graph_that_writes_over_its_outputs(monkeypatch):
+    def replaying(graph, inputs, mode):
+        held = []
+
+        def run(*tensors):
+            results = graph(*tensors)
+            held[:] = [old.copy_(new) for old, new in zip(held or results, results, strict=True)]
+            return held
+
+        return run
+
+    monkeypatch.setattr(rows, "HOST_DEVICES", ())
+    fused, plain = pair(torch.sin)
+    fused.compile(backend=replaying, mode="reduce-overhead")
+    with torch.no_grad():
+        y = torch.randn(2, 5, 1)
+        close(*[f(y, generator=seeded()).mean for f in (fused, plain)])
+
+
+def test_a_compiled_chain_sweeps_as_the_plain_loop_steps(sharded):
+    parts = tfl.MarkovChain(torch.rand(3, 3).softmax(-1)), tfl.LogLikelihood()
+    model = tfl.StateSpaceModel(
+        tfl.Categorical(tfl.Probabilities([0.2, 0.3, 0.5])), *parts
+    ).double()
+    fused, plain = tfl.HMMFilter(model).compile(backend="eager"), tfl.HMMFilter(model)
+    y, plain.sweeps = 3 * torch.randn(5, 8, 3), False
+    y[1, 2] = torch.nan
+    with torch.inference_mode():
+        for found, expected in zip(fused(y)[:4], plain(y)[:4], strict=True):
+            close(found, expected, 1e-7)
+    assert sharded == [2]
+    close(*[gradients(f(y).log_likelihood.sum(), f) for f in (fused, plain)], 1e-7)
