@@ -16,15 +16,15 @@ from torchfilter.ops.rows import map_fields
 Step = Callable[..., tuple[Any, tuple[Tensor, ...]]]
 
 
-def fold(
+def prepare(
     step: Step,
     context: tuple[Any, ...],
     carry: Any,
     xs: Any,
     options: dict[str, Any] | None,
     verdicts: dict[Any, bool],
-) -> tuple[Any, tuple[Tensor, ...]]:
-    """Repeat `carry, ys = step(*context, carry, x)` along the first axis of `xs`, and stack the ys.
+) -> Callable[[], tuple[Any, tuple[Tensor, ...]]]:
+    """A function that repeats `carry, ys = step(*context, carry, x)` along `xs`, and stacks the ys.
 
     `carry` is a named tuple. Its tensors, and those of each x, have rows first. `options` are for
     `loops.build`, and `verdicts` remembers for which shapes the rows may be parted.
@@ -46,12 +46,14 @@ def fold(
         captured, trains = _capture(step, context, carry, xs, rows)
         if (name := repr(options)) not in captured.programs:
             captured.programs[name] = (TrainedProgram if trains else Program)(captured, options)
-    leaves = tracing.tensors(xs)
-    results = captured.programs[name](
-        *carry, *[leaves[k] for k in captured.used], *captured.constants
-    )
-    after = type(carry)(*[x[:batch] for x in results[: len(carry)]])
-    return after, tuple(y[:, :batch] if batch % rows else y for y in results[len(carry) :])
+    program, leaves = captured.programs[name], tracing.tensors(xs)
+
+    def run() -> tuple[Any, tuple[Tensor, ...]]:
+        results = program(*carry, *[leaves[k] for k in captured.used], *captured.constants)
+        after = type(carry)(*[x[:batch] for x in results[: len(carry)]])
+        return after, tuple(y[:, :batch] if batch % rows else y for y in results[len(carry) :])
+
+    return run
 
 
 def _capture(step: Step, context: Any, carry: Any, xs: Any, rows: int) -> tuple[Captured, bool]:

@@ -31,6 +31,11 @@ def _one_step(step: Step, context: tuple[Any, ...], carry: Any, x: Any) -> tuple
     return tracing.map_tensors(tracing.fresh, step(*context, carry, x))
 
 
+def _raise_plain_faults(step: Step, context: tuple[Any, ...], carry: Any, xs: Any) -> None:
+    """If the compiler failed for a fault in the model or the data, an eager step says it better."""
+    step(*context, carry, tracing.map_tensors(lambda x: x[0], xs))
+
+
 class Fusion:
     """Runs chunks of steps through `torch.compile`, and falls back when that cannot be done."""
 
@@ -60,20 +65,14 @@ class Fusion:
 
         None says that the caller must take the steps itself.
         """
-        while self.working and all(map(tracing.is_plain, tracing.tensors((carry, xs)))):
-            loops = self.loops and rows.on_host(carry[0])
+        if done := self.try_loop(step, context, carry, xs):
+            return done
+        if self._serves(carry, xs):
             try:
-                return (self.fold if loops else self._stepped)(step, context, carry, xs)
-            except Exception as error:
-                if not loops and not isinstance(error, tracing.compiler_errors()):
-                    raise
-                failure = error
-            # If the fault is in the model or the data, this raises it plainly.
-            step(*context, carry, tracing.map_tensors(lambda x: x[0], xs))
-            if loops and "InvalidCxxCompiler" not in repr(failure):
-                self.loops = False
-            else:
-                self._give_up(context[0], failure)
+                return self._stepped(step, context, carry, xs)
+            except tracing.compiler_errors() as error:
+                _raise_plain_faults(step, context, carry, xs)
+                self._give_up(context[0], error)
         return None
 
     @functools.cached_property
@@ -81,25 +80,29 @@ class Fusion:
         """The runner of smoothers, whose failures need not slow the filter."""
         return Fusion(self.options, "'s smoother")
 
-    def try_fold(self, step: Step, context: Any, carry: Any, xs: Any) -> Any:
-        """`fold` for a sweep's step, or None if that cannot be had."""
-        if not (self.working and self.loops and rows.on_host(carry[0])):
+    def try_loop(self, step: Step, context: tuple[Any, ...], carry: Any, xs: Any) -> Any:
+        """`repeat` as a generated loop, or None if that cannot be had."""
+        if not (self.loops and rows.on_host(carry[0]) and self._serves(carry, xs)):
             return None
         try:
-            return self.fold(step, context, carry, xs)
-        except Exception:  # The plain loop takes the call, and says what is wrong.
+            run = self.prepare(step, context, carry, xs)
+        except Exception:  # Another release of torch may fail here in any way.
+            _raise_plain_faults(step, context, carry, xs)
             self.loops = False
             return None
+        return run()
 
-    def fold(self, step: Step, context: Any, carry: Any, xs: Any) -> tuple[Any, Any]:
-        """`folding.fold`, with these options."""
+    def _serves(self, carry: Any, xs: Any) -> bool:
+        return self.working and all(map(tracing.is_plain, tracing.tensors((carry, xs))))
+
+    def prepare(self, step: Step, context: Any, carry: Any, xs: Any) -> Callable[[], Any]:
         from torchfilter.filters.fused import folding  # It loads the compiler, which takes seconds.
 
         options = None
         if self.options.get("backend", "inductor") == "inductor":
             mode = torch._inductor.list_mode_options(self.options.get("mode") or "default")
             options = {**mode, **(self.options.get("options") or {}), "triton.cudagraphs": False}
-        return folding.fold(step, context, carry, xs, options, self._verdicts)
+        return folding.prepare(step, context, carry, xs, options, self._verdicts)
 
     def _stepped(self, step: Step, context: Any, carry: Any, xs: Any) -> tuple[Any, Record]:
         compiled, records, trains = self._compiled_step(), [], torch.is_grad_enabled()

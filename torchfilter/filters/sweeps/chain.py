@@ -82,7 +82,7 @@ class ChainSweep(Sweep):
         trains = any(x.requires_grad for x in (start, evidence, self.transition))
         if self.fused and not trains:
             context, carry = (self.transition,), _Probabilities(start)
-            if done := self.f.runner.try_fold(_step, context, carry, evidence):
+            if done := self.f.runner.try_loop(_step, context, carry, evidence):
                 return done[1]
         scaled, peak = chain_passes.likelihoods(evidence)
         probs, sums = chain_passes.forward(start, self.transition, scaled)
