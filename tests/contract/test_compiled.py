@@ -59,4 +59,4 @@ def test_compiled_equals_eager_for_any_length(subject, device, path, use, monkey
             )
             close(found, wanted, 1e-7)
     assert fused.compiled
-    assert path == "accelerator" or (fused.runner.loops and fused.runner.backward.loops)
+    assert path == "accelerator" or (fused._runner.loops and fused._runner.backward.loops)

@@ -18,7 +18,7 @@ BRIEF = Training(iterations=2, streams=4, window=8)
 KINDS = {
     "finite": FiniteStateDecoder,
     "kalman": KalmanDecoder,
-    "particle": functools.partial(ParticleDecoder, num_particles=128, prototypes=20),
+    "particle": functools.partial(ParticleDecoder, num_particles=128, num_prototypes=20),
 }
 
 

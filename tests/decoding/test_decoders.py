@@ -104,7 +104,7 @@ def test_bad_calls_say_why():
 
 def test_it_is_a_differentiable_layer_on_either_kind_of_device(decoder, monkeypatch):
     def run():
-        mean = decoder.double()(TEST.counts[:12].reshape(2, 6, 16), seeded())
+        mean = decoder.double()(TEST.counts[:12].reshape(2, 6, 16), generator=seeded())
         return mean, gradients(mean.sum(), decoder)
 
     mean, gradient = run()
@@ -125,6 +125,21 @@ def test_no_value_is_read_and_no_devices_mix(fake):
         if fake == "meta":
             found.append(gradients(mean.sum(), decoder))
     assert {x.device.type for x in found} == {fake}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error:.*runs eagerly")
+@pytest.mark.parametrize("host", [("cpu",), ()])
+@pytest.mark.parametrize("method", ["finite", "kalman", "particle"])
+def test_the_front_end_and_the_filter_are_each_one_graph(method, host, monkeypatch):
+    decoder, counts = fitted(method).double(), TEST.counts[:9]
+    expected = [decoder.predict(counts, smooth=smooth) for smooth in (False, True)]
+    monkeypatch.setattr(rows, "HOST_DEVICES", host)
+    decoder._observe = torch.compile(decoder._observe, backend="aot_eager", fullgraph=True)
+    decoder.filter.sweeps = False
+    assert decoder.compile(backend="aot_eager" if host == () else "eager").compiled
+    for smooth, wanted in enumerate(expected):
+        same(decoder.predict(counts, smooth=bool(smooth)), wanted, 1e-6)
 
 
 @pytest.mark.parametrize(

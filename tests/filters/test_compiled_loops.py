@@ -89,7 +89,7 @@ def test_a_step_with_side_effects_is_compiled_on_its_own(part):
     with torch.no_grad():
         assert fused(torch.randn(1, 9, 1)).mean.isfinite().all()
     assert fused.compiled
-    assert not fused.runner.loops
+    assert not fused._runner.loops
     assert getattr(part, "calls", 9) >= 9
 
 

@@ -29,7 +29,7 @@ def test_generated_code_equals_eager_and_serves_any_length(monkeypatch):
         fused.reset(2, generator=(generator := seeded()))
         close(fused.step(y[:, 0], dt=0.01, generator=generator).mean, expected.mean[:, 0])
     assert fused.compiled
-    assert fused.runner.loops
+    assert fused._runner.loops
 
 
 @pytest.mark.slow

@@ -67,3 +67,9 @@ def test_pynapple_objects():
     assert (
         len(from_pynapple(spikes, path, epochs=nap.IntervalSet([101, 105], [102, 106])).starts) == 2
     )
+
+
+def test_spike_trains_may_come_from_a_generator():
+    trains = [[0.01, 0.12], [0.07]]
+    found = bin_spikes((train for train in trains), epochs=[0, 0.15])
+    assert found.counts.tolist() == [[1, 0], [0, 1], [1, 0]]

@@ -7,6 +7,7 @@ from torchfilter.cli import common, learning
 from torchfilter.cli.arguments import Decode
 from torchfilter.decoding import Decoder
 from torchfilter.decoding.writing import whole_file
+from torchfilter.recordings.binning import same_width
 
 _FIELDS = ("times", "mean", "median", "lower", "upper")
 
@@ -20,7 +21,7 @@ def decode(options: Decode) -> None:
     if out.exists() and not options.overwrite:
         raise ValueError(f"--out {out} exists; name a new file, or add --overwrite")
     decoder = Decoder.load(options.decoder).to(device)
-    if options.bin_width is not None and not abs(options.bin_width / decoder.dt - 1) <= 0.01:
+    if options.bin_width is not None and not same_width(options.bin_width, decoder.dt):
         raise ValueError(
             f"--bin-width is {options.bin_width:g}; expected {decoder.dt:g}, the decoder's"
         )

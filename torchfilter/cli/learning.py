@@ -12,19 +12,16 @@ from torchfilter.cli.arguments import Evaluate, Fit, Learning, Spikes
 from torchfilter.decoding import (
     AutoDecoder,
     Decoder,
-    FiniteStateDecoder,
-    KalmanDecoder,
-    ParticleDecoder,
     Training,
     lessons,
     ranks,
     rehearsal,
 )
+from torchfilter.decoding.base import METHODS
 from torchfilter.decoding.space import Space
 from torchfilter.ops import checks
 from torchfilter.recordings import Recording, read_recording
 
-_DECODERS = {k.method: k for k in (AutoDecoder, FiniteStateDecoder, KalmanDecoder, ParticleDecoder)}
 CHECKPOINTS, LOGS = "checkpoints", "tensorboard"
 # The bins from which compiling a particle decoder saves time on two cores.
 _BREAK_EVEN = 30_000
@@ -67,7 +64,7 @@ def prepare(options: Evaluate | Fit) -> tuple[Decoder, Training]:
     if options.resume and not (options.out and (options.out / CHECKPOINTS).is_dir()):
         raise ValueError(f"--resume found no {CHECKPOINTS}; name the interrupted run with --out")
     common.require_free(options.out, options.overwrite or options.resume)
-    kind: Any = _DECODERS[options.method]
+    kind: Any = METHODS[options.method]
     return kind(period=options.period or None, seed=options.seed, **more), Training(
         options.iterations
     )
@@ -110,7 +107,7 @@ def speed_up(decoder: Decoder, bins: int, options: Spikes) -> None:
 
 def forget_checkpoints(folder: Path) -> None:
     for place in (folder / CHECKPOINTS / rehearsal.NAME, folder / CHECKPOINTS):
-        for method in _DECODERS:
+        for method in METHODS:
             (place / f"{method}.pt").unlink(missing_ok=True)
         if place.is_dir() and not any(place.iterdir()):
             place.rmdir()

@@ -26,7 +26,7 @@ from torchfilter.recordings import Recording, binning
 # The smoother takes a block of bins at a time, and looks up to this far beyond it.
 _LOOK_AHEAD_SECONDS = 60.0
 _CHUNK = 512
-_METHODS: dict[str, type["Decoder"]] = {}
+METHODS: dict[str, type["Decoder"]] = {}
 
 
 class Decoder(nn.Module):
@@ -53,7 +53,7 @@ class Decoder(nn.Module):
 
     def __init_subclass__(cls) -> None:
         if "method" in vars(cls):
-            _METHODS.setdefault(cls.method, cls)
+            METHODS.setdefault(cls.method, cls)
 
     def __init__(self, *, period: Period = None, seed: int = 0) -> None:
         super().__init__()
@@ -113,7 +113,7 @@ class Decoder(nn.Module):
         recording = lessons.trim(recording)
         fresh = type(self)(**self.options).to(self.anchor)
         space = Space.of(recording.state[recording.tracked], self.options["period"])
-        active = np.flatnonzero((recording.counts[recording.tracked] > 0).any(0)).tolist()
+        active = lessons.active_units(recording)
         fresh._adopt(recording.dt, recording.units, recording.counts.shape[1], active, space)
         lesson = Lesson(recording, fresh.space, fresh.columns)
         fresh.rates.copy_(lesson.rates)
@@ -147,7 +147,7 @@ class Decoder(nn.Module):
 
     # Decoding.
 
-    def forward(self, counts: Values, generator: Generators = None) -> Tensor:
+    def forward(self, counts: Values, *, generator: Generators = None) -> Tensor:
         """The causal mean `[B, T, D]` for counts `[B, T, units]`, with its gradient."""
         spikes = self._read(counts, ("B, T", "T"))
         posterior, _ = self._run(spikes if spikes.ndim == 3 else spikes[None], None, generator)
@@ -257,6 +257,7 @@ class Decoder(nn.Module):
 
     @property
     def compiled(self) -> bool:
+        """Whether any of its filters is compiled."""
         return any(isinstance(part, Filter) and part.compiled for part in self.modules())
 
     # Saving.
@@ -298,14 +299,14 @@ class Decoder(nn.Module):
 
     def _member(self, method: str, options: dict[str, Any]) -> Any:
         """An unfitted decoder for the same bins, units and behaviour."""
-        other = _METHODS[method](**options).to(self.anchor)
+        other = METHODS[method](**options).to(self.anchor)
         other._adopt(self.dt, self.units, self.count, self.active, copy.deepcopy(self.space))
         other.rates.copy_(self.rates)
         return other
 
 
 def _rebuild(description: dict[str, Any], dtype: torch.dtype) -> Decoder:
-    decoder, units = _METHODS[description["method"]](**description["options"]), description["units"]
+    decoder, units = METHODS[description["method"]](**description["options"]), description["units"]
     count = checks.require_count("count", units["count"])
     if not 0 <= min(units["active"]) <= max(units["active"]) < count or not description["dt"] > 0:
         raise ValueError("units or dt are out of range")

@@ -2,7 +2,6 @@
 
 import itertools
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,7 +10,7 @@ from torchfilter.decoding.decoded import Decoded, summarise
 from torchfilter.decoding.lessons import FOLDS, Lesson
 from torchfilter.decoding.posteriors import Normal, OnStates
 from torchfilter.decoding.space import Period, Space
-from torchfilter.recordings import Recording
+from torchfilter.recordings import Recording, binning
 
 _PLACES, _BLOCK = 256, 1024
 _WINDOWS = (0.1, 0.25, 0.5, 1.0)
@@ -19,9 +18,9 @@ _WINDOWS = (0.1, 0.25, 0.5, 1.0)
 
 def _prepare(train: Recording, test: Recording, period: Period) -> tuple[Lesson, Tensor]:
     train = lessons.trim(train)
-    if abs(test.dt / train.dt - 1) > 0.01:
+    if not binning.same_width(test.dt, train.dt):
         raise ValueError(f"test has bins of {test.dt:g} s; expected {train.dt:g} s, as train has")
-    active = np.flatnonzero((train.counts > 0).any(0)).tolist()
+    active = lessons.active_units(train)
     lesson = Lesson(train, Space.of(train.state[train.tracked], period), torch.tensor(active))
     index = matching.columns(test, train.units, train.counts.shape[1], active)
     return lesson, torch.from_numpy(matching.take(test.counts, index))

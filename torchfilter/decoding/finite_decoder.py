@@ -41,7 +41,7 @@ class FiniteStateDecoder(FilterDecoder):
     Args:
         period: The period of the behaviour if it is an angle, or one for each axis, 0 for none.
         seed: For the prototypes and for training.
-        states: The most states; a short recording gets one for every 20 bins.
+        num_states: The most states; a short recording gets one for every 20 bins.
     """
 
     method = "finite"
@@ -49,9 +49,9 @@ class FiniteStateDecoder(FilterDecoder):
     spread: Tensor
     trust: Tensor
 
-    def __init__(self, *, period: Period = None, seed: int = 0, states: int = 448) -> None:
+    def __init__(self, *, period: Period = None, seed: int = 0, num_states: int = 448) -> None:
         super().__init__(period=period, seed=seed)
-        self.options["states"] = checks.require_count("states", states, minimum=2)
+        self.options["num_states"] = checks.require_count("num_states", num_states, minimum=2)
         self._layouts: tuple[tuple[float, float], ...] = _LAYOUTS
 
     def _build(self, states: int) -> None:  # type: ignore[override]
@@ -113,7 +113,7 @@ class _FiniteLearner(Learner):
     ) -> None:
         super().__init__(lesson, decoder.seed)
         space, self.decoder = lesson.space, [decoder]  # In a list, it is not a part of this module.
-        centres = atlas.prototypes(points, decoder.options["states"], decoder.seed)
+        centres = atlas.prototypes(points, decoder.options["num_states"], decoder.seed)
         position = points[:, : space.embedded]
         values = torch.cat([position, position.square(), velocity.norm(dim=1, keepdim=True)], dim=1)
         self.sums = atlas.local_sums(lesson, points, centres, values)

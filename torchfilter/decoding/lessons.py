@@ -24,6 +24,11 @@ _BLOCK, _RUN_UP, _SETTLING = 10.0, 15.0, 3.0
 _MOST_STEPS, _MOST_SEGMENTS = 400, 8
 
 
+def active_units(recording: Recording) -> list[int]:
+    """The columns of the units that fire in tracked bins."""
+    return np.flatnonzero((recording.counts[recording.tracked] > 0).any(0)).tolist()
+
+
 def trim(recording: Recording) -> Recording:
     """The recording without its long stretches of no behaviour, if it can be learned from."""
     if not isinstance(recording, Recording):
@@ -35,7 +40,7 @@ def trim(recording: Recording) -> Recording:
         raise ValueError(f"{found}; expected at least {FEWEST_BINS}")
     near = binary_dilation(tracked, iterations=math.ceil(2 / recording.dt))
     recording = recording if near.all() else recording[near]
-    if not (recording.counts[recording.tracked] > 0).any():
+    if not active_units(recording):
         raise ValueError("no unit fires in the tracked bins; expected spikes to learn from")
     return recording
 

@@ -49,7 +49,7 @@ class ParticleDecoder(FilterDecoder):
         period: The period of the behaviour if it is an angle, or one for each axis, 0 for none.
         seed: For the prototypes, for training and for the particles.
         num_particles: For decoding. Training uses an eighth as many in each stream.
-        prototypes: At most this many kernels cover the visited states.
+        num_prototypes: At most this many kernels cover the visited states.
     """
 
     method = "particle"
@@ -61,11 +61,13 @@ class ParticleDecoder(FilterDecoder):
         period: Period = None,
         seed: int = 0,
         num_particles: int = 1024,
-        prototypes: int = 159,
+        num_prototypes: int = 159,
     ) -> None:
         super().__init__(period=period, seed=seed)
         self.options["num_particles"] = checks.require_count("num_particles", num_particles)
-        self.options["prototypes"] = checks.require_count("prototypes", prototypes, minimum=2)
+        self.options["num_prototypes"] = checks.require_count(
+            "num_prototypes", num_prototypes, minimum=2
+        )
 
     def _build(self, prototypes: int) -> None:  # type: ignore[override]
         self.evidence = SpikeEvidence(len(self.active), self.dt)
@@ -102,7 +104,7 @@ class _ParticleLearner(Learner):
         speed = atlas.size_of(velocity) / _VELOCITY_WEIGHT
         motion = torch.from_numpy(velocity / speed).to(lesson.truth)
         points = torch.cat([lesson.space.embed(lesson.truth), motion], dim=1)
-        centres = atlas.prototypes(points, decoder.options["prototypes"], decoder.seed)
+        centres = atlas.prototypes(points, decoder.options["num_prototypes"], decoder.seed)
         self.evidence = SpikeEvidence(len(lesson.rates), lesson.dt)
         self.rates = RateMaps(lesson, centres)
         self.log_blur = nn.Parameter(torch.full((lesson.space.axes,), -3.0))
@@ -152,7 +154,8 @@ class _ParticleLearner(Learner):
         smooth: bool = False,
     ) -> tuple[Posterior, FilterState]:
         y = self._evidence(fold, bins)
-        return _posterior(self.filters[0], self.log_blur, y, None, state=state, generator=generator)
+        lag = _lag(self.lesson.dt) if smooth else None
+        return _posterior(self.filters[0], self.log_blur, y, lag, state=state, generator=generator)
 
     def unseen(self, segments: list[Tensor], smooth: bool) -> Iterator[Posterior]:
         """The folds differ only in their evidence, so they share one run of the filter."""

@@ -51,7 +51,7 @@ class Filter(Online):
             others = ", ".join(sorted(_filters_for(model, Filter)))
             raise ValueError(f"{type(self).__name__} {reason}. Filters for this model: {others}")
         self.model, self.validate = model, validate
-        self.substeps = None if substeps is None else model.read_substeps(substeps)
+        self.substeps = None if substeps is None else model._read_substeps(substeps)
         self.checkpoint = checkpoint
         self.truncate = None if truncate is None else checks.require_count("truncate", truncate)
 
@@ -94,7 +94,7 @@ class Filter(Online):
         y, inputs, single = add_batch_axis(y, inputs)
         with torch.autocast(self._autocast_device, enabled=False):
             data = read_data(self.model, y, dt, inputs, lengths, self.validate)
-            result = self.run(*self._set_up(data, state, generator, keep))
+            result = self._run(*self._set_up(data, state, generator, keep))
         return result.select(0) if single else result
 
     def smooth(
@@ -120,7 +120,7 @@ class Filter(Online):
             raise ValueError(f"smooth got {unknown[0]!r}; expected {expected} for this filter")
         backward = self.smoother(**options)
         return self._backward(
-            backward, self.read_keep(keep), y, dt, inputs, lengths, state, generator
+            backward, self._read_keep(keep), y, dt, inputs, lengths, state, generator
         )
 
     def sample_paths(
@@ -184,7 +184,7 @@ class Filter(Online):
         y = no_data(self.model, state, batch, checks.require_count("steps", steps, minimum=0))
         with torch.autocast(self._autocast_device, enabled=False):
             data = read_data(self.model, y, dt, inputs, None, self.validate)
-            return self.run(*self._set_up(data, state, generator, keep, correct=False))
+            return self._run(*self._set_up(data, state, generator, keep, correct=False))
 
     def _set_up(
         self,
@@ -195,7 +195,7 @@ class Filter(Online):
         correct: bool = True,
     ) -> tuple[loop.Plan, FilterState, Data]:
         batch, steps = data.y.shape[:2]
-        requests = self.read_keep(keep)
+        requests = self._read_keep(keep)
         if state is None:
             state = self.initial_state(batch, generator=generator)
         elif self.validate:
@@ -211,15 +211,16 @@ class Filter(Online):
 
         Calls stay the same and so, up to rounding, do results. The first call with new shapes
         compiles, but T is not one of them. If compiling fails, one warning says why and the
-        filter runs eagerly. It takes the place of a parallel scan.
+        filter runs eagerly. It takes the place of a parallel scan. On CUDA,
+        `mode="reduce-overhead"` replays each step as a CUDA graph.
         """
-        self.runner = Fusion(options)
+        self._runner = Fusion(options)
         return self
 
     @property
     def compiled(self) -> bool:
         """Whether `compile` was called and has not had to give up."""
-        return isinstance(self.runner, Fusion) and self.runner.working
+        return isinstance(self._runner, Fusion) and self._runner.working
 
 
 def _filters_for(model: StateSpaceModel, base: type[Filter]) -> set[str]:

@@ -43,15 +43,15 @@ class PolynomialBasis(Basis):
 
 
 class RadialBasis(Basis):
-    """The coordinates, and `count` Gaussian bumps of `width` standard deviations an axis.
+    """The coordinates, and `num_centres` Gaussian bumps of `width` standard deviations an axis.
 
     In one dimension the bumps are spread over ±1.5; in more they sit on the first particles.
     """
 
-    def __init__(self, count: int = 5, width: float = 0.7) -> None:
+    def __init__(self, num_centres: int = 5, width: float = 0.7) -> None:
         super().__init__()
         checks.require_positive("width", torch.tensor(width))
-        self.count, self.width = checks.require_count("count", count), float(width)
+        self.count, self.width = checks.require_count("num_centres", num_centres), float(width)
 
     def forward(self, z: Tensor, particles: Tensor) -> tuple[Tensor, Tensor]:
         centres, size = particles[:, None, : self.count], z.shape[-1]

@@ -45,6 +45,7 @@ class CategoricalBelief(NamedTuple):
 
     @property
     def probs(self) -> Tensor:
+        """`[B, K]`. `weights` and `density` are the same."""
         return logspace.exp(self.log_probs)
 
     @property
@@ -80,6 +81,7 @@ class ParticleBelief(NamedTuple):
 
     @property
     def weights(self) -> Tensor:
+        """`[B, N]`, which sum to 1."""
         return logspace.exp(self.log_weights)
 
     @property

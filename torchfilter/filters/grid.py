@@ -208,14 +208,14 @@ class GridFilter(FiniteFilter):
         out = self(y, keep="density", **call)
         return out.density, out.step_log_likelihood.cumsum(-1) - reference
 
-    def run(self, plan: loop.Plan, state: FilterState, data: Data) -> FilterResult:
+    def _run(self, plan: loop.Plan, state: FilterState, data: Data) -> FilterResult:
         fields = sum(what in ("density", "probs", "weights", "log_probs") for _, what in plan.keep)
         self._require_memory(
             fields * math.prod(data.y.shape[:2]) * self.grid.total, "keeping each step's density"
         )
         if not (self.validate and self.warn_at_edge) or all(self.grid.periodic):
-            return super().run(plan, state, data)
-        out = super().run(plan._replace(keep=(*plan.keep, ("_edge", _edge_mass))), state, data)
+            return super()._run(plan, state, data)
+        out = super()._run(plan._replace(keep=(*plan.keep, ("_edge", _edge_mass))), state, data)
         mass = out.kept.pop("_edge")
         if has_values(mass) and (mass > _EDGE_MASS).any():
             warnings.warn(

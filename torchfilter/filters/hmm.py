@@ -32,14 +32,14 @@ class HMMFilter(FiniteFilter):
 
     def __init__(self, model: StateSpaceModel, *, parallel: bool = False, **options: Any) -> None:
         super().__init__(model, **options)
-        self.runner = ParallelScan(scans.chain_beliefs, self._element) if parallel else None
+        self._runner = ParallelScan(scans.chain_beliefs, self._element) if parallel else None
 
     def _element(self, y: Tensor, moves: list[Step], step: Step) -> tuple[Tensor, ...]:
         """The step as a matrix of log p(x', y | x)."""
         evidence = torch.where(step.observed.any(-1), self.evidence(y, step), 0.0)
         return (logspace.log(self.transition(moves, len(y))) + evidence[:, None],)
 
-    def sweep(self, plan: Plan, belief: Any, data: Data) -> Sweep | None:
+    def _sweep(self, plan: Plan, belief: Any, data: Data) -> Sweep | None:
         return ChainSweep.for_call(self, plan, data)
 
     def evidence(self, y: Tensor, step: Step) -> Tensor:

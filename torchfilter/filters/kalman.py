@@ -33,7 +33,7 @@ class KalmanFilter(GaussianFilter):
             raise ValueError(
                 "parallel is set, but wrapping angles is not linear; expected no angles"
             )
-        self.runner = ParallelScan(scans.gaussian_beliefs, self._element) if parallel else None
+        self._runner = ParallelScan(scans.gaussian_beliefs, self._element) if parallel else None
 
     def _element(self, y: Tensor, moves: list[Step], step: Step) -> tuple[Tensor, ...]:
         matrix, noise, offset = kalman.compose([move.terms for move in moves])
@@ -42,7 +42,7 @@ class KalmanFilter(GaussianFilter):
         innovation = observation.residual(y, gaussian.transform(h, offset) + bias, step)
         return scans.gaussian_element(matrix, noise, offset, h, r, innovation, step.observed)
 
-    def sweep(self, plan: Plan, belief: Any, data: Data) -> Sweep | None:
+    def _sweep(self, plan: Plan, belief: Any, data: Data) -> Sweep | None:
         return LinearSweep.for_call(self, plan, belief, data) if data.y.shape[1] > 3 else None
 
     @classmethod

@@ -50,7 +50,7 @@ def make_plan(
     if predict:
         parts = f.substeps or model.substeps
         # A compiled loop must get the same kind of terms for every T.
-        repeats = f.runner is not None or data.y.shape[1] >= _MANY_STEPS
+        repeats = f._runner is not None or data.y.shape[1] >= _MANY_STEPS
         varying = model.signal.time_varying
         signal = make_stage(
             f.prepare_signal, varying, dt, period, dtype, parts, f.share_signal, repeats
@@ -140,10 +140,10 @@ def stack(records: list[Record]) -> Record:
 
 def find_sweep(f: "Recursion", plan: Plan, belief: Any, data: Data) -> sweeps.Sweep | None:
     """The filter's short cut for this call. A parallel scan that was asked for comes first."""
-    if getattr(f.runner, "chosen", False) or not data.y.shape[1]:
+    if getattr(f._runner, "chosen", False) or not data.y.shape[1]:
         return None
     sweeping = f.sweeps and sweeps.is_open(f, plan, belief, data)
-    return f.sweep(plan, belief, data) if sweeping else None
+    return f._sweep(plan, belief, data) if sweeping else None
 
 
 def run(f: "Recursion", plan: Plan, state: FilterState, data: Data) -> FilterResult:
@@ -188,8 +188,8 @@ def _run_chunks(
         record = (*view.summarise(plan.period), time, time > 0, *kept)
         return state, tuple(x.unsqueeze(1)[:, :0] for x in record)
     chunks = Chunks(steps)
-    runner: Any = sweep or functools.partial(f.runner or run_eagerly, f, plan)
-    size = sweep.chunk if sweep else f.runner.chunk(belief, data) if f.runner else CHUNK
+    runner: Any = sweep or functools.partial(f._runner or run_eagerly, f, plan)
+    size = sweep.chunk if sweep else f._runner.chunk(belief, data) if f._runner else CHUNK
     if f.checkpoint and torch.is_grad_enabled():
         # The noise is a function of the keys, so the second pass repeats the first exactly.
         runner, size = functools.partial(checkpoint, runner, use_reentrant=False), math.isqrt(steps)

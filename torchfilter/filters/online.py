@@ -127,13 +127,13 @@ class Online(Recursion):
             plan = loop.make_plan(
                 self,
                 data,
-                self.read_keep(keep),
+                self._read_keep(keep),
                 predict,
                 y is not None,
             )
             data = data._replace(keys=self._keys(1, batch, generator) if keys is None else keys)
             start = held if predict else held._replace(time=held.time - data.dt.reshape(-1))
-            result = self.run(plan, self._adopt(start), data)
+            result = self._run(plan, self._adopt(start), data)
         time = result.state.time if predict else held.time
         history = held.history if y is None else result.state.history
         self.state = state = FilterState(result.state.belief, time, history)

@@ -27,7 +27,7 @@ class Recursion(nn.Module):
     belief_type: ClassVar[Any]
     view_type: ClassVar[Any] = None
     stochastic: ClassVar[bool] = False
-    # Whether to look for a `sweep`. Clear it on an instance to take every step in turn.
+    # Whether to look for a sweep. Clear it on an instance to take every step in turn.
     sweeps: bool = False
     model: StateSpaceModel
     substeps: int | None
@@ -35,7 +35,7 @@ class Recursion(nn.Module):
     checkpoint: bool
     truncate: int | None
     # Runs the steps of a chunk in place of the plain loop, if set.
-    runner: Any = None
+    _runner: Any = None
 
     # What a subclass writes.
 
@@ -85,7 +85,7 @@ class Recursion(nn.Module):
         """Terms that do not depend on dt, for `prepare_signal` to find in `step.terms`."""
         return None
 
-    def read_keep(self, keep: Keep) -> Requests:
+    def _read_keep(self, keep: Keep) -> Requests:
         return read_keep(keep, self.view_type or self.belief_type, self.belief_type)
 
     def prepare_signal(self, step: Step) -> Any:
@@ -107,11 +107,11 @@ class Recursion(nn.Module):
         predicted = self.predict_interval(belief, moves)
         return predicted, *self.correct_belief(predicted, y, step, period)
 
-    def run(self, plan: loop.Plan, state: FilterState, data: Data) -> FilterResult:
+    def _run(self, plan: loop.Plan, state: FilterState, data: Data) -> FilterResult:
         """The time loop, for checked arguments."""
         return loop.run(self, plan, state, data)
 
-    def sweep(self, plan: loop.Plan, belief: Any, data: Data) -> Sweep | None:
+    def _sweep(self, plan: loop.Plan, belief: Any, data: Data) -> Sweep | None:
         """A short cut for a call whose steps are all alike, if this filter has one."""
         return None
 

@@ -68,7 +68,7 @@ def run(
             "keep has 'belief'; expected its parts, such as 'covariance', when smoothing"
         )
     stored = (*early, *belief_requests(f.belief_type), (HELD, HELD))
-    out = f.run(plan._replace(keep=stored), state, data)
+    out = f._run(plan._replace(keep=stored), state, data)
     held, stacked = out.kept.pop(HELD), out.kept.pop("belief")
     sweep = loop.find_sweep(f, plan, state.belief, data) if backward.exact else None
     plan = plan._replace(keep=late)
@@ -120,7 +120,7 @@ def _step_back(
         items[-1], Step(state.belief[0].new_ones(1, 1, 1), period=plan.period, noise=noise)
     )
     records = [loop.stack([_record(backward, plan, carry)])]
-    context, runner = (f, backward, forward_only), getattr(f.runner, "backward", None)
+    context, runner = (f, backward, forward_only), getattr(f._runner, "backward", None)
     for stop in range(steps - 1, 0, -loop.CHUNK):
         links = [
             _Link(items[k - 1], each[k], held[:, k], None if key is None else key[0] ^ k)

@@ -18,6 +18,16 @@ from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.tuning import GaussianTuning
 from torchfilter.ops import checks
 
+__all__ = [
+    "binary_channel",
+    "clicks",
+    "constant_jump_diffusion",
+    "double_well",
+    "independent_axes",
+    "lorenz96",
+    "two_bumps",
+]
+
 
 def _identity(x: Tensor) -> Tensor:
     return x

@@ -80,14 +80,15 @@ def apply_adjoint(
     density: Values,
     bounds: Bounds | None = None,
     *,
-    periodic: Sequence[int] = (),
+    angles: Sequence[int] = (),
     t: float = 0.0,
     u: Values | None = None,
 ) -> Tensor:
     """dp/dt by the master equation of a chain, or the Fokker-Planck equation on a grid.
 
     `density` is `[..., K]` for a chain. Otherwise its last D axes are the grid that `bounds` spans
-    as in `GridFilter`, and the result is that filter's Markov chain, so it sums to 0.
+    as in `GridFilter`, and the result is that filter's Markov chain, so it sums to 0. The axes in
+    `angles` wrap.
     """
     p = as_floats("density", density)
     step = _context(p, t, u, signal.continuous)
@@ -97,6 +98,6 @@ def apply_adjoint(
         return p @ matrix
     if bounds is None or p.ndim < len(bounds):
         raise ValueError(f"bounds is {bounds}; expected (low, high) for each grid axis of density")
-    grid = make_lattice(bounds, p.shape[p.ndim - len(bounds) :], periodic)
+    grid = make_lattice(bounds, p.shape[p.ndim - len(bounds) :], angles)
     edges = lattice.as_edges(grid, *chain_on_grid(signal, grid, step))
     return lattice.adjoint(p.reshape(-1, grid.total).double(), edges).reshape(p.shape).to(p.dtype)

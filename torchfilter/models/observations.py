@@ -64,6 +64,11 @@ class Observation(Component):
         """Whether `log_prob` on a table of states stores nothing as large as `[B, K, L]`."""
         return False
 
+    @property
+    def needs_finite_state(self) -> bool:
+        """Whether it holds a value for each of K states, and so means nothing for others."""
+        return False
+
     def response(self, name: str, x: Tensor, step: Step) -> Tensor:
         """A term that is a function of the state, or a matrix `[L, D]` to multiply it with."""
         if self.depends_on_state(name):
@@ -203,6 +208,10 @@ class CategoricalObservation(Observation):
         bad = (y < 0) | (y >= symbols) | (y.frac() > 0)
         checks.forbid("y", y, bad, f"the index of a symbol, a whole number in [0, {symbols})")
 
+    @property
+    def needs_finite_state(self) -> bool:
+        return not self.depends_on_state("probs")
+
     def _probs(self, x: Tensor, step: Step) -> Tensor:
         if self.depends_on_state("probs"):
             return self.response("probs", x, step)
@@ -237,6 +246,10 @@ class LogLikelihood(Observation):
 
     @property
     def scores_by_product(self) -> bool:
+        return self.fn is None
+
+    @property
+    def needs_finite_state(self) -> bool:
         return self.fn is None
 
     def check_data(self, y: Tensor) -> None:

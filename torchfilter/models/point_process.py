@@ -71,8 +71,10 @@ class PoissonObservation(Observation):
         return logspace.exp(log_rate), log_rate
 
     def log_prob(self, x: Tensor, y: Tensor, step: Step) -> Tensor:
-        tuned = step.terms is None and isinstance(self.rate, Tuning)
-        rate, log_rate = self.rate.for_likelihood(x) if tuned else self.rates(x, step)
+        if step.terms is None and isinstance(self.rate, Tuning):
+            rate, log_rate = self.rate.for_likelihood(x)
+        else:
+            rate, log_rate = self.rates(x, step)
         require_channels(y, rate.shape[-1])
         return poisson.log_prob(y, rate, log_rate, step.dt * step.observed, step.terms is not None)
 

@@ -65,9 +65,15 @@ class StateSpaceModel(nn.Module):
         if isinstance(signal, Chain) and not isinstance(self.initial, Categorical):
             found = type(self.initial).__name__
             raise ValueError(f"initial is a {found}; expected a Categorical for a Markov chain")
+        if observation.needs_finite_state and not isinstance(signal, Chain):
+            raise ValueError(
+                f"observation is a {type(observation).__name__} with a value for each state, but "
+                f"the signal is a {type(signal).__name__}; expected a Markov chain, or an "
+                "observation with a function of the state"
+            )
         checks.require_finite("start_time", torch.tensor(start_time, dtype=torch.float64))
         self.state_size = self.initial.size
-        self.substeps, self.start_time = self.read_substeps(substeps), float(start_time)
+        self.substeps, self.start_time = self._read_substeps(substeps), float(start_time)
         # An empty tensor that follows `.to()`, even in a model made of functions alone.
         self.register_buffer("anchor", self._make_anchor(), persistent=False)
         self.angles = _read_angles("angles", angles, self.state_size)
@@ -94,7 +100,7 @@ class StateSpaceModel(nn.Module):
             period[index].fill_(value)
         return period
 
-    def read_substeps(self, substeps: int) -> int:
+    def _read_substeps(self, substeps: int) -> int:
         if checks.require_count("substeps", substeps) > 1 and not self.continuous:
             raise ValueError(f"substeps is {substeps}; expected 1 for a discrete-time signal")
         return int(substeps)

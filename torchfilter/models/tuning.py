@@ -17,6 +17,7 @@ class Tuning(nn.Module):
     """Base class. Write `log_rate`, which stays accurate where the rate itself underflows."""
 
     def log_rate(self, x: Tensor) -> Tensor:
+        """The log of each unit's rate `[..., L]`, for states `[..., D]`."""
         raise NotImplementedError
 
     def forward(self, x: Tensor) -> Tensor:

@@ -21,4 +21,5 @@ def empty(shape: tuple[int, ...], dtype: torch.dtype, like: Tensor) -> Tensor:
     if size < _LARGE or not on_host(like):
         return torch.empty(shape, dtype=dtype, device=like.device)
     storage = torch.from_numpy(np.empty(size, np.uint8)).untyped_storage()
-    return torch.empty(0, dtype=dtype, device="cpu").set_(storage, 0, shape)
+    strides = [math.prod(shape[k + 1 :]) for k in range(len(shape))]
+    return torch.empty(0, dtype=dtype, device="cpu").set_(storage, 0, shape, strides)

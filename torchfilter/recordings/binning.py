@@ -160,10 +160,15 @@ def _from_counts(
     return recording if dt is None else widen(recording, dt)
 
 
+def same_width(found: float, dt: float) -> bool:
+    """Whether two widths of bins differ by no more than clocks do."""
+    return abs(found - dt) <= 0.01 * dt
+
+
 def widen(recording: Recording, dt: float) -> Recording:
     """The recording in bins of `dt`, a whole multiple of its own. Part-filled bins are dropped."""
     factor = round(dt / recording.dt)
-    if factor < 1 or abs(factor * recording.dt - dt) > 0.01 * dt:
+    if factor < 1 or not same_width(factor * recording.dt, dt):
         raise ValueError(
             f"the counts are in bins of {recording.dt:g} s, which cannot make bins of {dt:g} s; "
             "expected a whole multiple, or spike times"

@@ -1,6 +1,6 @@
 """Recordings from what is in memory already."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,11 +17,11 @@ def bin_spikes(
     *,
     times: ArrayLike | None = None,
     state: ArrayLike | None = None,
-    dt: float = binning.DT,
+    dt: float | None = None,
     epochs: ArrayLike | None = None,
     max_still: float = binning.MAX_STILL,
 ) -> Recording:
-    """Count spikes in bins of `dt` seconds, and bring the behaviour to the same bins.
+    """Count spikes in bins of `dt` seconds, by default 0.05, and bring the behaviour to them.
 
     Args:
         spike_times: In seconds: an array for each unit, in a list or a dict by id; or one array
@@ -29,7 +29,7 @@ def bin_spikes(
         times: The time stamps of `state`, the behaviour `[n, D]`.
         epochs, max_still: As for `read_recording`.
     """
-    given: Any = spike_times
+    given: Any = list(spike_times) if isinstance(spike_times, Iterator) else spike_times
     if spike_units is not None:
         spikes = sources.labelled_spikes(given, spike_units)
     elif isinstance(given, Mapping):

@@ -23,7 +23,7 @@ def insert(module: GraphModule) -> GraphModule:
     for node in chosen:
         with module.graph.inserting_after(node):
             stored = module.graph.call_function(_store, (node,))
-        node.replace_all_uses_with(stored, lambda user, stored=stored: user is not stored)  # type: ignore[misc]
+        node.replace_all_uses_with(stored, lambda user, stored=stored: user is not stored)
     module.recompile()
     return module
 

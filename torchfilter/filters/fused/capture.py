@@ -52,7 +52,7 @@ def capture(step: Callable[..., Any], context: tuple[Any, ...], carry: Any, x: A
     through modules or closures too, are its constants.
     """
     with tracing.compiler_settings():
-        results = _record(step, context, carry, x)
+        results: Any = _record(step, context, carry, x)
     recorder, inputs, _ = results[0]
     leaves, read = tracing.tensors(x), set(map(id, inputs))
     used = [k for k, tensor in enumerate(leaves) if id(tensor) in read]

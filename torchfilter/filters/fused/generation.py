@@ -51,7 +51,7 @@ class _Wrapper(CppWrapperCpu):
         self.writeline("std::vector<RAIIAtenTensorHandle> kept;")
         super().codegen_while_loop(*arguments, **options)
 
-    def make_allocation(self, name: str, device: Any, dtype: Any, shape: Any, *rest: Any) -> str:  # type: ignore[override]
+    def make_allocation(self, name: str, device: Any, dtype: Any, shape: Any, *rest: Any) -> str:
         declaration = super().make_allocation
         sizes = [int(n) if getattr(n, "is_number", True) else _KEPT + 1 for n in shape]
         if len(self.codegened_graph_stack) < 2 or torch.Size(sizes).numel() > _KEPT:

@@ -38,7 +38,7 @@ class ChainSweep(Sweep):
         self.f, self.plan, self.transition = f, plan, transition
         batch, _, channels = data.y.shape
         terms = 1 if f.model.observation.scores_by_product else channels
-        self.fused = f.compiled and f.runner.loops
+        self.fused = f.compiled and f._runner.loops
         numbers = _NUMBERS if rows.on_host(data.y) and not self.fused else 32 * _NUMBERS
         numbers = max(numbers, 8 * _NUMBERS) if batch == 1 else numbers  # Room for blocks.
         # With gradients every step is stored in any case, and each chunk costs a K × K product.
@@ -82,7 +82,7 @@ class ChainSweep(Sweep):
         trains = any(x.requires_grad for x in (start, evidence, self.transition))
         if self.fused and not trains:
             context, carry = (self.transition,), _Probabilities(start)
-            if done := self.f.runner.try_loop(_step, context, carry, evidence):
+            if done := self.f._runner.try_loop(_step, context, carry, evidence):
                 return done[1]
         scaled, peak = chain_passes.likelihoods(evidence)
         probs, sums = chain_passes.forward(start, self.transition, scaled)

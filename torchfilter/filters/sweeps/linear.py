@@ -72,9 +72,9 @@ class LinearSweep(Sweep):
         variance = _each_step(covs.diagonal(dim1=-2, dim2=-1).to(self.dtype), steps)
         if self._suits_blocks(data.y, belief.mean, covs, self.offset, self.bias):
             means, distance, last = self._in_blocks(belief.mean, data.y, priors)
-            record = means, variance.expand_as(means), constant.add(distance, alpha=-0.5)
-            after = GaussianBelief(last, covs[-1].expand(batch, -1, -1))
-            return after, (*record, torch.zeros_like(distance, dtype=torch.bool))
+            moments = means, variance.expand_as(means), constant.add(distance, alpha=-0.5)
+            final = GaussianBelief(last, covs[-1].expand(batch, -1, -1))
+            return final, (*moments, torch.zeros_like(distance, dtype=torch.bool))
         y = data.y.transpose(0, 1).to(torch.float64, memory_format=torch.contiguous_format)
         z = self._whiten(y - self.bias)
 
