@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 from replay_trajectory_classification import Environment, RandomWalk, SortedSpikesDecoder
-from workloads import Arrays
+from workloads import Arrays, median_error
 
 # This many pixels give about as many states on the track as torchfilter's decoder has.
 PLACE_BIN = 12.0
@@ -23,6 +23,7 @@ def maze(data: Arrays, variant: str, device: str) -> Callable[[], tuple]:
         out = decoder.predict(counts[cut:])
         places = np.stack(np.meshgrid(out.x_position, out.y_position, indexing="ij"), axis=-1)
         posteriors = out.causal_posterior, out.acausal_posterior
-        return tuple(np.tensordot(np.nan_to_num(p.values), places, 2) for p in posteriors)
+        paths = (np.tensordot(np.nan_to_num(p.values), places, 2) for p in posteriors)
+        return tuple(median_error(data, path) for path in paths)
 
     return run

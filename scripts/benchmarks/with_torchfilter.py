@@ -103,5 +103,6 @@ def maze(data: Arrays, variant: str, device: str) -> Callable[[], tuple]:
     recording, cut = Recording(data["counts"], data["state"], data["dt"]), int(data["cut"])
     decoder = FiniteStateDecoder().to(device).fit(recording[:cut], Training(iterations=0))
     return lambda: tuple(
-        decoder.predict(recording[cut:], smooth=s).numpy().mean for s in (False, True)
+        w.median_error(data, decoder.predict(recording[cut:], smooth=s).numpy().mean)
+        for s in (False, True)
     )

@@ -108,6 +108,17 @@ def maze() -> Arrays:
         }
 
 
+def median_error(data: Arrays, path: np.ndarray) -> float:
+    """That of a decoded path, which must be below half that of always guessing the mean place."""
+    truth = data["state"][int(data["cut"]) :]
+    error, blind = (
+        np.nanmedian(np.linalg.norm(truth - x, axis=1)) for x in (path, np.nanmean(truth, axis=0))
+    )
+    if not error < blind / 2:
+        raise RuntimeError(f"the median error is {error:.1f}; the mean place has {blind:.1f}")
+    return error
+
+
 _JAX = ("jax:vmap", "jax:map", "jax:cores", "jax:cores-rbg")
 _OTHERS = ("pydpf:default", "particles:default")
 _DYNAMAX = ("dynamax:vmap", "dynamax:cores-vmap")
@@ -153,6 +164,6 @@ WORKLOADS = {
         "chain", lambda: chain(256, 1000, 32), _SEQUENCE, 1e9 / 256_000,
         (1e-5, 0.05), _DYNAMAX, 1.5,
     ),
-    # The models differ, so the paths agree only roughly: each has errors of tens of pixels.
-    "decoding": Workload("maze", maze, "s", 1, (70.0, 60.0), ("replay:default",), 10, _EAGER),
+    # The models differ, and so do the paths. `median_error` checks each on its own.
+    "decoding": Workload("maze", maze, "s", 1, (np.inf,) * 2, ("replay:default",), 10, _EAGER),
 }  # fmt: skip

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchfilter.decoding.intervals import LEVEL, central
 from torchfilter.decoding.learners import Trial
 from torchfilter.decoding.space import CELLS, MARGIN, Space
-from torchfilter.ops import moments
+from torchfilter.ops import logspace, moments
 
 _ANCHORS, _MOST_BINS, _ROUNDS = 5, 1500, 12
 # Each coverage that is measured is shrunk towards the wider one, as if by this share of the bins.
@@ -38,17 +38,19 @@ def _nearness(space: Space, mean: Tensor) -> Tensor:
     return (1 - moments.wrap(gaps, _ANCHORS * space.angular[:, None]).abs()).relu()
 
 
+@torch.no_grad()
 def adjust(space: Space, marginals: Tensor, mean: Tensor, table: Tensor) -> Tensor:
     near = _nearness(space, mean)
     log_power, width = ((near * part).sum(-1, keepdim=True) for part in table)
-    logits = (marginals + 1e-20).log() * log_power.exp()
-    sharp = (logits - logits.amax(-1, keepdim=True)).clamp_min(-40).exp()
+    logits = (marginals + 1e-20).log2_().mul_(log_power.exp())
+    sharp = logits.sub_(logits.amax(-1, keepdim=True)).clamp_min_(-58).exp2_()
     # A second copy makes the blur go round an angle; zeros keep it from doing so otherwise.
     doubled = torch.cat([sharp, sharp * space.angular[:, None]], dim=-1)
     waves = torch.arange(CELLS + 1, device=mean.device) * (math.pi / CELLS)
-    passed = (waves * width / space.cell[:, None]).square().clamp_max(60).div(-2).exp()
-    blurred = torch.fft.irfft(torch.fft.rfft(doubled) * passed)[..., :CELLS].clamp_min(1e-12)
-    return blurred / blurred.sum(-1, keepdim=True)
+    passed = waves.square() / -2 * (width / space.cell[:, None]).square()
+    passed = logspace.exp_(passed.clamp_min_(-30))
+    blurred = torch.fft.irfft(torch.fft.rfft(doubled).mul_(passed))[..., :CELLS].clamp_min(1e-12)
+    return blurred.div_(blurred.sum(-1, keepdim=True))
 
 
 def calibrate(space: Space, trial: Trial, start: Tensor | None = None) -> Tensor:

@@ -65,10 +65,10 @@ class SpikeEvidence(nn.Module):
         log_exposure = log_exposure + torch.tensordot(0.5 * self.gains.to(drift), drift, 1)
         exposure = (log_exposure + self.population[1] * crowd).exp() * seen
 
-        def tables() -> tuple[Tensor, Tensor]:
+        def table() -> Tensor:
             logs = log_rates.to(features)
             logs = logs - (scale * (self.log_saturation + logs).exp()).log1p()
-            return (logs - logs.mean(0)).T, logs.exp().T
+            return torch.cat([logs - logs.mean(0), -logs.exp()], dim=1).T
 
-        logs, means = remembered(tables, log_rates, self.log_saturation, kind=features.dtype)
-        return events @ logs - exposure @ means
+        terms = remembered(table, log_rates, self.log_saturation, kind=features.dtype)
+        return torch.cat([events, exposure], dim=-1) @ terms

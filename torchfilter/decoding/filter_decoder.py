@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchfilter.decoding.base import Decoder
@@ -13,9 +12,11 @@ from torchfilter.decoding.posteriors import Posterior
 from torchfilter.decoding.training import Monitor, Trainer, Training
 from torchfilter.filters.base import Filter
 from torchfilter.filters.beliefs import FilterState
+from torchfilter.filters.result import Chunks
 from torchfilter.ops.random import Generators
 
-_CHUNK = 512
+# The front end takes at least this many bins at a time, and more while they have few counts.
+_CHUNK, _NUMBERS = 512, 2**15
 
 
 class FilterDecoder(Decoder):
@@ -65,13 +66,13 @@ class FilterDecoder(Decoder):
         smooth: bool = False,
         back: bool = True,
     ) -> tuple[Posterior, Any]:
-        (memory, state), parts = carry or (None, None), []
-        for chunk in counts.split(_CHUNK, dim=1):
+        (memory, state), parts = carry or (None, None), Chunks(counts.shape[1])
+        for chunk in counts.split(max(_CHUNK, _NUMBERS // counts[:, 0].numel()), dim=1):
             # In float64 the result does not depend on where the chunks are cut, nor then do the
             # particles that are resampled by it.
             y, memory = self._observe(chunk.double(), memory)
-            parts.append(y.to(self.anchor.dtype))
-        y = torch.cat(parts, dim=1)
+            parts.add((y.to(self.anchor.dtype).transpose(0, 1),))
+        (y,) = parts.join()
         posterior, state = self._infer(
             self._for_smoothing(y) if smooth else y, state, generator, smooth and back
         )

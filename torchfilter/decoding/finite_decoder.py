@@ -83,7 +83,7 @@ class FiniteStateDecoder(FilterDecoder):
 
     def _observe(self, counts: Tensor, memory: Any) -> tuple[Tensor, Any]:
         features, memory = self.evidence.features(counts, memory)
-        return self.evidence(features, self.log_rates) + self.bias, memory
+        return self.evidence(features, self.log_rates).add_(self.bias.double()), memory
 
     def _settled(self) -> HMMFilter:
         model: Any = self.filter.model
@@ -92,7 +92,7 @@ class FiniteStateDecoder(FilterDecoder):
         return twin
 
     def _for_smoothing(self, y: Tensor) -> Tensor:
-        return self.trust * y
+        return y.mul_(self.trust)
 
     def _infer(
         self, y: Tensor, state: FilterState | None, generator: Generators, smooth: bool

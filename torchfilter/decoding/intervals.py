@@ -17,7 +17,7 @@ def quantiles(space: Space, marginals: Tensor, mean: Tensor, levels: list[float]
         order = (start[..., None] + torch.arange(CELLS, device=mean.device)) % CELLS
         marginals, first = marginals.gather(-1, order), start.to(mean)
     # Summed in float32, a quantile in a thin stretch would depend on how the call was cut up.
-    cumulative = marginals.double().cumsum(-1)
+    cumulative = marginals.to(torch.float64, copy=True).cumsum_(-1)
     wanted = torch.stack([level * cumulative[..., -1] for level in levels], dim=-1)
     cell = torch.searchsorted(cumulative, wanted).clamp_max(CELLS - 1)
     beyond = (cumulative.gather(-1, cell) - wanted) / marginals.gather(-1, cell)

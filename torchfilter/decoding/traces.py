@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 _BLOCK = 32
 
@@ -11,18 +12,27 @@ def running(x: Tensor, memory: Tensor, decay: Tensor) -> tuple[Tensor, Tensor]:
 
     Returns the h before each step `[S, B, T, U]`, and the one after the last.
     """
-    size = max(1, min(_BLOCK, x.shape[1]))
-    steps = torch.arange(size + 1, device=x.device)
-    age = steps[:, None] - steps[:-1] - 1
     decay = decay.to(x)[:, None, None, None]
-    weights = torch.where(age >= 0, (1 - decay) * decay ** age.clamp_min(0), 0.0)
-    weights, kept = torch.where(weights > 1e-12, weights, 0.0), decay ** steps[:, None]
-    parts = []
-    for block in x.split(size, dim=1):
-        count = block.shape[1]
-        after = weights[..., : count + 1, :count] @ block
-        after = after + kept[:, :, : count + 1] * memory[:, :, None]
-        # A trace that decays for ever would become a denormal number, which is slow.
-        memory = torch.where(after[:, :, -1].abs() > 1e-12, after[:, :, -1], 0.0)
-        parts.append(after[:, :, :-1])
-    return torch.cat(parts, dim=2), memory
+    states = _decayed((1 - decay) * x, memory[:, :, None], decay)
+    # A trace that decays for ever would become a denormal number, which is slow.
+    return states[:, :, :-1], _flushed(states[:, :, -1])
+
+
+def _flushed(x: Tensor) -> Tensor:
+    return torch.where(x.abs() > 1e-12, x, 0.0)
+
+
+def _decayed(x: Tensor, start: Tensor, decay: Tensor) -> Tensor:
+    """h ← decay h + x along the last axis but one of `x`: `start`, and the h after each step."""
+    if (count := x.shape[-2]) <= _BLOCK:
+        steps = torch.arange(count + 1, device=x.device)
+        age = steps[:, None] - steps
+        weights = _flushed(torch.where(age >= 0, decay ** age.clamp_min(0), 0.0))
+        return weights @ torch.cat([start, x], dim=-2)
+    # The ends of blocks obey the same recursion, with a faster decay.
+    blocks = F.pad(x, (0, 0, 0, _BLOCK - count % _BLOCK)).unflatten(-2, (-1, _BLOCK))
+    ages = torch.arange(_BLOCK - 1, -1, -1, device=x.device)
+    ends = (_flushed(decay**ages)[..., None, :, :] @ blocks[..., :-1, :, :])[..., 0, :]
+    starts = _decayed(ends, start, _flushed(decay**_BLOCK))
+    states = _decayed(blocks[..., :-1, :], starts[..., None, :], decay[..., None])
+    return states.flatten(-3, -2)[..., : count + 1, :]

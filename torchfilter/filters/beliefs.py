@@ -96,7 +96,7 @@ class ParticleBelief(NamedTuple):
         return moments.weighted_covariance(self.particles, self.weights, period)
 
     def is_sound(self) -> Tensor:
-        return self.particles.detach().square().sum((1, 2)).isfinite()
+        return torch.linalg.vector_norm(self.particles.detach().flatten(1), dim=1) < torch.inf
 
 
 class FilterState(NamedTuple):

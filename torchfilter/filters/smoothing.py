@@ -67,10 +67,14 @@ def run(
         raise ValueError(
             "keep has 'belief'; expected its parts, such as 'covariance', when smoothing"
         )
+    sweep = loop.find_sweep(f, plan, state.belief, data) if backward.exact else None
+    plain = sweep is not None and sweep.smooths_moments and not plan.keep
+    if sweep and plain and not (out := f._run(plan, state, data)).failed.any():
+        mean, variance = sweep.smooth_moments(out.mean.transpose(0, 1), data)
+        return out._replace(mean=mean.transpose(0, 1), variance=variance.transpose(0, 1))
     stored = (*early, *belief_requests(f.belief_type), (HELD, HELD))
     out = f._run(plan._replace(keep=stored), state, data)
     held, stacked = out.kept.pop(HELD), out.kept.pop("belief")
-    sweep = loop.find_sweep(f, plan, state.belief, data) if backward.exact else None
     plan = plan._replace(keep=late)
     if sweep is None or out.failed.any():
         record = _step_back(f, backward, plan, state, data, stacked, held, key)

@@ -1,5 +1,6 @@
 """The jump-diffusion signal."""
 
+import torch
 from torch import Tensor
 
 from torchfilter.models.component import Term, require_size
@@ -84,7 +85,7 @@ class JumpDiffusion(GaussianSignal):
         return sizes.expand(*x.shape, -1), rates.expand(*x.shape[:2], sizes.shape[-1])
 
     def gaussian_part(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor]:
-        mean = x + self.velocity(x, step) * step.dt
+        mean = torch.addcmul(x, self.velocity(x, step), step.dt)
         if step.terms.cov is None:
             return mean, gaussian.scale(self.diffusivity(x, step), step.dt)
         require_size("the signal's cov", step.terms.cov, x.shape[-1], "the state")

@@ -72,7 +72,7 @@ class GaussianSignal(Signal):
     def sample(self, x: Tensor, step: Step) -> Tensor:
         mean, cov = self.gaussian_part(x, step)
         root = gaussian.root(cov) if step.terms.root is None else step.terms.root
-        return mean + gaussian.transform(root, step.noise.normal(x))
+        return gaussian.shifted(mean, root, step.noise.normal(x))
 
     def log_prob(self, moved: Tensor, x: Tensor, step: Step) -> Tensor:
         mean, cov = self.gaussian_part(x, step)

@@ -11,10 +11,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfilter.ops import logspace, rows
+from torchfilter.ops import logspace, memory, rows
 
 # A decoder takes some hundreds of steps to forget where it began.
-BLOCK = 2048
+BLOCK, _MOST_BLOCKS = 512, 16
+# Two runs have met when every probability agrees to this many roundings. Their own errors
+# come to a third of that.
+_MEETING = 1024
 
 
 def floor(dtype: torch.dtype) -> float:
@@ -30,10 +33,11 @@ def likelihoods(log_likelihoods: Tensor) -> tuple[Tensor, Tensor]:
     """Likelihoods `[..., K]` with a peak of 1, and the log of their true peak."""
     peak = log_likelihoods.detach().amax(-1, keepdim=True)
     least = log_least(peak)
-    shifted = log_likelihoods.contiguous() - peak
-    if shifted.requires_grad:
-        return logspace.at_least(shifted, least).exp(), peak[..., 0]
-    return shifted.clamp_min_(least).exp_(), peak[..., 0]
+    if log_likelihoods.requires_grad or torch.compiler.is_compiling():
+        return logspace.at_least(log_likelihoods.contiguous() - peak, least).exp(), peak[..., 0]
+    shifted = memory.empty(log_likelihoods.shape, peak.dtype, peak)
+    torch.sub(log_likelihoods, peak, out=shifted)
+    return logspace.exp_(shifted.clamp_min_(least)), peak[..., 0]
 
 
 def _steps(last: Tensor, matrix: Tensor, evidence: Tensor, probs: Tensor, sums: Tensor) -> Tensor:
@@ -44,29 +48,38 @@ def _steps(last: Tensor, matrix: Tensor, evidence: Tensor, probs: Tensor, sums: 
 
 
 def _in_blocks(start: Tensor, matrix: Tensor, count: int, *columns: Tensor) -> None:
-    """Take a single row's steps as a batch of `count` blocks, which costs little more than one.
+    """Take a single row's steps as a batch of `count` blocks, for a fraction of the cost a step.
 
     Each starts from a guess, and then again from the end of the one before, until it meets its
-    first run. Two runs never part again: a positive matrix shrinks the ratios between them.
+    last run. Two runs never part again: a positive matrix shrinks the ratios between them.
     """
     evidence, probs, sums = (x[:, 0].unflatten(0, (count, -1)).transpose(0, 1) for x in columns)
+    tolerance = _MEETING * torch.finfo(start.dtype).eps
     _steps(start.expand(count, -1), matrix, evidence, probs, sums)
-    tolerance = 64 * torch.finfo(start.dtype).eps
-    for k in range(1, count):
-        last = probs[-1, k - 1 : k]
-        for part in zip(*[x[:, k : k + 1].split(32) for x in (evidence, probs, sums)], strict=True):
-            first = part[1][-1].clone()
-            last = _steps(last, matrix, *part)
-            if ((last - first).abs() <= tolerance * last).all():
-                break
+    stale = torch.arange(1, count, device=start.device)
+    while len(stale):
+        last = probs[-1, stale - 1]
+        for given, found, totals in zip(
+            *[x.split(16) for x in (evidence, probs, sums)], strict=True
+        ):
+            before, given = found[-1, stale], given.index_select(1, stale)
+            now, total = torch.empty_like(given), torch.empty_like(given[..., :1])
+            last = _steps(last, matrix, given, now, total)
+            found[:, stale], totals[:, stale] = now, total
+            apart = ((last - before).abs() > tolerance * last).any(-1)
+            if not len(stale := stale[apart]):
+                return
+            last = last[apart]
+        stale = stale[stale < count - 1] + 1  # These ended elsewhere, so the next began wrongly.
 
 
 def _recur(start: Tensor, matrix: Tensor, evidence: Tensor) -> tuple[Tensor, Tensor]:
     """p ← normalise(p matrix · evidence) at each step, and the sums. No gradient."""
-    probs, sums = torch.empty_like(evidence), torch.empty_like(evidence[..., :1])
-    columns, count, done = (evidence, probs, sums), max(4, len(evidence) // BLOCK), 0
+    probs = memory.empty(evidence.shape, evidence.dtype, evidence)
+    sums = torch.empty_like(evidence[..., :1])
+    columns, count, done = (evidence, probs, sums), min(_MOST_BLOCKS, len(evidence) // BLOCK), 0
     with torch.inference_mode():
-        if len(start) == 1 and len(evidence) >= BLOCK and rows.on_host(start):
+        if len(start) == 1 and count >= 4 and rows.on_host(start):
             done = len(evidence) // count * count
             _in_blocks(start, matrix, count, *[x[:done] for x in columns])
         _steps(probs[done - 1] if done else start, matrix, *[x[done:] for x in columns])
@@ -116,3 +129,20 @@ def backward(filtered: Tensor, transition: Tensor) -> Tensor:
     if len(ratios) > 1:
         products = torch.cat([products, forward(products[0], reverse, ratios[1:])[0]])
     return torch.cat([products.flip(0) @ reverse, ones])
+
+
+def smoothed(filtered: Tensor, transition: Tensor, evidence: Tensor) -> Tensor:
+    """p(x | all), from p(x | so far) and the `likelihoods` that led to it. No gradient.
+
+    It is the prediction, filtered / evidence, times the same recursion run from the end.
+    """
+    index = torch.arange(len(evidence) - 1, -1, -1, device=evidence.device)
+    room = memory.empty(evidence.shape, evidence.dtype, evidence)
+    turned = torch.index_select(evidence, 0, index, out=room)
+    # The last step has no future, so its recursion starts from its evidence alone.
+    last = turned[0] / turned[0].sum(-1, keepdim=True)
+    later = _recur(last, transition.T.contiguous(), turned[1:])[0]
+    room[-1] = last
+    torch.index_select(later, 0, index[1:], out=room[:-1])
+    joint = room.div_(evidence).mul_(filtered)
+    return joint.div_(joint.sum(-1, keepdim=True))

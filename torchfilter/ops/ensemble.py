@@ -11,18 +11,30 @@ from torch import Tensor
 
 from torchfilter.ops import gaussian
 from torchfilter.ops.gaussian import matmul
-from torchfilter.ops.rows import surely_none
+from torchfilter.ops.rows import mend_rows, surely_none
 
 # Enough for a condition number of 1e10.
 _ROOT_ITERATIONS = 34
+# From this size, cov(values) is multiplied out in float32 if its trace is at most `_MILD`.
+_LARGE, _MILD = 32, 32.0
 
 
 def _gram(values: Tensor) -> tuple[Tensor, Tensor, bool]:
     """A = values / √N, then I + A'A or I + AA', and whether it is the former."""
     members, channels = values.shape[-2:]
+    narrow = channels <= members
+
+    def product(x: Tensor) -> Tensor:
+        return (x.mT @ x if narrow else x @ x.mT).double() / members
+
+    if values.dtype == torch.float64 or min(members, channels) < _LARGE:
+        gram = product(values.double())
+    else:
+        gram = product(values)
+        swamps = gram.diagonal(dim1=-2, dim2=-1).sum(-1) > _MILD
+        gram = mend_rows(swamps, lambda x: product(x.double()), gram, values)
     a = values.double() * members**-0.5
-    gram = a.mT @ a if channels <= members else a @ a.mT
-    return a, gram + gaussian.identity(gram.shape[-1], a), channels <= members
+    return a, gram + gaussian.identity(gram.shape[-1], a), narrow
 
 
 def solve(values: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
@@ -71,14 +83,14 @@ def half_shift(deviation: Tensor, values: Tensor, surprise: Tensor) -> tuple[Ten
     a, gram, _ = _gram(values)
     inverse, half_log_det = gaussian.inverse_cholesky(gram)
     white, distance = _whiten_wide(a, inverse, surprise.double())
-    common, inverse = (white @ inverse / members**0.5).to(values), inverse.to(values)
+    common, inverse = (matmul(white, inverse) / members**0.5).to(values), inverse.to(values)
     mixing = common + (inverse.mT @ inverse - gaussian.identity(members, values)) / 2
     return mixing @ deviation, (distance + 2 * half_log_det).to(values)
 
 
 def _whiten_wide(a: Tensor, inverse: Tensor, e: Tensor) -> tuple[Tensor, Tensor]:
     """The errors in the members' space, and e'S⁻¹e for the first."""
-    white, length = e @ a.mT @ inverse.mT, e[:, 0].square().sum(-1)
+    white, length = matmul(matmul(e, a.mT), inverse.mT), e[:, 0].square().sum(-1)
     return white, torch.where(length.isinf(), torch.inf, length - white[:, 0].square().sum(-1))
 
 

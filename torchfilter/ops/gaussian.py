@@ -9,13 +9,16 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from torchfilter.ops import moments
-from torchfilter.ops.rows import on_host
+from torchfilter.ops.rows import on_host, traced_for_host
 
 LOG_2PI = math.log(2 * math.pi)
 # Up to this size a product written as a sum beats a call to BLAS, once it is compiled.
 _SMALL = 8
+# From this size a compiled inverse is made of those of two halves.
+_HALVES = 32
 
 
 def is_diagonal(cov: Tensor) -> bool:
@@ -37,8 +40,8 @@ def scale(cov: Tensor, factor: Tensor) -> Tensor:
 
 
 def matmul(a: Tensor, b: Tensor) -> Tensor:
-    """a @ b, in a form that the compiler can fuse when the matrices are small."""
-    if torch.compiler.is_compiling() and a.shape[-1] <= _SMALL:
+    """a @ b, in a form that the compiler can fuse when the matrices are small, or `a` a row."""
+    if torch.compiler.is_compiling() and (a.shape[-1] <= _SMALL or a.shape[-2] == 1):
         return (a[..., None] * b[..., None, :, :]).sum(-2)
     return a @ b
 
@@ -52,6 +55,11 @@ def transform(matrix: Tensor, x: Tensor) -> Tensor:
     if matrix.shape[1] == 1:
         return matmul(x, matrix[:, 0].mT)
     return (matrix * x[..., None, :]).sum(-1)
+
+
+def shifted(mean: Tensor, root: Tensor, noise: Tensor) -> Tensor:
+    """`mean + transform(root, noise)`, in one pass where that can be."""
+    return torch.addcmul(mean, root, noise) if is_diagonal(root) else mean + transform(root, noise)
 
 
 def symmetric(matrix: Tensor) -> Tensor:
@@ -111,6 +119,14 @@ def cholesky(matrix: Tensor) -> Tensor:
 
 def inverse_cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """W with W' W = matrix⁻¹, and half the log-determinant of `matrix`."""
+    if (size := matrix.shape[-1]) >= _HALVES and traced_for_host(matrix):
+        # LAPACK does few operations a second on such sizes, and matrix products do many.
+        k = size // 16 * 8
+        first, half_log_det = inverse_cholesky(matrix[..., :k, :k])
+        below = matrix[..., k:, :k] @ first.mT
+        second, more = inverse_cholesky(matrix[..., k:, k:] - below @ below.mT)
+        lower = torch.cat([-(second @ (below @ first)), second], dim=-1)
+        return torch.cat([F.pad(first, (0, size - k)), lower], dim=-2), half_log_det + more
     factor = cholesky(matrix)
     half_log_det = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
     if matrix.shape[-1] == 1:
@@ -156,4 +172,7 @@ def log_prob(residual: Tensor, cov: Tensor, observed: Tensor | None = None) -> T
     if observed is None:
         observed = torch.ones_like(residual[:1, :1], dtype=torch.bool)
     white, constant = whitener(cov, observed)
-    return constant - 0.5 * transform(white, residual).square().sum(-1)
+    z = transform(white, residual)
+    if z.shape[-1] == 1:
+        return torch.addcmul(constant, z[..., 0], z[..., 0], value=-0.5)
+    return torch.add(constant, z.square().sum(-1), alpha=-0.5)

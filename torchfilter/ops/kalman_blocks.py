@@ -68,6 +68,8 @@ def apply(
         data.copy_(observed)
         torch.mm(given, each[min(k, len(each) - 1)], out=found)
         out.copy_(block)
-        torch.sum(innovations.square(), 1, out=squares)
+        torch.mul(first := innovations[:, 0], first, out=squares)
+        for channel in innovations.unbind(1)[1:]:
+            squares.addcmul_(channel, channel)
         before.copy_(last)
     return means, distance, block[:, -1].clone()

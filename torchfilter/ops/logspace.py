@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfilter.ops.rows import may_overwrite
+
 # Stands in for log 0 where it must be multiplied by zero or subtracted from itself.
 LOG_ZERO = -1e30
 FEW_STATES = 16
@@ -22,14 +24,20 @@ def at_least(x: Tensor, floor: float) -> Tensor:
     return torch.threshold(x, floor, floor)
 
 
+def exp_(x: Tensor) -> Tensor:
+    """`x.exp_()`, through the power of two, which torch takes up to four times as fast on a CPU."""
+    return x.exp() if torch.compiler.is_compiling() else x.mul_(1 / math.log(2)).exp2_()
+
+
 def _floored_exp(x: Tensor) -> Tensor:
     """The exponential, kept above the denormal numbers, which are very slow on a CPU."""
-    return at_least(x, math.log(torch.finfo(x.dtype).tiny) + 7).exp()
+    return exp_(at_least(x, math.log(torch.finfo(x.dtype).tiny) + 7))
 
 
 def exp(x: Tensor) -> Tensor:
     """The exponential, with exactly 0 for results near or below the smallest normal number."""
-    return torch.threshold(_floored_exp(x), 2048 * torch.finfo(x.dtype).tiny, 0.0)
+    cut = torch.threshold_ if may_overwrite() else torch.threshold
+    return cut(_floored_exp(x), 2048 * torch.finfo(x.dtype).tiny, 0.0)
 
 
 def _shift(x: Tensor, dim: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -50,12 +58,14 @@ def normalise(log_weights: Tensor) -> tuple[Tensor, Tensor]:
     A row of zero weights stays as it is, with a log-sum of -inf.
     """
     shifted, log_sum, peak = _shift(log_weights, -1)
-    return shifted - log_sum, (log_sum + peak).squeeze(-1)
+    normalised = shifted.sub_(log_sum) if may_overwrite() else shifted - log_sum
+    return normalised, (log_sum + peak).squeeze(-1)
 
 
 def effective_sample_size(log_weights: Tensor) -> Tensor:
     """1 / Σw² for normalised log-weights `[..., N]`."""
-    return 1 / _floored_exp(2 * log_weights).sum(-1)
+    least = math.log(torch.finfo(log_weights.dtype).tiny) / 2 + 4  # No square is denormal.
+    return torch.linalg.vector_norm(exp_(at_least(log_weights, least)), dim=-1) ** -2
 
 
 def propagate(log_probs: Tensor, transition: Tensor) -> Tensor:

@@ -8,6 +8,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchfilter.ops.rows import may_overwrite
+
 
 def wrap(x: Tensor, period: Tensor | None) -> Tensor:
     """Bring every angle into [-period / 2, period / 2]."""
@@ -33,7 +35,8 @@ def weighted_mean(x: Tensor, weights: Tensor, period: Tensor | None) -> Tensor:
 def weighted_moments(x: Tensor, weights: Tensor, period: Tensor | None) -> tuple[Tensor, Tensor]:
     """The mean and the variance, `[B, D]` each."""
     mean = weighted_mean(x, weights, period)
-    return mean, (weights[..., None] * wrap(x - mean[:, None], period).square()).sum(-2)
+    gap, w = wrap(x - mean[:, None], period), weights[..., None]
+    return mean, (gap.mul_(gap).mul_(w) if may_overwrite() else w * gap.square()).sum(-2)
 
 
 def weighted_covariance(x: Tensor, weights: Tensor, period: Tensor | None) -> Tensor:

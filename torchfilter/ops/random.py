@@ -62,7 +62,7 @@ def to_normal(bits: Tensor, dtype: torch.dtype) -> Tensor:
     """Standard normal draws, by inverting the distribution function."""
     if dtype == torch.float64:
         return ((bits.to(dtype) + 0.5) * 2.0**-31).erfinv() * math.sqrt(2)
-    signed = ((bits >> 8).to(dtype) + 0.5) * 2.0**-23
+    signed = (bits >> 8).to(dtype).add_(0.5).mul_(2.0**-23)
     # The compiler calls erfinv one number at a time, but vectorises a polynomial.
     if torch.compiler.is_compiling():
         return normal_quantile(signed)

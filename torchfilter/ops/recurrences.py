@@ -62,7 +62,7 @@ def riccati(
         moved = torch.linalg.solve_ex(eye + covs @ information, covs)[0]
         covs = torch.cat([covs, kalman.predict_covariance(moved, matrix, noise)])
         if on_host(covs) and _settled(matrix, covs):
-            break
+            return covs[: min(steps, len(covs) if covs.requires_grad else len(covs) // 2)]
         through, added = torch.linalg.solve_ex(
             eye + noise @ information, torch.cat([matrix, noise], dim=-1)
         )[0].chunk(2, dim=-1)

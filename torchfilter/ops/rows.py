@@ -36,6 +36,11 @@ def traced_for_host(x: Tensor) -> bool:
     return compiling and x.device.type in HOST_DEVICES and not torch.is_grad_enabled()
 
 
+def may_overwrite() -> bool:
+    """Whether to reuse a temporary. Autograd may need it, and the compiler has its own ways."""
+    return not (torch.is_grad_enabled() or torch.compiler.is_compiling())
+
+
 def surely_none(mask: Tensor) -> bool:
     """True only if `mask` is free to read and is false everywhere."""
     return on_host(mask) and not bool(mask.any())
@@ -80,6 +85,15 @@ def update_rows(
         return _update_traced(mask, fn, values, extra)
     updates = fn(*values, *extra)
     return tuple(pick(mask, new, x) for x, new in zip(values, updates, strict=True))
+
+
+def mend_rows(mask: Tensor, fn: Callable[..., Tensor], x: Tensor, *extra: Tensor) -> Tensor:
+    """`pick(mask, fn(*extra), x)`, for a `mask` that is seldom set."""
+    if surely_none(mask):
+        return x
+    if traced_for_host(mask):
+        return torch.cond(mask.any(), lambda x: pick(mask, fn(*extra), x), torch.clone, (x,))
+    return pick(mask, fn(*extra), x)
 
 
 def _update_traced(

@@ -5,7 +5,9 @@ import logging
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import torch
 from torch import Tensor
@@ -13,6 +15,7 @@ from torch._dynamo.convert_frame import compile_lock
 from torch._guards import TracingContext, tracing
 from torch._inductor import config
 from torch._inductor.codegen import common
+from torch._inductor.codegen.cpp import CppVecOverrides
 from torch._inductor.codegen.cpp_wrapper_cpu import CppWrapperCpu
 from torch._inductor.compile_fx import compile_fx_inner
 from torch._inductor.decomposition import select_decomp_table
@@ -82,6 +85,15 @@ class _Wrapper(CppWrapperCpu):
         return None
 
 
+def _exp(x: Any) -> str:
+    """ATen's inline exponential, which errs by 2e-6 at most and takes a third of the time."""
+    if x.dtype != torch.float32 or not getattr(x, "is_vec", False):
+        return f"{x}.exp()"
+    # It clamps its argument, so NaN and what must overflow are passed round it.
+    vector = f"decltype({x})"
+    return f"{vector}::blendv({x} * {vector}(1e38f), {x}.exp_u20(), {x} < {vector}(88.7228f))"
+
+
 @contextmanager
 def _with_wrapper() -> Iterator[None]:
     common.init_backend_registration()
@@ -91,7 +103,10 @@ def _with_wrapper() -> Iterator[None]:
     level, usual, backend.cpp_wrapper_codegen = log.level, backend.cpp_wrapper_codegen, _Wrapper
     log.setLevel(logging.ERROR)
     try:
-        with warnings.catch_warnings(action="ignore", category=FutureWarning):
+        with (
+            warnings.catch_warnings(action="ignore", category=FutureWarning),
+            mock.patch.object(CppVecOverrides, "exp", staticmethod(_exp)),
+        ):
             yield
     finally:
         backend.cpp_wrapper_codegen = usual
@@ -107,6 +122,7 @@ def generate(
         inputs = [graphs.value(node) for node in graphs.ends(module)[0]]
         # Inductor caches no graph with a loop or branch, unless given a key for what is inside.
         code = "".join(part.code for part in module.modules() if isinstance(part, GraphModule))
+        code += Path(__file__).read_text(encoding="utf-8")  # This file shapes the C++ too.
         key, mode = hashlib.sha256(code.encode()).hexdigest(), inputs[0].fake_mode
         cacheable = {f"torch.ops.higher_order.{name}": key for name in ("while_loop", "cond")}
         with (

@@ -4,19 +4,20 @@ Threads that share one operation must meet after it, hundreds of times a step. T
 chunk, and what each works on stays in its core's cache.
 """
 
+import ctypes
 import functools
 import math
-import os
-import threading
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 
 Result = TypeVar("Result")
 # A shard's belief should have no more numbers than fit a cache, nor too few to be worth a call.
-_MOST, _FEWEST = 2**15, 2**11
+_MOST, _FEWEST = 2**16, 2**11
+_TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
 def rows_each(batch: int, numbers: int) -> int:
@@ -36,24 +37,46 @@ def is_small(numbers: int) -> bool:
 
 def each(fn: Callable[[slice], Result], batch: int, rows: int) -> list[Result]:
     """`fn` of each slice of `rows` rows."""
-    slices, threads = [slice(k, k + rows) for k in range(0, batch, rows)], torch.get_num_threads()
-    if len(slices) == 1 or threads == 1:
+    slices = [slice(k, k + rows) for k in range(0, batch, rows)]
+    if (threads := min(len(slices), torch.get_num_threads())) == 1:
         return list(map(fn, slices))
     # Modes belong to a thread, and only in inference mode may its tensors be written to.
     mode = torch.inference_mode if torch.is_inference_mode_enabled() else torch.no_grad
-    return list(_pool(threads, os.getpid()).map(mode()(fn), slices))
+    pending, results, errors = deque(enumerate(slices)), {}, []
+
+    def work(_: Any = None) -> None:
+        try:
+            with mode():
+                while not errors and (task := _next(pending)):
+                    results[task[0]] = fn(task[1])
+        except BaseException as error:  # It cannot pass through OpenMP's frames.
+            errors.append(error)
+
+    if team := _openmp():
+        team(_TASK(work), None, torch.get_num_threads(), 0)
+    else:
+        with ThreadPoolExecutor(threads) as pool:
+            pool.map(work, range(threads))
+    if errors:
+        raise errors[0]
+    return [results[k] for k in range(len(slices))]
 
 
-@functools.lru_cache(maxsize=1)
-def _pool(threads: int, process: int) -> ThreadPoolExecutor:
-    """Threads whose operations start no further ones. A forked process needs its own."""
-    pool, ready = ThreadPoolExecutor(threads, "torchfilter"), threading.Barrier(threads)
+def _next(pending: deque) -> Any:
+    try:
+        return pending.popleft()
+    except IndexError:
+        return None
 
-    def settle(_: int) -> None:
-        torch.get_num_threads()  # A thread takes on the process's number when it first asks.
-        torch.set_num_threads(1)
-        ready.wait()
 
-    list(pool.map(settle, range(threads)))
-    torch.set_num_threads(threads)  # The call above also set the number for future threads.
-    return pool
+@functools.cache
+def _openmp() -> Any:
+    """The function that runs a task on each of torch's own threads, if it can be had.
+
+    Those spin for milliseconds after every operation, so other threads would fight them for the
+    cores. On them, too, operations start no further threads.
+    """
+    team = getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None)
+    if team is not None:
+        team.argtypes, team.restype = (_TASK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
+    return team

@@ -24,6 +24,7 @@ class Sweep:
 
     # How many steps it takes at a time.
     chunk: int
+    smooths_moments = False
 
     def __call__(self, belief: Any, data: Data) -> tuple[Any, tuple[Tensor, ...]]:
         """The belief after `data`, and the records that the plain loop would give."""
@@ -31,6 +32,10 @@ class Sweep:
 
     def smooth(self, filtered: Any) -> Any:
         """The smoothed beliefs, from the filtered ones. Both are `[T, B, ...]`."""
+        raise NotImplementedError
+
+    def smooth_moments(self, mean: Tensor, data: Data) -> tuple[Tensor, Tensor]:
+        """If `smooths_moments`: the smoothed means and variances, from the filtered means alone."""
         raise NotImplementedError
 
 

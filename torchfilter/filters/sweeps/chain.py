@@ -38,6 +38,7 @@ class ChainSweep(Sweep):
         self.f, self.plan, self.transition = f, plan, transition
         batch, _, channels = data.y.shape
         terms = 1 if f.model.observation.scores_by_product else channels
+        self.smooths_moments = terms == 1 and not torch.is_grad_enabled()
         self.fused = f.compiled and f._runner.loops
         numbers = _NUMBERS if rows.on_host(data.y) and not self.fused else 32 * _NUMBERS
         numbers = max(numbers, 8 * _NUMBERS) if batch == 1 else numbers  # Room for blocks.
@@ -101,6 +102,11 @@ class ChainSweep(Sweep):
             return evidence, None
         blind = ~observed.any(-1).reshape(y.shape[:2]).permute(*order[::-1])
         return torch.where(blind[..., None], 0.0, evidence), blind
+
+    def smooth_moments(self, mean: Tensor, data: Data) -> tuple[Tensor, Tensor]:
+        evidence = chain_passes.likelihoods(self._evidence(data)[0])[0]
+        probs = chain_passes.smoothed(mean, self.transition, evidence)
+        return probs, _variance(probs)
 
     def smooth(self, filtered: CategoricalBelief) -> CategoricalBelief:
         # In logs, as p(x | all) = p(x | so far) × a factor of moderate size.
