@@ -43,6 +43,7 @@ MEMBERS = {
     "Observation": "log_prob sample",
     "OneStep": "forward",
     "ParticleBelief": "weights ess",
+    "ParticleFilter": "smoother",
     "Proposal": "forward",
     "Recording": "tracked starts split",
     "Signal": "sample log_prob sample_weighted",

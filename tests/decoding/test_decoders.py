@@ -152,3 +152,9 @@ def test_a_change_of_weights_takes_effect_at_once(name):
         decoder.state_dict()[name].mul_(0.5)
     same(after := used.predict(TEST[:9]), fresh.predict(TEST[:9]))
     assert not torch.equal(after.upper, before.upper)
+
+
+def test_online_decoding_goes_on_after_a_change_of_dtype(decoder):
+    expected = decoder.predict(TEST.counts[:3]).mean
+    decoder.step(TEST.counts[0])
+    close(decoder.double().step(TEST.counts[1]).mean, expected[1], 1e-3)

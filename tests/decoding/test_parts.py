@@ -33,7 +33,7 @@ def lesson():
     return Lesson(TRAIN, Space.of(TRAIN.state, None), torch.arange(16))
 
 
-@given(st.integers(1, 80), st.floats(0, 0.999))
+@given(st.integers(1, 80) | st.sampled_from([32, 64, 1024, 1100]), st.floats(0, 0.999))
 def test_running_averages(steps, decay):
     x, start = torch.rand(2, steps, 3).double(), torch.rand(1, 2, 3).double()
     before, last = traces.running(x, start, f64([decay]))

@@ -125,3 +125,12 @@ def test_a_compiled_chain_sweeps_as_the_plain_loop_steps(sharded):
             close(found, expected, 1e-7)
     assert sharded == [2]
     close(*[gradients(f(y).log_likelihood.sum(), f) for f in (fused, plain)], 1e-7)
+
+
+@pytest.mark.parametrize("openmp", [True, False])
+def test_shards_keep_their_order_and_pass_on_an_error(openmp, monkeypatch):
+    if not openmp:
+        monkeypatch.setattr(shards, "_openmp", lambda: None)
+    assert shards.each(lambda rows: rows.start, 9, 2) == [0, 2, 4, 6, 8]
+    with pytest.raises(ZeroDivisionError):
+        shards.each(lambda rows: 1 / (rows.start - 4), 9, 2)

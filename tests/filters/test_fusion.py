@@ -1,5 +1,6 @@
 """The compiled path with generated code, and its fallbacks."""
 
+import math
 import os
 import subprocess
 import sys
@@ -153,3 +154,23 @@ def test_an_enclosing_compiled_model_does_not_unroll_the_loop():
     out.sum().backward()
     assert network.encoder.weight.grad.abs().sum() > 0
     assert 0 < sum(sizes) < 40
+
+
+@pytest.mark.slow
+def test_the_generated_exponential_keeps_its_accuracy_and_its_extremes():
+    extremes = torch.tensor([math.nan, math.inf, -math.inf, 89, 1e30, -1e30, 88.7, 0])
+    x = torch.cat([extremes, torch.linspace(-86, 88, 2040)])
+    (found,) = generation.generate(lambda x: [x.exp()], [x], {})(x)
+    torch.testing.assert_close(found, x.exp(), rtol=2e-6, atol=0, equal_nan=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cov", [1.0, 1e-8])
+def test_generated_code_moves_a_large_ensemble_as_eager_does(cov):
+    parts = tfl.JumpDiffusion(torch.neg, 2.0), tfl.DiffusionObservation(lambda x: x, cov)
+    model = tfl.StateSpaceModel(tfl.Gaussian(torch.zeros(50), 1.0), *parts)
+    f, y = tfl.FeedbackParticleFilter(model, 40), model.simulate(5, 4, dt=0.01)[1]
+    with torch.inference_mode():
+        expected = f(y, dt=0.01, generator=seeded())
+        close(f.compile()(y, dt=0.01, generator=seeded()).mean, expected.mean, 1e-3)
+    assert f._runner.loops

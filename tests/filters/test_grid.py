@@ -163,7 +163,7 @@ def test_mass_and_positivity_hold_at_any_dt(seed, log_dt, method, periodic):
     model = tfl.StateSpaceModel(
         tfl.Gaussian(f64([0, 0]), 0.1),
         signal,
-        tfl.GaussianObservation(1.0, 1.0),
+        tfl.LogLikelihood(torch.mul),
         angles={0: 6.0} if periodic else (),
     )
     f = tfl.GridFilter(model, [(-3, 3)] * 2, (9, 6), method)

@@ -154,13 +154,20 @@ def test_many_rows_are_swept_in_blocks(steps, full, host, monkeypatch):
 
 
 @pytest.mark.parametrize("information", [0.0, 3.0], ids=["never forgets", "forgets"])
-def test_one_long_row_is_swept_in_blocks(information, monkeypatch):
+@pytest.mark.parametrize("trains", [False, True])
+def test_one_long_row_is_swept_in_blocks(information, trains, monkeypatch):
     transition = (12 * torch.eye(3, dtype=torch.float64) * (information == 0)).softmax(-1)
     parts = tfl.MarkovChain(transition), tfl.LogLikelihood()
     f = tfl.HMMFilter(tfl.StateSpaceModel(tfl.Categorical(f64([0.2, 0.3, 0.5])), *parts))
     y = (information + 0.01) * torch.randn(303, 3)
-    expected = f(y), f.smooth(y)
-    monkeypatch.setattr(chain_passes, "BLOCK", 70)
-    for found, wanted in zip((f(y), f.smooth(y)), expected, strict=True):
-        close(found.mean, wanted.mean, 1e-12)
-        close(found.step_log_likelihood, wanted.step_log_likelihood, 1e-12)
+    y[[0, 40, -1]] = math.nan
+    monkeypatch.setattr(chain_passes, "BLOCK", 35)
+    with torch.set_grad_enabled(trains):
+        swept, f.sweeps = (
+            (f(y), f.smooth(y), f.smooth(y[1:2]), f.smooth(y.expand(2, -1, -1))),
+            False,
+        )
+    stepped = f(y), f.smooth(y), f.smooth(y[1:2]), f.smooth(y.expand(2, -1, -1))
+    for found, wanted in zip(swept, stepped, strict=True):
+        for a, b in zip(found[:4], wanted[:4], strict=True):
+            close(a, b, 1e-10)

@@ -116,3 +116,23 @@ def test_the_quick_decay_is_accurate_beside_its_peak():
 def test_room_for_a_large_result_is_an_ordinary_tensor():
     x = memory.empty((1024, 1025), torch.float32, torch.zeros(1)).fill_(2)
     assert (x.shape, x.is_contiguous(), x.sum()) == ((1024, 1025), True, 2 * 1024 * 1025)
+
+
+@pytest.mark.parametrize("scale", [0.1, 1e4], ids=["mild", "swamps the identity"])
+def test_a_large_float32_ensemble_follows_float64(scale):
+    deviation, values = (
+        torch.randn(2, 40, 3),
+        scale * torch.randn(2, 40, 5) @ torch.randn(5, 60) / 4,
+    )
+    parts = deviation - deviation.mean(1, True), values - values.mean(1, True), values[:, :1]
+    exact = ensemble.half_shift(*[x.double() for x in parts])
+    for found, expected in zip(ensemble.half_shift(*parts), exact, strict=True):
+        close(found, expected, 1e-4)
+
+
+def test_an_inverse_made_of_halves(monkeypatch):
+    monkeypatch.setattr(gaussian, "traced_for_host", lambda x: True)
+    cov = random_covariance(np.random.default_rng(0), 75)
+    inverse, half_log_det = gaussian.inverse_cholesky(f64(cov)[None])
+    close(inverse[0], np.linalg.inv(np.linalg.cholesky(cov)))
+    close(half_log_det, np.linalg.slogdet(cov)[1] / 2)

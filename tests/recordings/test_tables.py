@@ -1,7 +1,7 @@
 import re
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.recordings import session as s
@@ -92,3 +92,25 @@ def test_an_empty_cell_is_lost_tracking(tmp_path, blank):
 def test_a_doubtful_table_gets_a_message(tmp_path, table, message):
     with pytest.raises(ValueError, match=rf"path\.TSV: .*{message}"):
         read(tmp_path, path=table)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@settings(max_examples=60)
+@given(st.integers(0, 5), st.floats(0, 1, exclude_max=True), st.binary(max_size=3), st.booleans())
+def test_a_damaged_table_or_phy_folder_is_read_or_refused(
+    tmp_path_factory, which, place, junk, cut
+):
+    """Text has no checksum, so a changed digit is just other data. It must still be sound."""
+    folder = tmp_path_factory.mktemp("damaged")
+    (spikes := folder / "spikes.csv").write_text(s.SPIKE_TABLE)
+    (path := folder / "path.csv").write_text(s.PATH_TABLE)
+    victim = [spikes, path, *sorted((phy := s.write_phy(folder)).iterdir())][which]
+    raw = victim.read_bytes()
+    index = int(place**3 * len(raw))  # Headers are short, and matter most.
+    victim.write_bytes(raw[:index] + junk + (b"" if cut else raw[index + 1 :]))
+    try:
+        found = read_recording(spikes if which < 2 else phy, behaviour=path)
+        outcome = (found.counts >= 0).all() and found.tracked.any()
+    except ValueError as error:
+        outcome = str(folder) in str(error)
+    assert outcome

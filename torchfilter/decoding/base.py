@@ -19,7 +19,7 @@ from torchfilter.decoding.space import Period, Space, read_period
 from torchfilter.decoding.training import Monitor, Training, TrainingReport
 from torchfilter.filters.base import Filter
 from torchfilter.models.component import Values
-from torchfilter.ops import checks, rows
+from torchfilter.ops import checks, rows, tracing
 from torchfilter.ops.random import Generators
 from torchfilter.recordings import Recording, binning
 
@@ -222,7 +222,8 @@ class Decoder(nn.Module):
         carry, generator, done = self._held or (None, torch.Generator().manual_seed(self.seed), 0)
         if carry is not None and len(batch) != carry[0]:
             raise ValueError(f"counts has {len(batch)} rows; expected {carry[0]}, or a reset first")
-        posterior, after = self._run(batch, carry and carry[1], generator)
+        before = carry and tracing.map_tensors(lambda x: x.to(batch.device), carry[1])
+        posterior, after = self._run(batch, before, generator)
         self._held = (len(batch), after), generator, done + 1
         fields = [
             x[:, 0] if spikes.ndim == 2 else x[0, 0]

@@ -73,7 +73,7 @@ class KalmanDecoder(FilterDecoder):
             self.space.low.new_zeros(len(counts), past, counts.shape[2]),
         )
         x, slow = self.activity(counts, slow)
-        x = torch.cat([recent, x.to(recent)], dim=1)
+        x = torch.cat([recent, x], dim=1).to(self.anchor.dtype)
         return self.encoder(x.expand(FOLDS, -1, -1, -1)).mean(0), (slow, x[:, -past:])
 
     def _infer(

@@ -33,6 +33,10 @@ class Filter(Online):
         checkpoint: Whether to recompute steps in the backward pass instead of storing them, so
             that memory grows as √T. The gradients are the same.
         truncate: Cut the gradient through the belief every so many steps.
+
+    Attributes:
+        sweeps: Whether to take many steps at once where they are all alike. The Kalman and
+            finite-state filters set it; clear it to take every step in turn.
     """
 
     def __init__(

@@ -83,15 +83,23 @@ def _translate(x: Tensor, values: Tensor, score: Score, span: Tensor) -> Tensor:
 def _bend(x: Tensor, values: Tensor, gain: Gain, moving: Tensor) -> Tensor:
     """The gain is that of the step's weights, not of their logarithms.
 
-    To first order they are the same, but weights are bounded, and make the mean's move exact.
+    To first order they are the same, but weights are bounded, and make the mean's move exact. Only
+    the linear part of a short step stays a logarithm: it shifts the cloud, where its weights would
+    also widen it.
     """
 
+    def excess(log_weights: Tensor) -> Tensor:
+        shifted = log_weights - log_weights.amax(1, keepdim=True)
+        return logspace.at_least(shifted, -60.0).softmax(1) * log_weights.shape[1] - 1
+
     def move(x: Tensor, values: Tensor) -> tuple[Tensor]:
-        values = (
-            logspace.at_least(values - values.amax(1, keepdim=True), -60.0).softmax(1) * x.shape[1]
-            - 1
-        )
-        return (x + ensemble.limit(gain(x, values)(x)[..., 0], moments.centre(x, None)[1]),)
+        deviation = moments.centre(x, None)[1]
+        slope = _velocity(x, values) * ensemble.precision(deviation)
+        along = (deviation * slope).sum(-1, keepdim=True)
+        linear = along * _velocity(along, values) * ensemble.precision(along)
+        linear = linear * (values.square().mean(1, keepdim=True) < 2 * _STRIDE**2)
+        shape = moments.centre(gain(x, excess(values - linear) + linear)(x)[..., 0], None)[1]
+        return (x + ensemble.limit(shape + _velocity(x, excess(values)), deviation),)
 
     return rows.update_rows(moving, move, (x,), values, traceable=False)[0]
 

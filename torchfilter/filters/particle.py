@@ -32,7 +32,7 @@ class ParticleFilter(ParticleCloud):
         proposal: None to draw from the signal; "optimal" for p(x' | x, y); or a function of
             `(x, y)` that returns a Gaussian's `(mean, cov)` or a torch distribution.
         gradient: How gradients pass resampling: "stop-gradient", "marginal", "soft",
-            "optimal-transport" or "detached". `filters.resampling` describes them.
+            "optimal-transport" or "detached". docs/training.md compares them.
         softness: For "soft", the share of the uniform law in the one that is drawn from.
         regularisation: For "optimal-transport", the entropy's weight, in variances of the cloud.
         **options: Those of every `Filter`.

@@ -42,7 +42,7 @@ def each(fn: Callable[[slice], Result], batch: int, rows: int) -> list[Result]:
         return list(map(fn, slices))
     # Modes belong to a thread, and only in inference mode may its tensors be written to.
     mode = torch.inference_mode if torch.is_inference_mode_enabled() else torch.no_grad
-    pending, results, errors = deque(enumerate(slices)), {}, []
+    pending, results, errors = deque(enumerate(slices)), {}, list[BaseException]()
 
     def work(_: Any = None) -> None:
         try:
