@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from collections.abc import Callable
 from pathlib import Path
 
@@ -36,16 +37,15 @@ DECODERS = decoding.FiniteStateDecoder, decoding.KalmanDecoder, decoding.Particl
 UNITS = 500
 
 
-def measure(run: Callable[[], object]) -> str:
-    """Seconds, and added MB. Linux lets a process reset its peak."""
+def measure(run: Callable[[], object], calls: int = 1) -> str:
+    """The least seconds of a call, and added MB. Linux lets a process reset its peak."""
 
     def status(field: str) -> float:
         return int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0]) / 1024
 
     Path("/proc/self/clear_refs").write_text("5")
-    before, start = status("VmRSS"), time.perf_counter()
-    run()
-    return f"{time.perf_counter() - start:7.2f} s{status('VmHWM') - before:6.0f} MB"
+    before, seconds = status("VmRSS"), min(timeit.repeat(run, number=1, repeat=calls))
+    return f"{seconds:7.2f} s{status('VmHWM') - before:6.0f} MB"
 
 
 def child(*arguments: object) -> str:
@@ -55,12 +55,15 @@ def child(*arguments: object) -> str:
 
 def run_child(kind: str, first: str, second: str = "") -> None:
     if kind == "filter":
-        (run := FILTERS[first](second))()
-        print(measure(run))
+        run = FILTERS[first](second)
+        if second == "compiled":
+            run()
+        print(measure(run, 5 if second == "compiled" else 1))
         return
     decoder, rng = decoding.Decoder.load(first), np.random.default_rng(0)
     minute = rng.poisson(0.1, (1200, UNITS)).astype(np.float32)
     if kind == "step":
+        (decoder.compile() if second else decoder).step(minute[0])
         clock = [time.perf_counter() for row in minute if decoder.step(row)]
         print(
             "median {:.2f} ms, 99% {:.2f} ms".format(
@@ -74,8 +77,16 @@ def run_child(kind: str, first: str, second: str = "") -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["compiled", "eager", *(kind.method for kind in DECODERS)])
-    part = parser.parse_args().part
+    parts = ["compiled", "eager", *(kind.method for kind in DECODERS)]
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
+    if unknown := set(chosen := parser.parse_args().parts or parts) - set(parts):
+        parser.error(f"no such part: {', '.join(sorted(unknown))}")
+    for part in chosen:
+        print(f"\n{part}")
+        report(part)
+
+
+def report(part: str) -> None:
     if part in ("compiled", "eager"):
         for name in FILTERS:
             print(f"{name:12}{child('filter', name, part)}", flush=True)
@@ -84,8 +95,11 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         kind().fit(recordings.simulate_open_field(480, UNITS), decoding.Training(0)).save(folder)
         print(f"{UNITS} units, one step: {child('step', folder)}", flush=True)
+        if part == "particle":
+            print(f"the same, compiled:  {child('step', folder, 'compiled')}", flush=True)
+        lengths = (1, 3) if part == "particle" else (20, 60)
         for manner in ("causal", "smoothed"):
-            cells = (f"{minutes:5} min{child(manner, folder, minutes)}" for minutes in (20, 60))
+            cells = (f"{minutes:5} min{child(manner, folder, minutes)}" for minutes in lengths)
             print(f"{manner:9}", *cells, flush=True)
 
 

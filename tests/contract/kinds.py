@@ -184,7 +184,9 @@ def pose(signal, sensor):
         initial, states, prior = tfl.Categorical(f64([0.6, 0.4])), LEVELS, np.array([0.6, 0.4])
     elif isinstance(part, tfl.BenesSDE):
         initial, prior = part.prior(f64([0]), 0.5), prior * np.cosh(0.6 * GRID)
-    model = tfl.StateSpaceModel(initial, part, sensor.build(h, lambda x: x @ h.T.to(x), dt)).double()
+    model = tfl.StateSpaceModel(
+        initial, part, sensor.build(h, lambda x: x @ h.T.to(x), dt)
+    ).double()
     means, total = oracles.grid_filter(
         states,
         prior,

@@ -24,7 +24,9 @@ class Manner(NamedTuple):
     compiled: bool
 
     def __call__(self, f):
-        return f.to(self.dtype).compile() if self.compiled else f.to(self.dtype)
+        # Generating C++ takes minutes a filter, and `test_compiled.py` does that for float64.
+        backend = "inductor" if self.dtype == torch.float32 else "eager"
+        return f.to(self.dtype).compile(backend=backend) if self.compiled else f.to(self.dtype)
 
     @property
     def rounding(self):
@@ -145,8 +147,7 @@ class Bench:
         assert out.failed[0, 2] or out.step_log_likelihood[0, 2] < -1e30
         assert not out.failed[1:].any()
         self.close(out.mean[1], alone.mean)
-        found = gradients(out.log_likelihood[1], self.f)
-        self.close(found, self.slope_alone([alone]))
+        self.close(self.slope(out, 1), self.slope_alone([alone]))
 
     def autocast_changes_nothing(self):
         expected = self.run(self.y)

@@ -1,0 +1,67 @@
+"""What bounds the speed from below: random draws on a CPU, and operator calls on a GPU."""
+
+import timeit
+
+import torch
+import workloads
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchfilter as tfl
+from torchfilter.filters.fused import generation, shards
+from torchfilter.models import examples
+from torchfilter.ops import random, rows
+
+BATCH, STEPS = 64, 32
+
+
+def draws() -> None:
+    """The Batch workload's normal draws alone, on all threads. They are summed, not stored."""
+
+    def normals(keys: torch.Tensor) -> list[torch.Tensor]:
+        bits = random.random_bits(keys, 1, workloads.PARTICLES)
+        return [random.normal_quantile(((bits >> 8).float() + 0.5) * 2.0**-23).sum(-1)]
+
+    keys = random.draw_keys(BATCH, STEPS, None, torch.device("cpu"))
+    compiled = generation.generate(normals, [keys[:16]], {"cpp.threads": 1})
+    for name, run in {
+        "torchfilter's, compiled": lambda: shards.each(
+            lambda part: compiled(keys[part]), BATCH, 16
+        ),
+        "torch.randn": lambda: [torch.randn(BATCH, workloads.PARTICLES) for _ in range(STEPS)],
+    }.items():
+        seconds = sorted(timeit.repeat(run, number=1, repeat=101))[50]
+        print(f"{name:26}{1e9 * seconds / (keys.numel() * workloads.PARTICLES):6.2f} ns a draw")
+
+
+class Calls(TorchDispatchMode):
+    count = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        self.count += not func.is_view
+        return func(*args, **(kwargs or {}))
+
+
+def operators() -> None:
+    """The eager operators of a step that are not views, on an accelerator's branches."""
+    rows.HOST_DEVICES, well = (), examples.double_well()
+    linear = tfl.StateSpaceModel(well.initial, tfl.LinearSDE(-1.0, 1.0), well.observation)
+    for f in (
+        tfl.HMMFilter(examples.clicks(), validate=False),
+        tfl.KalmanFilter(linear, validate=False),
+        tfl.ExtendedKalmanFilter(well),
+        tfl.GridFilter(well, [(-4, 4)], 128),
+        tfl.ParticleFilter(well, 2**16),
+        tfl.FeedbackParticleFilter(well, 2**16),
+    ):
+        counts = []
+        for steps in (2, 3):
+            y = f.model.simulate(steps, 1, dt=0.01)[1]
+            with torch.no_grad(), Calls() as calls:
+                f(y, dt=0.01)
+            counts.append(calls.count)
+        print(f"{type(f).__name__:26}{counts[1] - counts[0]:6} operators a step")
+
+
+if __name__ == "__main__":
+    draws()
+    operators()
