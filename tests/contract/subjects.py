@@ -55,6 +55,7 @@ def signal(kind):
         "sde": lambda: tfl.LinearSDE(matrix, cov, offset=push),
         "nonlinear": lambda: tfl.NonlinearGaussian(Drift(), cov),
         "diffusion": lambda: tfl.JumpDiffusion(Drift(), cov),
+        "steady": lambda: tfl.JumpDiffusion(torch.neg, cov),
         "jumps": lambda: tfl.JumpDiffusion(
             Drift(), cov, jump=f64([0.5, 0]), jump_rate=tfl.Positive(f64(2.0))
         ),
@@ -182,7 +183,7 @@ def particles(**options):
 
 # These are held to the rules for devices and compiling only.
 OPTIONS = [
-    grid("diffusion", "exponential"),
+    grid("steady", "exponential"),
     grid("nonlinear", "deposit"),
     *(particles(gradient=name) for name in ("marginal", "soft", "optimal-transport", "detached")),
     particles(proposal=lambda x, y: (x + y / 4, 0.5)),
