@@ -60,3 +60,15 @@ def test_compiled_equals_eager_for_any_length(subject, device, path, use, monkey
             close(found, wanted, 1e-7)
     assert fused.compiled
     assert path == "accelerator" or (fused._runner.loops and fused._runner.backward.loops)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("subject", [s for s in SUBJECTS + OPTIONS if s.filter.stochastic], ids=str)
+@torch.no_grad()
+def test_a_single_row_takes_branches_of_its_own_to_the_same_result(subject):
+    torch.compiler.reset()
+    (y, call), f = subject.data(1, 6), subject.build()
+    expected = f.smooth(y, **call, generator=seeded())
+    out = f.compile(backend="eager").smooth(y, **call, generator=seeded())
+    close(out.mean, expected.mean, 1e-7)
+    assert f.compiled

@@ -1,5 +1,6 @@
 """What can be shown about an accelerator without one, and dtypes."""
 
+import contextlib
 import math
 
 import pytest
@@ -17,6 +18,17 @@ FAKE_DEVICES = ["meta", *(["cuda"] if torch.backends.cuda.is_built() else [])]
 
 # Fake tensors are slow, at seconds a step.
 QUICK = (tfl.HMMFilter, tfl.KalmanFilter, tfl.ParticleFilter, tfl.FeedbackParticleFilter)
+
+
+@contextlib.contextmanager
+def unless_it_differentiates(fake):
+    """Some forward passes take derivatives, and autograd asks a real CUDA device for its stream."""
+    try:
+        yield
+    except RuntimeError as error:
+        if fake == "cuda" and "hasPrimaryContext" in str(error):
+            pytest.skip("it runs autograd, which a fake CUDA device cannot")
+        raise
 
 
 def to_fake(module, mode, device):
@@ -37,7 +49,7 @@ def to_fake(module, mode, device):
 def test_no_value_is_read_and_no_devices_mix(subject, fake):
     mode = FakeTensorMode()
     f = to_fake(subject.build().float(), mode, fake)
-    with mode, torch.set_grad_enabled(fake == "meta"):
+    with mode, torch.set_grad_enabled(fake == "meta"), unless_it_differentiates(fake):
         y, u = torch.empty(3, 2, 2, device=fake), torch.empty(3, 2, 1, device=fake)
         dt = subject.dt and torch.empty(3, 2, device=fake)
         lengths = torch.empty(3, dtype=torch.long, device=fake)
@@ -63,7 +75,7 @@ def test_no_value_is_read_and_no_devices_mix(subject, fake):
 def test_nor_do_smoothers_paths_and_the_other_options(subject, fake):
     mode = FakeTensorMode()
     f = to_fake(subject.build().float(), mode, fake)
-    with mode, torch.set_grad_enabled(fake == "meta"):
+    with mode, torch.set_grad_enabled(fake == "meta"), unless_it_differentiates(fake):
         y = torch.empty(3, 2, 2, device=fake)
         call = {"dt": subject.dt, "inputs": torch.empty(3, 2, 1, device=fake)}
         tensors = [f.smooth(y, **call).mean, f.sample_paths(y, 2, **call)]

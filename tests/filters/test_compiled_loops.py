@@ -134,3 +134,15 @@ def test_shards_keep_their_order_and_pass_on_an_error(openmp, monkeypatch):
     assert shards.each(lambda rows: rows.start, 9, 2) == [0, 2, 4, 6, 8]
     with pytest.raises(ZeroDivisionError):
         shards.each(lambda rows: 1 / (rows.start - 4), 9, 2)
+
+
+@pytest.mark.parametrize("loops", [True, pytest.param(False, marks=pytest.mark.slow)])
+@torch.no_grad()
+def test_a_single_row_keeps_its_draws_apart_after_the_branch_that_resamples(loops):
+    signal = tfl.JumpDiffusion(torch.neg, 1.0, jump=0.5, jump_rate=2.0)
+    model = tfl.StateSpaceModel(tfl.Gaussian([0.0], 1.0), signal, tfl.GaussianObservation(1.0, 0.1))
+    f, y = tfl.ParticleFilter(model.double(), 16), torch.randn(5, 1)
+    expected = f(y, dt=0.1, generator=seeded())
+    f.compile(backend="eager")._runner.loops = loops
+    close(f(y, dt=0.1, generator=seeded()).mean, expected.mean)
+    assert f.compiled

@@ -22,7 +22,13 @@ class Noise:
     def __init__(
         self, keys: Tensor, index: int = 0, stream: int = 0, cache: dict | None = None
     ) -> None:
-        self._keys, self._index, self._stream, self._cache = keys, index, stream, cache
+        self._keys, self._index, self._cache = keys, index, cache
+        # A list, because after a `torch.cond` the compiler loses assignments to attributes.
+        self._streams = [stream]
+
+    def _next_stream(self) -> int:
+        self._streams.append(self._streams[-1] + 1)
+        return self._streams[-1]
 
     def normal(self, like: Tensor) -> Tensor:
         """Standard normal draws with the shape and dtype of `like` `[B, ...]`."""
@@ -41,10 +47,10 @@ class Noise:
         draw comes from the global seed instead, unless the caller can `wait`.
         """
         draw = law.rsample if law.has_rsample else law.sample
-        self._stream += 1
+        stream = self._next_stream()
         if not (has_values if wait else on_host)(self._keys):
             return draw(torch.Size(shape))
-        seed = int(self._keys[self._index, 0]) + self._stream
+        seed = int(self._keys[self._index, 0]) + stream
         devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else ()
         with torch.random.fork_rng(devices):
             for source in (
@@ -55,18 +61,17 @@ class Noise:
             return draw(torch.Size(shape))
 
     def _draw(self, convert: Callable[[Tensor, torch.dtype], Tensor], like: Tensor) -> Tensor:
-        self._stream += 1
-        shape, batch = like.shape[1:], self._keys.shape[1]
+        stream, shape, batch = self._next_stream(), like.shape[1:], self._keys.shape[1]
         count = math.prod(shape)
         if self._cache is None:
-            bits = random.random_bits(self._keys[self._index], self._stream, count)
+            bits = random.random_bits(self._keys[self._index], stream, count)
             return convert(bits, like.dtype).reshape(batch, *shape)
-        request = (convert, self._stream, shape, like.dtype)
+        request = (convert, stream, shape, like.dtype)
         first, block = self._cache.get(request, (0, ()))
         if not first <= self._index < first + len(block):
             first = self._index
             keys = self._keys[first : first + max(1, _BLOCK // max(1, batch * count))]
-            draws = convert(random.random_bits(keys, self._stream, count), like.dtype)
+            draws = convert(random.random_bits(keys, stream, count), like.dtype)
             block = draws.reshape(len(keys), batch, *shape).unbind()
             self._cache[request] = first, block
         return block[self._index - first]
