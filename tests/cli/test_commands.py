@@ -120,3 +120,9 @@ main(["fit", "--help"])
     printed = subprocess.check_output([sys.executable, "-c", script], text=True)
     assert "--period" in printed
     assert printed.endswith("False\n")
+
+
+def test_a_bundled_experiment_runs_in_a_process_that_has_loaded_nothing(tmp_path):
+    command = [sys.executable, "-m", "torchfilter", "run", "hmm", "--out", tmp_path / "out"]
+    subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
+    assert list((tmp_path / "out").glob("*.png"))

@@ -104,9 +104,7 @@ def resolve(name: str, folder: Path, home: Any = torchfilter) -> Callable[..., A
     """A name in `home`, or "module:name", or "file.py:name" relative to the config's `folder`."""
     source, _, attribute = name.rpartition(":")
     module = _load(source, folder) if source else home
-    public = [
-        key for key, item in vars(module).items() if callable(item) and not key.startswith("_")
-    ]
+    public = [key for key in dir(module) if key[0] != "_" and callable(getattr(module, key))]
     if attribute not in public:
         own = [
             key
