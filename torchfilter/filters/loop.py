@@ -17,7 +17,7 @@ from torchfilter.filters.sweeps import base as sweeps
 from torchfilter.models.noise import Noise
 from torchfilter.models.step import Step
 from torchfilter.models.timeline import Stage, make_stage
-from torchfilter.ops import tracing
+from torchfilter.ops import memory, tracing
 from torchfilter.ops.rows import has_values, map_fields, pick, pick_fields
 
 if TYPE_CHECKING:
@@ -148,6 +148,8 @@ def find_sweep(f: "Recursion", plan: Plan, belief: Any, data: Data) -> sweeps.Sw
 
 def run(f: "Recursion", plan: Plan, state: FilterState, data: Data) -> FilterResult:
     """Filter `data` from `state`."""
+    if has_values(data.y):
+        memory.keep_temporaries()
     sweep = find_sweep(f, plan, state.belief, data)
     state_after, record = _run_chunks(f, plan, state, data, sweep)
     if sweep is not None and not record[2].sum().isfinite():

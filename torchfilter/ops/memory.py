@@ -1,5 +1,6 @@
 """Room for large results."""
 
+import functools
 import math
 
 import numpy as np
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from torchfilter.ops.rows import on_host
 
-_LARGE = 2**22
+_LARGE, _KEPT = 2**22, 30 * 2**20
 
 
 def empty(shape: tuple[int, ...], dtype: torch.dtype, like: Tensor) -> Tensor:
@@ -23,3 +24,13 @@ def empty(shape: tuple[int, ...], dtype: torch.dtype, like: Tensor) -> Tensor:
     storage = torch.from_numpy(np.empty(size, np.uint8)).untyped_storage()
     strides = [math.prod(shape[k + 1 :]) for k in range(len(shape))]
     return torch.empty(0, dtype=dtype, device="cpu").set_(storage, 0, shape, strides)
+
+
+@functools.cache
+def keep_temporaries() -> None:
+    """Allocate and free one large block, without touching it.
+
+    Until glibc has seen one, it hands a step's temporaries back to the system as they are freed,
+    and the next step pays for fresh pages. Afterwards it keeps up to twice that much.
+    """
+    np.empty(_KEPT, np.uint8)
