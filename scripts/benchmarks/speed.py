@@ -82,7 +82,7 @@ def compare(workload: Workload, contenders: list[str], device: str, folder: Path
         verdict = "met" if ratio >= workload.target else "MISSED"
         print(f"{ratio:.2f} times as fast as the fastest peer; target {workload.target}: {verdict}")
     eager, pydpf = times.get("torchfilter:eager"), times.get("pydpf:default")
-    if eager and pydpf:
+    if eager and pydpf and workload is WORKLOADS["batch"]:
         print(f"eagerly, {pydpf / eager:.2f} times as fast as pydpf")
     return agreed
 

@@ -8,6 +8,7 @@ from torch import nn
 
 import torchfilter as tfl
 from tests.helpers import close, f64, within_error
+from torchfilter.models import point_process
 
 X = np.array([0.4, -0.7])
 
@@ -138,3 +139,13 @@ def test_tuning_curves(name):
 
 def test_a_rate_map_fades_to_its_baseline():
     close(tfl.RateMap([0.0, 1], 0.1, [[2.0], [6]], baseline=0.5)(torch.tensor([9.0])), [0.5], 1e-6)
+
+
+def test_many_states_are_scored_a_part_at_a_time(monkeypatch):
+    tuning = tfl.GaussianTuning(torch.randn(5, 2), 1.0, 8.0).double()
+    x, y = torch.randn(3, 7, 2).double(), torch.poisson(torch.ones(3, 1, 5)).double()
+    monkeypatch.setattr(point_process, "_NUMBERS", 30)
+    found = tfl.PoissonObservation(tuning).log_prob(
+        x, y, tfl.Step(y.new_ones(1, 1, 1), observed=y >= 0)
+    )
+    close(found, torch.distributions.Poisson(tuning(x)).log_prob(y).sum(-1))

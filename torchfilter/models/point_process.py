@@ -7,7 +7,10 @@ from torchfilter.models.component import Term
 from torchfilter.models.observations import Observation, require_channels
 from torchfilter.models.step import Step
 from torchfilter.models.tuning import Tuning
-from torchfilter.ops import checks, logspace, poisson, random
+from torchfilter.ops import checks, logspace, poisson, random, rows
+
+# An eager CPU takes this many rates at a time, so that they stay in its cache.
+_NUMBERS = 2**19
 
 
 class PoissonObservation(Observation):
@@ -72,6 +75,9 @@ class PoissonObservation(Observation):
 
     def log_prob(self, x: Tensor, y: Tensor, step: Step) -> Tensor:
         if step.terms is None and isinstance(self.rate, Tuning):
+            size = max(1, _NUMBERS // y.numel())
+            if x.shape[1] > size and rows.on_host(x):
+                return torch.cat([self.log_prob(part, y, step) for part in x.split(size, 1)], 1)
             rate, log_rate = self.rate.for_likelihood(x)
         else:
             rate, log_rate = self.rates(x, step)
