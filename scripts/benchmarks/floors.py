@@ -1,5 +1,7 @@
 """What bounds the speed from below: random draws on a CPU, and operator calls on a GPU."""
 
+import math
+import statistics
 import timeit
 
 import torch
@@ -7,30 +9,17 @@ import workloads
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchfilter as tfl
-from torchfilter.filters.fused import generation, shards
 from torchfilter.models import examples
-from torchfilter.ops import random, rows
+from torchfilter.ops import rows
 
-BATCH, STEPS = 64, 32
+BATCH = 64
 
 
 def draws() -> None:
-    """The Batch workload's normal draws alone, on all threads. They are summed, not stored."""
-
-    def normals(keys: torch.Tensor) -> list[torch.Tensor]:
-        bits = random.random_bits(keys, 1, workloads.PARTICLES)
-        return [random.normal_quantile(((bits >> 8).float() + 0.5) * 2.0**-23).sum(-1)]
-
-    keys = random.draw_keys(BATCH, STEPS, None, torch.device("cpu"))
-    compiled = generation.generate(normals, [keys[:16]], {"cpp.threads": 1})
-    for name, run in {
-        "torchfilter's, compiled": lambda: shards.each(
-            lambda part: compiled(keys[part]), BATCH, 16
-        ),
-        "torch.randn": lambda: [torch.randn(BATCH, workloads.PARTICLES) for _ in range(STEPS)],
-    }.items():
-        seconds = sorted(timeit.repeat(run, number=1, repeat=101))[50]
-        print(f"{name:26}{1e9 * seconds / (keys.numel() * workloads.PARTICLES):6.2f} ns a draw")
+    """The Batch workload's normal draws alone."""
+    shape = BATCH, workloads.PARTICLES
+    seconds = statistics.median(timeit.repeat(lambda: torch.randn(shape), number=1, repeat=1001))
+    print(f"{'torch.randn':26}{1e9 * seconds / math.prod(shape):6.2f} ns a draw")
 
 
 class Calls(TorchDispatchMode):
