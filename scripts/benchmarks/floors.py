@@ -3,6 +3,7 @@
 import math
 import statistics
 import timeit
+from typing import Any
 
 import torch
 import workloads
@@ -25,7 +26,7 @@ def draws() -> None:
 class Calls(TorchDispatchMode):
     count = 0
 
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         self.count += not func.is_view
         return func(*args, **(kwargs or {}))
 

@@ -162,7 +162,7 @@ def run(f: "Recursion", plan: Plan, state: FilterState, data: Data) -> FilterRes
     mean, variance, steps = (x.to(dtype) for x in record[:3])
     total = record[2].sum(1, dtype=torch.float64).to(dtype)
     named = name_kept(f, plan.keep, record[4:])
-    failed = failed if steps is record[2] else steps == -math.inf  # It may overflow in float32.
+    failed = steps == -math.inf  # Again, as a finite float64 may overflow in float32.
     return FilterResult(mean, variance, total, steps, failed, state_after, named)
 
 

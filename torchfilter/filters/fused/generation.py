@@ -86,7 +86,7 @@ class _Wrapper(CppWrapperCpu):
 
 
 def _exp(x: Any) -> str:
-    """ATen's inline exponential, which errs by 2e-6 at most and takes a third of the time."""
+    """ATen's inline exponential, which errs by 2e-6 at most and saves a call."""
     if x.dtype != torch.float32 or not getattr(x, "is_vec", False):
         return f"{x}.exp()"
     # It clamps its argument, so NaN and what must overflow are passed round it.

@@ -7,7 +7,6 @@ chunk, and what each works on stays in its core's cache.
 import ctypes
 import functools
 import math
-from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -42,13 +41,15 @@ def each(fn: Callable[[slice], Result], batch: int, rows: int) -> list[Result]:
         return list(map(fn, slices))
     # Modes belong to a thread, and only in inference mode may its tensors be written to.
     mode = torch.inference_mode if torch.is_inference_mode_enabled() else torch.no_grad
-    pending, results, errors = deque(enumerate(slices)), {}, list[BaseException]()
+    pending, results, errors = enumerate(slices), {}, list[BaseException]()
 
     def work(_: Any = None) -> None:
         try:
             with mode():
-                while not errors and (task := _next(pending)):
-                    results[task[0]] = fn(task[1])
+                for k, part in pending:  # The threads share one iterator.
+                    if errors:
+                        break
+                    results[k] = fn(part)
         except BaseException as error:  # It cannot pass through OpenMP's frames.
             errors.append(error)
 
@@ -60,13 +61,6 @@ def each(fn: Callable[[slice], Result], batch: int, rows: int) -> list[Result]:
     if errors:
         raise errors[0]
     return [results[k] for k in range(len(slices))]
-
-
-def _next(pending: deque) -> Any:
-    try:
-        return pending.popleft()
-    except IndexError:
-        return None
 
 
 @functools.cache
