@@ -1,15 +1,39 @@
-import re
+import ast
+import tomllib
 from pathlib import Path
 
 import pytest
 
-LAYERS = ["ops", "models", "filters", "recordings", "decoding", "cli"]
-SOURCE = Path(__file__).parents[1] / "torchfilter"
+LAYERS = ["ops", "models", "compiler", "engine", "filters", "recordings", "decoding", "cli"]
+NARROWER = {"compiler": ["ops", "compiler"], "recordings": ["recordings"]}
+ROOT = Path(__file__).parents[1]
+FILES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in (ROOT / "torchfilter").rglob("*.py")
+}
+
+
+def imports(path):
+    """The package's modules that a file imports anywhere, for types or within a function too."""
+    found = set()
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            inner = [f"{node.module}.{alias.name}" for alias in node.names]
+            found |= {name if name in FILES else node.module for name in inner}
+    return found & FILES.keys()
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_one_way(layer):
-    allowed = [layer] if layer == "recordings" else LAYERS[: LAYERS.index(layer) + 1]
-    text = "".join(path.read_text(encoding="utf-8") for path in (SOURCE / layer).rglob("*.py"))
-    assert layer in (used := set(re.findall(r"(?:from|import) torchfilter\.(\w+)", text)))
-    assert used <= set(allowed)
+    own = [path for name, path in FILES.items() if name.startswith(f"torchfilter.{layer}.")]
+    used = {name.split(".")[1] for path in own for name in imports(path) if "." in name}
+    assert layer in used
+    assert used <= set(NARROWER.get(layer, LAYERS[: LAYERS.index(layer) + 1]))
+
+
+def test_every_folder_is_listed_in_pyproject():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
+    folders = {name for name, path in FILES.items() if path.name == "__init__.py"}
+    assert set(project["tool"]["setuptools"]["packages"]) == {*folders, "torchfilter.configs"}

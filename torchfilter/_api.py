@@ -1,32 +1,36 @@
 """The names that `torchfilter` offers."""
 
-from torchfilter.filters.assumed_density import AssumedDensityFilter
-from torchfilter.filters.base import Filter
-from torchfilter.filters.bases import PolynomialBasis, RadialBasis
-from torchfilter.filters.beliefs import (
-    CategoricalBelief,
-    FilterState,
-    GaussianBelief,
-    ParticleBelief,
+from torchfilter.engine.filter import Filter
+from torchfilter.engine.losses import belief_log_density, likelihood_loss, state_loss
+from torchfilter.engine.measures import log_radon_nikodym, reference_log_likelihood
+from torchfilter.engine.online import OneStep
+from torchfilter.engine.result import FilterResult
+from torchfilter.engine.state import FilterState
+from torchfilter.filters.finite.belief import CategoricalBelief
+from torchfilter.filters.finite.grid import GridFilter
+from torchfilter.filters.finite.hmm import HMMFilter
+from torchfilter.filters.finite.wonham import WonhamFilter, decision_log_odds
+from torchfilter.filters.gaussian.assumed_density import AssumedDensityFilter
+from torchfilter.filters.gaussian.belief import GaussianBelief
+from torchfilter.filters.gaussian.benes import BenesFilter
+from torchfilter.filters.gaussian.extended import ExtendedKalmanFilter
+from torchfilter.filters.gaussian.kalman import KalmanFilter
+from torchfilter.filters.gaussian.kalman_bucy import KalmanBucyFilter
+from torchfilter.filters.particles import ParticleBelief
+from torchfilter.filters.unweighted.ensemble_kalman import EnsembleKalmanFilter
+from torchfilter.filters.unweighted.feedback import FeedbackParticleFilter
+from torchfilter.filters.unweighted.flow import ParticleFlowFilter
+from torchfilter.filters.unweighted.gains import (
+    ConstantGain,
+    DiffusionMapGain,
+    Gain,
+    GalerkinGain,
+    NeuralGain,
 )
-from torchfilter.filters.benes import BenesFilter
-from torchfilter.filters.ensemble_kalman import EnsembleKalmanFilter
-from torchfilter.filters.extended import ExtendedKalmanFilter
-from torchfilter.filters.feedback import FeedbackParticleFilter
-from torchfilter.filters.flow import ParticleFlowFilter
-from torchfilter.filters.gains import ConstantGain, DiffusionMapGain, Gain, GalerkinGain, NeuralGain
-from torchfilter.filters.grid import GridFilter
-from torchfilter.filters.hmm import HMMFilter
-from torchfilter.filters.kalman import KalmanFilter
-from torchfilter.filters.kalman_bucy import KalmanBucyFilter
-from torchfilter.filters.localisation import Localisation
-from torchfilter.filters.losses import belief_log_density, likelihood_loss, state_loss
-from torchfilter.filters.measures import log_radon_nikodym, reference_log_likelihood
-from torchfilter.filters.online import OneStep
-from torchfilter.filters.particle import ParticleFilter
-from torchfilter.filters.proposals import Proposal
-from torchfilter.filters.result import FilterResult
-from torchfilter.filters.wonham import WonhamFilter, decision_log_odds
+from torchfilter.filters.unweighted.galerkin_bases import PolynomialBasis, RadialBasis
+from torchfilter.filters.unweighted.localisation import Localisation
+from torchfilter.filters.weighted.particle import ParticleFilter
+from torchfilter.filters.weighted.proposals import Proposal
 from torchfilter.models.benes import BenesSDE
 from torchfilter.models.chains import ContinuousMarkovChain, MarkovChain
 from torchfilter.models.generators import apply_adjoint, apply_generator

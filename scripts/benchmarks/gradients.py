@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 import torchfilter as tfl
-from torchfilter.filters.resampling import GRADIENTS
+from torchfilter.filters.weighted.resampling import GRADIENTS
 
 RUNS, ROWS, TRUE, TRIED = 128, 16, (0.9, -0.7, -0.7), (0.7, -0.2, -0.3)
 

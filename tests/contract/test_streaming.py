@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from tests.helpers import close, gradients, seeded
-from torchfilter.filters import loop
+from torchfilter.engine import loop
 
 
 def test_whole_chunked_and_stepped_runs_agree(subject, device, monkeypatch):

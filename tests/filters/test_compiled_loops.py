@@ -6,7 +6,7 @@ from torch import nn
 
 import torchfilter as tfl
 from tests.helpers import close, f64, gradients, seeded
-from torchfilter.filters.fused import programs, shards
+from torchfilter.compiler.cpu import programs, shards
 from torchfilter.ops import rows
 
 pytestmark = pytest.mark.filterwarnings("error:.*runs eagerly")

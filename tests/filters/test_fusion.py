@@ -12,7 +12,7 @@ from torch import nn
 import torchfilter as tfl
 from tests import double_well
 from tests.helpers import close, seeded
-from torchfilter.filters.fused import generation
+from torchfilter.compiler.cpu import generation
 
 
 @pytest.mark.filterwarnings("error:.*runs eagerly")

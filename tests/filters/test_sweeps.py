@@ -11,8 +11,9 @@ from torch import nn
 
 import torchfilter as tfl
 from tests.helpers import close, f64, gradients, random_covariance
-from torchfilter.filters import loop
-from torchfilter.filters.sweeps import chain, linear
+from torchfilter.engine import loop
+from torchfilter.filters.finite import sweep as chain
+from torchfilter.filters.gaussian import sweep as linear
 from torchfilter.ops import chain_passes, recurrences, rows
 
 KEEP = ["covariance", "predicted", "predicted_covariance"]

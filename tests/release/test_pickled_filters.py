@@ -27,7 +27,7 @@ def write(path):
     built["radial"] = feedback, feedback.filter(feedback.model(), 8, gain)
     counts = SUBJECTS[10]
     built["localised"] = counts, counts.filter(counts.model(), 8, tfl.ConstantGain("diagonal"))
-    built["one step"] = ensemble, ensemble.build()
+    built["OneStep"] = ensemble, ensemble.build()
     entries = {}
     for name, (subject, f) in built.items():
         y, call = subject.data(1, 4)
@@ -36,12 +36,12 @@ def write(path):
             for k in range(2):
                 f.step(y[:, k], dt=call["dt"], inputs=call["inputs"][:, k], generator=seeded(k))
             f.predict(dt=call["dt"], inputs=call["inputs"][:, 2], generator=seeded(2))
-            held = pickle.dumps(f.compile(backend="eager") if "compiled" in name else f)
+            f = f.compile(backend="eager") if "compiled" in name else f
+            held = pickle.dumps(tfl.OneStep(f) if name == "OneStep" else f)
             out = f(y, **call, generator=seeded(), keep="belief")
             onward = f(y, **call, state=out.state, generator=seeded(1)).mean
             entry = {"y": y, "call": call, "result": out, "onward": onward}
             entries[name] = held, pickle.dumps({**entry, "corrected": f.correct(y[:, 2]).mean})
-    entries["OneStep"] = pickle.dumps(tfl.OneStep(f)), entries.pop("one step")[1]
     path.write_bytes(lzma.compress(pickle.dumps(entries)))
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchfilter.compiler import trees
 from torchfilter.decoding import calibration, decoded, lessons, matching, rehearsal, storage
 from torchfilter.decoding.decoded import Decoded
 from torchfilter.decoding.learners import Trial
@@ -17,9 +18,9 @@ from torchfilter.decoding.lessons import Lesson
 from torchfilter.decoding.posteriors import Posterior
 from torchfilter.decoding.space import Period, Space, read_period
 from torchfilter.decoding.training import Monitor, Training, TrainingReport
-from torchfilter.filters.base import Filter
+from torchfilter.engine.filter import Filter
 from torchfilter.models.component import Values
-from torchfilter.ops import checks, rows, tracing
+from torchfilter.ops import checks, rows
 from torchfilter.ops.random import Generators
 from torchfilter.recordings import Recording, binning
 
@@ -222,7 +223,7 @@ class Decoder(nn.Module):
         carry, generator, done = self._held or (None, torch.Generator().manual_seed(self.seed), 0)
         if carry is not None and len(batch) != carry[0]:
             raise ValueError(f"counts has {len(batch)} rows; expected {carry[0]}, or a reset first")
-        before = carry and tracing.map_tensors(lambda x: x.to(batch.device), carry[1])
+        before = carry and trees.map_tensors(lambda x: x.to(batch.device), carry[1])
         posterior, after = self._run(batch, before, generator)
         self._held = (len(batch), after), generator, done + 1
         fields = [

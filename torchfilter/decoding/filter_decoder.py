@@ -10,9 +10,9 @@ from torchfilter.decoding.learners import Learner, Trial
 from torchfilter.decoding.lessons import Lesson
 from torchfilter.decoding.posteriors import Posterior
 from torchfilter.decoding.training import Monitor, Trainer, Training
-from torchfilter.filters.base import Filter
-from torchfilter.filters.beliefs import FilterState
-from torchfilter.filters.result import Chunks
+from torchfilter.engine.filter import Filter
+from torchfilter.engine.result import Chunks
+from torchfilter.engine.state import FilterState
 from torchfilter.ops.random import Generators
 
 # The front end takes at least this many bins at a time, and more while they have few counts.

@@ -14,8 +14,8 @@ from torchfilter.decoding.maps import Blurs, RateMaps, Transitions
 from torchfilter.decoding.memo import remembered
 from torchfilter.decoding.posteriors import OnStates, Posterior
 from torchfilter.decoding.space import Period
-from torchfilter.filters.beliefs import FilterState
-from torchfilter.filters.hmm import HMMFilter
+from torchfilter.engine.state import FilterState
+from torchfilter.filters.finite.hmm import HMMFilter
 from torchfilter.models.chains import MarkovChain
 from torchfilter.models.component import Term
 from torchfilter.models.initial import Categorical

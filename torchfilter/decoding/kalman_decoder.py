@@ -13,8 +13,8 @@ from torchfilter.decoding.filter_decoder import FilterDecoder
 from torchfilter.decoding.learners import Learner
 from torchfilter.decoding.lessons import FOLDS, Lesson
 from torchfilter.decoding.posteriors import Normal, Posterior
-from torchfilter.filters.beliefs import FilterState
-from torchfilter.filters.kalman import KalmanFilter
+from torchfilter.engine.state import FilterState
+from torchfilter.filters.gaussian.kalman import KalmanFilter
 from torchfilter.models.initial import Gaussian
 from torchfilter.models.learnable import Covariance
 from torchfilter.models.observations import GaussianObservation

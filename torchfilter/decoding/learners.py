@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchfilter.decoding.lessons import FOLDS, Lesson
 from torchfilter.decoding.posteriors import Posterior
-from torchfilter.filters.beliefs import FilterState
+from torchfilter.engine.state import FilterState
 from torchfilter.ops.random import Generators
 
 # The loss is the error of the mean plus this much of the truth's negative log-density.

@@ -16,8 +16,8 @@ from torchfilter.decoding.lessons import Lesson
 from torchfilter.decoding.maps import RateMaps
 from torchfilter.decoding.posteriors import OnParticles, Posterior
 from torchfilter.decoding.space import Period
-from torchfilter.filters.beliefs import FilterState
-from torchfilter.filters.particle import ParticleFilter
+from torchfilter.engine.state import FilterState
+from torchfilter.filters.weighted.particle import ParticleFilter
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.ops import checks, logspace
 from torchfilter.ops.random import Generators

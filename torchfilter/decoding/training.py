@@ -14,11 +14,12 @@ import numpy as np
 import torch
 from torch import nn
 
+import torchfilter
 from torchfilter.decoding import checkpoints, ranks
 from torchfilter.decoding.learners import Learner
 from torchfilter.decoding.lessons import FOLDS
-from torchfilter.filters import beliefs
-from torchfilter.filters.beliefs import FilterState, ParticleBelief
+from torchfilter.engine.state import FilterState
+from torchfilter.filters.particles import ParticleBelief
 from torchfilter.ops import checks
 
 # Gets the method, the iteration (0 is the start), the most iterations, and the latest figures.
@@ -182,4 +183,4 @@ class Trainer:
         for fold, saved in enumerate(contents["streams"]):
             if saved is not None:
                 *fields, time = (x[self.rows.start : self.rows.stop] for x in saved[1:])
-                self.states[fold] = FilterState(getattr(beliefs, saved[0])(*fields), time)
+                self.states[fold] = FilterState(getattr(torchfilter, saved[0])(*fields), time)

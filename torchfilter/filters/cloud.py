@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchfilter.filters.base import Filter
-from torchfilter.filters.beliefs import ParticleBelief
+from torchfilter.engine.filter import Filter
+from torchfilter.filters.particles import ParticleBelief
 from torchfilter.models.chains import Chain
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step

@@ -4,15 +4,37 @@ Copies of a point, side by side along N, each take one direction, so a whole Jac
 costs one pass. Only reverse mode is used: every differentiable operation supports it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
 
 from torchfilter.ops import gaussian
-from torchfilter.ops.tracing import vjp
 
 Field = Callable[[Tensor], Tensor]
+
+
+@contextmanager
+def outside_checkpoint() -> Iterator[None]:
+    """Sets aside the hooks by which a checkpoint takes over whatever autograd saves."""
+    autograd, hooks = torch._C._autograd, []
+    while (top := autograd._top_saved_tensors_default_hooks(False)) is not None:
+        hooks.append(top)
+        autograd._pop_saved_tensors_default_hooks()
+    try:
+        yield
+    finally:
+        for pair in reversed(hooks):
+            autograd._push_saved_tensors_default_hooks(*pair)
+
+
+def vjp(fn: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Callable]:
+    """`torch.func.vjp`, which on its own refuses to run under a checkpoint."""
+    if torch.compiler.is_compiling():
+        return torch.func.vjp(fn, x)[:2]
+    with outside_checkpoint():
+        return torch.func.vjp(fn, x)[:2]
 
 
 def gradient(fn: Field, x: Tensor) -> Tensor:

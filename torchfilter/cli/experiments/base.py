@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from torchfilter.cli import common, config
 from torchfilter.cli.arguments import Run
-from torchfilter.filters.base import Filter
+from torchfilter.engine.filter import Filter
 from torchfilter.models import examples
 from torchfilter.models.state_space import StateSpaceModel
 

@@ -8,7 +8,7 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from torchfilter.cli.experiments.base import Context, Row, make_figure
-from torchfilter.filters.grid import GridFilter
+from torchfilter.filters.finite.grid import GridFilter
 from torchfilter.ops import checks
 
 

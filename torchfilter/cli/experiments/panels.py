@@ -9,11 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from torch import Tensor
 
-from torchfilter.filters.base import Filter
-from torchfilter.filters.beliefs import CategoricalBelief, ParticleBelief
-from torchfilter.filters.grid import GridView
-from torchfilter.filters.result import FilterResult, Summary
-from torchfilter.filters.wonham import decision_log_odds
+from torchfilter.engine.filter import Filter
+from torchfilter.engine.result import FilterResult, Summary
+from torchfilter.filters.finite.belief import CategoricalBelief
+from torchfilter.filters.finite.grid import GridView
+from torchfilter.filters.finite.wonham import decision_log_odds
+from torchfilter.filters.particles import ParticleBelief
 from torchfilter.models.chains import Chain
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.ops import moments

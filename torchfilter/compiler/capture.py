@@ -1,0 +1,71 @@
+"""A step's Python as a graph. Dynamo reads it, and notices when a later call needs another."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.fx import GraphModule
+
+from torchfilter.compiler import graphs, trees
+
+
+class Captured(NamedTuple):
+    """`function` takes `carry`, `x` and `constants`, and gives tensors like `results`."""
+
+    function: Callable[..., list[Tensor]]
+    carry: list[Tensor]
+    x: list[Tensor]
+    constants: list[Tensor]
+    results: list[Tensor]
+    used: list[int]  # Which tensors of the original x are in `x`.
+    programs: dict[Any, Any]  # Shared by all calls that have this graph.
+
+
+class _Recorder:
+    """Stands in for a compiled graph: it computes nothing, and its results say where they arose."""
+
+    def __init__(self, module: GraphModule, inputs: list[Tensor]) -> None:
+        self.module, self.programs = module, dict[Any, Any]()
+        self.results = [node.meta.get("example_value") for node in graphs.ends(module)[1]]
+
+    def __call__(self, *inputs: Tensor) -> list[Any]:
+        return [_Result(self, inputs, k) for k in range(len(self.results))]
+
+
+class _Result(NamedTuple):
+    recorder: _Recorder
+    inputs: tuple[Tensor, ...]
+    place: int
+
+
+def _flat(step: Callable[..., Any], context: tuple[Any, ...], carry: Any, x: Any) -> list[Tensor]:
+    carry, ys = step(*context, carry, x)
+    return [trees.fresh(result) for result in (*carry, *ys)]
+
+
+def capture(step: Callable[..., Any], context: tuple[Any, ...], carry: Any, x: Any) -> Captured:
+    """The graph of `step(*context, carry, x)`, which returns two tuples of tensors.
+
+    Every tensor in `carry` and `x` must be an object of its own. All others that the step reaches,
+    through modules or closures too, are its constants.
+    """
+    with trees.compiler_settings():
+        results: Any = _record(step, context, carry, x)
+    recorder, inputs, _ = results[0]
+    leaves, read = trees.tensors(x), set(map(id, inputs))
+    used = [k for k, tensor in enumerate(leaves) if id(tensor) in read]
+    x, own = [leaves[k] for k in used], set(map(id, (*carry, *leaves)))
+    constants = [tensor for tensor in inputs if id(tensor) not in own]
+    places = {id(tensor): k for k, tensor in enumerate((*carry, *x, *constants))}
+    order = [places[id(tensor)] for tensor in inputs]
+
+    def flat(*tensors: Tensor) -> list[Tensor]:
+        outputs = recorder.module(*[tensors[k] for k in order])
+        return [outputs[result.place] for result in results]
+
+    like = [recorder.results[result.place] for result in results]
+    return Captured(flat, list(carry), x, constants, like, used, recorder.programs)
+
+
+_record = torch.compile(_flat, backend=_Recorder, fullgraph=True, dynamic=False)

@@ -1,0 +1,1 @@
+"""A time loop, and its backward pass, in generated C++."""

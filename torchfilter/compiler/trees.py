@@ -1,0 +1,78 @@
+"""torch's private interfaces for compiling, pytrees and checkpoints, kept behind one module."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+from torch.utils import _pytree
+
+from torchfilter.ops.rows import has_values
+
+
+def map_tensors(fn: Callable[[Tensor], Tensor], tree: Any) -> Any:
+    """Apply `fn` to the tensors in nested tuples, lists and dicts."""
+    return _pytree.tree_map_only(Tensor, fn, tree)
+
+
+def leaves(tree: Any) -> list[Any]:
+    return _pytree.tree_leaves(tree)
+
+
+def tensors(tree: Any) -> list[Tensor]:
+    return [leaf for leaf in leaves(tree) if isinstance(leaf, Tensor)]
+
+
+def unbind(tree: Any) -> list[Any]:
+    """One tree for each entry of the first axis of the tensors in `tree`."""
+    flat, layout = _pytree.tree_flatten(tree)
+    count = len(tensors(flat)[0])
+    columns = [x.unbind() if isinstance(x, Tensor) else [x] * count for x in flat]
+    return [_pytree.tree_unflatten(row, layout) for row in zip(*columns, strict=True)]
+
+
+def stack(trees: list[Any]) -> Any:
+    """The inverse of `unbind`."""
+    return _pytree.tree_map(lambda *xs: None if xs[0] is None else torch.stack(xs), *trees)
+
+
+def is_plain(x: Tensor) -> bool:
+    """Whether `x` holds numbers, and no function transform or forward-mode pass is watching it."""
+    if not has_values(x) or torch._C._functorch.is_functorch_wrapped_tensor(x):
+        return False
+    return forward_ad.unpack_dual(x).tangent is None
+
+
+def fresh(x: Tensor) -> Tensor:
+    """A copy with plain strides."""
+    return x.clone(memory_format=torch.contiguous_format)
+
+
+def with_gradient(x: Tensor) -> Tensor:
+    return x if x.requires_grad or not x.is_floating_point() else x.detach().requires_grad_()
+
+
+def compiler_errors() -> tuple[type[Exception], ...]:
+    from torch._dynamo.exc import TorchDynamoException
+    from torch._inductor.exc import InductorError
+
+    return TorchDynamoException, InductorError, ImportError
+
+
+def compiler_settings() -> AbstractContextManager[Any]:
+    """A context with the settings that tracing a step needs. It restores the user's on exit."""
+    return torch._dynamo.config.patch(
+        capture_scalar_outputs=True,
+        capture_dynamic_output_shape_ops=True,
+        # All filters share one entry point, and each model and shape is one variant of it.
+        recompile_limit=4096,
+        accumulated_recompile_limit=4096,
+    )
+
+
+def map_over_time(fn: Callable[[Any], Any], xs: Any) -> Any:
+    """`vmap` over the first axis of the tensors in `xs`, which may also hold None."""
+    axes = _pytree.tree_map(lambda leaf: None if leaf is None else 0, xs)
+    return torch.func.vmap(fn, in_dims=(axes,))(xs)

@@ -1,0 +1,1 @@
+"""Runs any filter, and knows no particular one."""

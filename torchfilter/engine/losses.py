@@ -1,0 +1,76 @@
+"""Losses on the result of any filter."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfilter.engine.data import as_exact, read_lengths
+from torchfilter.engine.recursion import Recursion
+from torchfilter.engine.result import FilterResult
+from torchfilter.models.component import Values
+from torchfilter.ops import checks, rows
+
+
+def _mean(values: Tensor, scored: Tensor, lengths: Values | None) -> Tensor:
+    values, scored = torch.atleast_2d(values, scored)
+    if lengths is not None:
+        counts = read_lengths(lengths, len(values), values.shape[1], validate=False).to(
+            values.device
+        )
+        scored = scored & (torch.arange(values.shape[1], device=values.device) < counts[:, None])
+    return torch.where(scored, values, 0.0).sum() / scored.sum().clamp_min(1)
+
+
+def likelihood_loss(
+    out: FilterResult, lengths: Values | None = None, *, skip_failed: bool = False
+) -> Tensor:
+    """The negative log-likelihood of the data, in nats a step. It needs no labels.
+
+    One failed step makes it infinite, unless `skip_failed` leaves those steps out.
+    """
+    return _mean(-out.step_log_likelihood, ~(out.failed & skip_failed), lengths)
+
+
+def belief_log_density(
+    f: Recursion, out: FilterResult, x: Values, *, bandwidth: Values | None = None
+) -> Tensor:
+    """The log-density `[B, T]` that each belief gives the true state `x`; 0 where `x` is NaN.
+
+    `out` must come from `f(..., keep="belief")`. Particles become a mixture of Student's t kernels
+    whose scale is `bandwidth`: a number or `[D]`, which may be learned.
+    """
+    if "belief" not in out.kept:
+        raise ValueError("out holds no beliefs; expected the result of a call with keep='belief'")
+    like = out.belief[0]
+    truth = as_exact(x).to(like)
+    if truth.shape != out.mean.shape:
+        raise checks.shape_error("x", truth, f"{list(out.mean.shape)}, as the result's mean has")
+    width = (
+        None if bandwidth is None else torch.as_tensor(bandwidth).to(like).expand(truth.shape[-1])
+    )
+    if width is not None and f.validate:
+        checks.require_positive("bandwidth", width)
+    known = truth.isfinite().all(-1)
+    truth = torch.where(known[..., None], truth, out.mean.detach())
+    belief: Any = out.belief
+    if known.ndim == 1:
+        belief, truth = rows.map_fields(lambda field: field[None], belief), truth[None]
+    if not known.numel():
+        return out.step_log_likelihood
+    with torch.autocast(f._autocast_device, enabled=False):
+        density = torch.func.vmap(lambda b, at: f.log_density(b, at, width), 1, 1)(belief, truth)
+    return torch.where(known, density.reshape(known.shape), 0.0).to(out.mean.dtype)
+
+
+def state_loss(
+    f: Recursion,
+    out: FilterResult,
+    x: Values,
+    lengths: Values | None = None,
+    *,
+    bandwidth: Values | None = None,
+) -> Tensor:
+    """The negative of `belief_log_density`, in nats a labelled step."""
+    density = belief_log_density(f, out, x, bandwidth=bandwidth)
+    return _mean(-density, as_exact(x).isfinite().all(-1).to(density.device), lengths)

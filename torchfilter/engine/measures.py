@@ -1,0 +1,108 @@
+"""The change of measure behind the Zakai equation.
+
+Under the reference measure the data do not depend on the state: dY is pure noise, or events
+come at a fixed rate.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfilter.compiler import trees
+from torchfilter.engine import data as data_module
+from torchfilter.models.component import Values
+from torchfilter.models.observations import GaussianObservation
+from torchfilter.models.point_process import PoissonObservation
+from torchfilter.models.state_space import StateSpaceModel
+from torchfilter.models.timeline import make_stage
+from torchfilter.ops import checks, gaussian, poisson
+
+
+def log_radon_nikodym(
+    model: StateSpaceModel,
+    x: Values,
+    y: Values,
+    *,
+    dt: Values | None = None,
+    inputs: Values | None = None,
+    lengths: Values | None = None,
+    reference_rate: Values = 1.0,
+) -> Tensor:
+    """log L_t `[B, T]` after each step, for paths `x` `[B, T, D]` and data `y` `[B, T, L]`.
+
+    With Gaussian noise, log L = ∫ h' Sy⁻¹ dY - ½ h' Sy⁻¹ h dt. With Poisson noise,
+    log L = Σ ∫ log(h / r) dN - (h - r) dt, where r is `reference_rate`: a number or `[L]`.
+    """
+    return _accumulate(model, torch.as_tensor(x), y, dt, inputs, lengths, reference_rate)
+
+
+def reference_log_likelihood(
+    model: StateSpaceModel,
+    y: Values,
+    *,
+    dt: Values | None = None,
+    inputs: Values | None = None,
+    lengths: Values | None = None,
+    reference_rate: Values = 1.0,
+) -> Tensor:
+    """The log-density `[B, T]` of the data up to each step, under the reference measure.
+
+    Any filter's running log-likelihood less this is the log of the Zakai equation's normaliser.
+    """
+    return -_accumulate(model, None, y, dt, inputs, lengths, reference_rate)
+
+
+def _accumulate(
+    model: StateSpaceModel,
+    x: Tensor | None,
+    y: Values,
+    dt: Any,
+    inputs: Any,
+    lengths: Any,
+    reference_rate: Values,
+) -> Tensor:
+    """Σ log p(y | x) - log q(y), where the first term is left out if there is no `x`."""
+    observation, like = model.observation, model.anchor
+    counts = isinstance(observation, PoissonObservation)
+    if not (
+        counts
+        or (
+            isinstance(observation, GaussianObservation) and not observation.depends_on_state("cov")
+        )
+    ):
+        raise ValueError(
+            f"the model's {type(observation).__name__} has no reference measure; expected Poisson "
+            "counts, or Gaussian noise that does not depend on the state"
+        )
+    y, inputs, single = data_module.add_batch_axis(y, inputs)
+    data = data_module.read_data(model, y, dt, inputs, lengths, validate=True)
+    rate = torch.as_tensor(reference_rate, dtype=like.dtype, device=like.device)
+    if rate.shape not in ((), y.shape[-1:]):
+        raise checks.shape_error("reference_rate", rate, f"a number or [{y.shape[-1]}]")
+    checks.require_positive("reference_rate", rate)
+    rate = rate.expand(1, 1, y.shape[-1])
+    if x is not None:
+        if (x := x[None] if single else x).shape != (*y.shape[:2], model.state_size):
+            raise checks.shape_error("x", x, f"{[*y.shape[:2], model.state_size]}, a state a step")
+        x = x.to(like) if data.active is None else data_module.repeat_last(x.to(like), data.active)
+        checks.require_finite("x", x)
+    terms = [like.new_zeros(len(y), 0)]
+    if y.shape[1]:
+        stage = make_stage(
+            observation.prepare, observation.time_varying, data.dt, model.period(True), like.dtype
+        )
+        frames, _, _ = data_module.make_frames(
+            model, data, data.dt.new_full((len(y),), model.start_time), None
+        )
+        for k, frame in enumerate(trees.unbind(frames)):
+            step = data_module.observation_step(stage, observation.prepare, frame)
+            if counts:
+                term = -poisson.log_prob(frame.y, rate, rate.log(), step.dt * step.observed)
+            else:
+                term = -gaussian.log_prob(frame.y, step.terms.cov, step.observed)
+            terms.append(
+                term if x is None else term + observation.log_prob(x[:, k, None], frame.y, step)
+            )
+    total = torch.cat(terms, dim=1).cumsum(1, dtype=torch.float64).to(like.dtype)
+    return total[0] if single else total

@@ -1,0 +1,181 @@
+"""What a filter defines: its belief, and how one step changes it."""
+
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from torchfilter.engine import loop
+from torchfilter.engine.data import Data
+from torchfilter.engine.result import FilterResult, Keep, Requests, read_keep
+from torchfilter.engine.runners.sweep import Sweep
+from torchfilter.engine.state import FilterState
+from torchfilter.models.component import Values
+from torchfilter.models.noise import Noise
+from torchfilter.models.state_space import StateSpaceModel
+from torchfilter.models.step import Step
+from torchfilter.ops import checks
+from torchfilter.ops.random import Generators, draw_keys
+from torchfilter.ops.rows import map_fields
+
+_INITIAL_STREAM = 2**21
+
+
+class Recursion(nn.Module):
+    """The half of `Filter` that a subclass fills in and that the time loop calls."""
+
+    belief_type: ClassVar[Any]
+    view_type: ClassVar[Any] = None
+    stochastic: ClassVar[bool] = False
+    # Whether to look for a sweep. Clear it on an instance to take every step in turn.
+    sweeps: bool = False
+    model: StateSpaceModel
+    substeps: int | None
+    validate: bool
+    checkpoint: bool
+    truncate: int | None
+    # Runs the steps of a chunk in place of the plain loop, if set.
+    _runner: Any = None
+
+    # What a subclass writes.
+
+    @classmethod
+    def obstacle(cls, model: StateSpaceModel) -> str | None:
+        """Why this filter cannot serve `model`, as in "needs ...", or None if it can."""
+        return None
+
+    def initial_belief(self, batch: int, step: Step) -> Any:
+        """The belief before the first step."""
+        raise NotImplementedError
+
+    def predict_belief(self, belief: Any, step: Step) -> Any:
+        """Move the belief through one step, or substep, of the signal."""
+        raise NotImplementedError
+
+    def correct_belief(
+        self, belief: Any, y: Tensor, step: Step, period: Tensor | None
+    ) -> tuple[Any, Tensor]:
+        """Condition on `y` `[B, 1, L]`; also give its log-likelihood `[B]`, -inf if impossible.
+
+        `period` marks the angles of the state, while `step.period` marks those of `y`.
+        """
+        raise NotImplementedError
+
+    # What a subclass may replace.
+
+    @property
+    def working_dtype(self) -> torch.dtype:
+        """The dtype of steps. Results have the module's dtype in any case."""
+        return torch.promote_types(self.model.anchor.dtype, torch.float32)
+
+    @property
+    def belief_dtype(self) -> torch.dtype:
+        return self.working_dtype
+
+    @property
+    def belief_shape(self) -> tuple[int, ...]:
+        """The shape of the belief's first field, without its batch axis."""
+        return (self.model.state_size,)
+
+    def view(self, belief: Any) -> Any:
+        """The belief as results and `keep` functions see it, an instance of `view_type`."""
+        return belief
+
+    def share_signal(self, step: Step) -> Any:
+        """Terms that do not depend on dt, for `prepare_signal` to find in `step.terms`."""
+        return None
+
+    def _read_keep(self, keep: Keep) -> Requests:
+        return read_keep(keep, self.view_type or self.belief_type, self.belief_type)
+
+    def prepare_signal(self, step: Step) -> Any:
+        return self.model.signal.prepare(step)
+
+    def prepare_observation(self, step: Step) -> Any:
+        return self.model.observation.prepare(step)
+
+    def predict_interval(self, belief: Any, moves: list[Step]) -> Any:
+        """Move the belief through the substeps between two observations."""
+        for step in moves:
+            belief = self.predict_belief(belief, step)
+        return belief
+
+    def advance(
+        self, belief: Any, y: Tensor, moves: list[Step], step: Step, period: Tensor | None
+    ) -> tuple[Any, Any, Tensor]:
+        """One whole step: the predicted belief, the corrected one and the log-likelihood."""
+        predicted = self.predict_interval(belief, moves)
+        return predicted, *self.correct_belief(predicted, y, step, period)
+
+    def _run(self, plan: loop.Plan, state: FilterState, data: Data) -> FilterResult:
+        """The time loop, for checked arguments."""
+        return loop.run(self, plan, state, data)
+
+    def _sweep(self, plan: loop.Plan, belief: Any, data: Data) -> Sweep | None:
+        """A short cut for a call whose steps are all alike, if this filter has one."""
+        return None
+
+    def smoother(self, *_: Any, **options: Any) -> Any:
+        """The backward pass for `smooth`, a `smoothing.Backward`."""
+        raise ValueError(f"{type(self).__name__} has no smoother")
+
+    def path_sampler(self, count: int) -> Any:
+        """The backward pass for `sample_paths`, whose view is `count` states a row."""
+        raise ValueError(f"{type(self).__name__} cannot sample paths")
+
+    def log_density(self, belief: Any, x: Tensor, bandwidth: Tensor | None) -> Tensor:
+        """The log-density `[B]` that the belief gives the states `x` `[B, D]`."""
+        raise ValueError(f"{type(self).__name__} has no density")
+
+    # What every kind of call uses.
+
+    def initial_state(
+        self, batch: int = 1, *, time: Values | None = None, generator: Generators = None
+    ) -> FilterState:
+        """The state before any data, at `time` (a number or `[B]`) or the model's start time."""
+        batch, like = checks.require_count("batch", batch), self.model.anchor
+        if self.validate:
+            self.model.check()
+        clock = torch.full((batch,), self.model.start_time, dtype=torch.float64, device=like.device)
+        if time is not None:
+            given = torch.as_tensor(time, dtype=torch.float64)
+            if given.shape not in ((), (batch,)):
+                raise checks.shape_error("time", given, f"a number or [{batch}]")
+            checks.require_finite("time", given)
+            clock = clock.copy_(given)
+        keys, period = self._keys(1, batch, generator), self.model.period()
+        step = Step(
+            like.new_ones(1, 1, 1, dtype=self.working_dtype),
+            period=None if period is None else period.to(self.working_dtype),
+            noise=None if keys is None else Noise(keys.T, stream=_INITIAL_STREAM),  # type: ignore[arg-type]
+        )
+        self.model.initial.require_batch(batch)
+        with torch.autocast(self._autocast_device, enabled=False):
+            return FilterState(self.initial_belief(batch, step), clock)
+
+    @property
+    def _autocast_device(self) -> str:
+        kind = self.model.anchor.device.type
+        return kind if torch.amp.is_autocast_available(kind) else "cpu"
+
+    def _keys(self, steps: int, batch: int, generator: Generators) -> Tensor | None:
+        if not self.stochastic:
+            return None
+        return draw_keys(steps, batch, generator, self.model.anchor.device).T
+
+    def _adopt(self, state: FilterState, batch: int | None = None) -> FilterState:
+        """`state` on this module's device and in its dtype, if it fits this filter."""
+        if not isinstance(state, FilterState) or not isinstance(state.belief, self.belief_type):
+            found = type(state.belief if isinstance(state, FilterState) else state).__name__
+            raise ValueError(
+                f"state holds a {found}; expected the state of a {type(self).__name__}"
+            )
+        expected = [len(state.time) if batch is None else batch, *self.belief_shape]
+        if list(state.belief[0].shape) != expected:
+            raise checks.shape_error(
+                f"state.{state.belief._fields[0]}", state.belief[0], str(expected)
+            )
+        like = self.model.anchor
+        belief = map_fields(lambda x: x.to(like.device, self.belief_dtype), state.belief)
+        history = None if state.history is None else state.history.to(like)
+        return FilterState(belief, state.time.to(like.device, torch.float64), history)

@@ -1,0 +1,46 @@
+"""What a run carries from step to step."""
+
+from typing import Any, NamedTuple, Protocol
+
+from torch import Tensor
+
+from torchfilter.ops.rows import map_fields
+
+
+class Belief(Protocol):
+    """A named tuple of tensors with these methods. `period` marks angles, as in `Step`."""
+
+    def summarise(self, period: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The mean and the variance, `[B, D]` each."""
+
+    def spread(self, period: Tensor | None) -> Tensor:
+        """The covariance, `[B, D, D]`."""
+
+    def is_sound(self) -> Tensor:
+        """For each row, whether its moments are finite."""
+
+
+class FilterState(NamedTuple):
+    """Everything needed to continue a run. It always has a batch axis.
+
+    The fields of the belief can be read from it directly, as in `state.particles`.
+
+    Attributes:
+        belief: The filter's belief after the last step.
+        time: `[B]` in float64: the time of that belief, or the number of discrete steps taken.
+        history: The latest data `[B, H, L]`, if the model asks for them.
+    """
+
+    belief: Any
+    time: Tensor
+    history: Tensor | None = None
+
+    def __getattr__(self, name: str) -> Tensor:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self.belief, name)
+
+    def detach(self) -> "FilterState":
+        """The same state, cut off from the graph that produced it."""
+        history = None if self.history is None else self.history.detach()
+        return FilterState(map_fields(Tensor.detach, self.belief), self.time, history)

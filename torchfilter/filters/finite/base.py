@@ -1,0 +1,52 @@
+"""What the filters on a finite set of states, a chain's or a grid's, have in common."""
+
+from torch import Tensor, no_grad
+
+from torchfilter.engine.filter import Filter
+from torchfilter.engine.smoothing import Backward
+from torchfilter.engine.state import FilterState
+from torchfilter.filters.finite.belief import CategoricalBelief
+from torchfilter.filters.finite.smoother import FinitePaths, ForwardBackward, Viterbi
+from torchfilter.models.component import Values
+from torchfilter.models.step import Step
+
+
+class FiniteFilter(Filter):
+    """A subclass that writes the three methods below gets smoothing, paths and Viterbi."""
+
+    belief_type = CategoricalBelief
+    _abstract = True
+
+    def states(self, like: Tensor) -> Tensor:
+        """`[K, D]`."""
+        raise NotImplementedError
+
+    def pull_back(self, log_values: Tensor, step: Step) -> Tensor:
+        """log Σ_j T_ij v_j, for log v `[B, K]`."""
+        raise NotImplementedError
+
+    def transition(self, moves: list[Step], batch: int) -> Tensor:
+        """The matrix `[batch or 1, K, K]` of a whole step, in float64."""
+        raise NotImplementedError
+
+    def smoother(self) -> Backward:
+        return ForwardBackward(self)
+
+    def path_sampler(self, count: int) -> Backward:
+        return FinitePaths(self, count)
+
+    @no_grad()
+    def viterbi(
+        self,
+        y: Values,
+        *,
+        dt: Values | None = None,
+        inputs: Values | None = None,
+        lengths: Values | None = None,
+        state: FilterState | None = None,
+    ) -> Tensor:
+        """The most likely sequence of states at the steps, `[B, T, D]`. It costs K² a step."""
+        out = self._backward(
+            Viterbi(self), (("particles", "particles"),), y, dt, inputs, lengths, state, None
+        )
+        return out.particles[..., 0, :]

@@ -1,0 +1,259 @@
+"""The filtering equations solved on a grid."""
+
+import functools
+import math
+import os
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfilter.engine import loop
+from torchfilter.engine.data import Data
+from torchfilter.engine.measures import reference_log_likelihood
+from torchfilter.engine.result import FilterResult
+from torchfilter.engine.state import FilterState
+from torchfilter.filters.finite.base import FiniteFilter
+from torchfilter.filters.finite.belief import CategoricalBelief
+from torchfilter.filters.finite.propagators import PROPAGATORS, cell_variance
+from torchfilter.filters.particles import ParticleBelief
+from torchfilter.models.chains import Chain
+from torchfilter.models.component import Values
+from torchfilter.models.grid import Bounds, grid_states, make_lattice
+from torchfilter.models.state_space import StateSpaceModel
+from torchfilter.models.step import Step
+from torchfilter.ops import checks, gaussian, lattice, logspace, moments
+from torchfilter.ops.rows import has_values
+
+_DENSE_POINTS = {"exponential": 1024, "kernel": 4096}
+_EDGE_MASS = 1e-3
+
+
+class GridView(NamedTuple):
+    """Log-probabilities `[B, G]` of the points `[G, D]` of a grid."""
+
+    grid: lattice.Lattice
+    points: Tensor
+    log_probs: Tensor
+
+    @property
+    def probs(self) -> Tensor:
+        return logspace.exp(self.log_probs)
+
+    @property
+    def weights(self) -> Tensor:
+        return self.probs
+
+    @property
+    def density(self) -> Tensor:
+        """`[B, *points]`. It integrates to 1."""
+        return self.probs.reshape(-1, *self.grid.shape) / self.grid.volume
+
+    def summarise(self, period: Tensor | None) -> tuple[Tensor, Tensor]:
+        mean, variance = ParticleBelief(self.points[None], self.log_probs).summarise(period)
+        return moments.wrap(mean, period), variance
+
+    def spread(self, period: Tensor | None) -> Tensor:
+        return ParticleBelief(self.points[None], self.log_probs).spread(period)
+
+
+def _edge_mass(view: GridView) -> Tensor:
+    return lattice.edge_mass(view.grid, view.probs.detach())
+
+
+class GridFilter(FiniteFilter):
+    """The Kushner equation: the Fokker-Planck equation between data, and Bayes' rule at them.
+
+    The reference for any model in one to three dimensions. Its error is of second order in the
+    spacing h while h |drift| stays under the signal's variance, and of first order otherwise.
+
+    Args:
+        bounds: (low, high) for each axis; for an angle, one period. The ends reflect.
+        points: How many, for all axes or for each.
+        method: In continuous time, "exponential", "banded" or "fourier"; in discrete time,
+            "kernel" or "deposit". "auto" takes the first of these that suits the model and size.
+        inner_steps: How many implicit steps "banded" makes of each step. Its error falls as their
+            inverse. It moves each point by at most one jump in each.
+        warn_at_edge: Whether to warn if over 0.1% of a posterior is in the outer 2% of an axis.
+        **options: Those of every `Filter`.
+    """
+
+    view_type = GridView
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        bounds: Bounds,
+        points: int | Sequence[int],
+        method: str = "auto",
+        *,
+        inner_steps: int = 4,
+        warn_at_edge: bool = True,
+        **options: Any,
+    ) -> None:
+        super().__init__(model, **options)
+        self.grid = grid = make_lattice(bounds, points, model.angles)
+        if len(grid.shape) != model.state_size:
+            raise ValueError(
+                f"bounds has {len(grid.shape)} axes; expected {model.state_size}, as the state has"
+            )
+        for axis, period in model.angles.items():
+            if not math.isclose(grid.spacing[axis] * grid.shape[axis], period, rel_tol=1e-6):
+                raise ValueError(
+                    f"bounds[{axis}] is {tuple(bounds[axis])}; expected one period, {period:.7g}"
+                )
+        self.method, self.warn_at_edge = self._choose(method), warn_at_edge
+        self.propagator = PROPAGATORS[self.method](
+            grid, checks.require_count("inner_steps", inner_steps)
+        )
+        self._require_memory(self.propagator.numbers(), f"method={self.method!r}")
+
+    @classmethod
+    def obstacle(cls, model: StateSpaceModel) -> str | None:
+        if isinstance(model.signal, Chain):
+            return "needs a continuous state, not a Markov chain"
+        if model.state_size > 3:
+            return f"needs a state of at most 3 dimensions, not {model.state_size}"
+        if all(kind.obstacle(model.signal) for kind in PROPAGATORS.values()):
+            return "needs a signal with a drift and diffusion, or with a transition density"
+        return None
+
+    @property
+    def belief_shape(self) -> tuple[int, ...]:
+        return (self.grid.total,)
+
+    @property
+    def points(self) -> Tensor:
+        """The grid, `[*points, D]`."""
+        return self.grid.points(self.model.anchor).reshape(*self.grid.shape, -1)
+
+    def view(self, belief: CategoricalBelief) -> GridView:
+        return GridView(self.grid, self.grid.points(belief.log_probs), belief.log_probs)
+
+    def share_signal(self, step: Step) -> Any:
+        return self.propagator.share(self.model.signal, step)
+
+    def prepare_signal(self, step: Step) -> Any:
+        return self.propagator.prepare(self.model.signal, step)
+
+    def prepare_observation(self, step: Step) -> Any:
+        return self.model.observation.tabulate(
+            grid_states(self.grid, step, self.model.observation.time_varying), step
+        )
+
+    def initial_belief(self, batch: int, step: Step) -> CategoricalBelief:
+        self._require_memory(
+            8 * batch * self.grid.total * self.model.state_size, f"a batch of {batch}"
+        )
+        x = grid_states(self.grid, step)
+        log_density = self.model.initial.log_density(x, cell_variance(self.grid, x).to(x), step)
+        log_probs, log_mass = logspace.normalise(log_density)
+        if self.validate:
+            checks.forbid(
+                "the initial law's log-mass on the grid",
+                log_mass,
+                ~log_mass.isfinite(),
+                "bounds that hold it",
+            )
+        return CategoricalBelief(log_probs.expand(batch, -1))
+
+    def predict_belief(self, belief: CategoricalBelief, step: Step) -> CategoricalBelief:
+        p = self.propagator.move(logspace.exp(belief.log_probs.double()), step)
+        return CategoricalBelief(
+            logspace.log(p / p.sum(-1, keepdim=True)).to(belief.log_probs.dtype)
+        )
+
+    def correct_belief(
+        self, belief: CategoricalBelief, y: Tensor, step: Step, period: Tensor | None
+    ) -> tuple[CategoricalBelief, Tensor]:
+        states = self.grid.points(step.dt).expand(len(y), -1, -1)
+        log_probs, log_likelihood = logspace.normalise(
+            belief.log_probs + self.model.observation.log_prob(states, y, step)
+        )
+        return CategoricalBelief(log_probs), log_likelihood
+
+    def states(self, like: Tensor) -> Tensor:
+        return self.grid.points(like)
+
+    def transition(self, moves: list[Step], batch: int) -> Tensor:
+        self._require_memory(4 * batch * self.grid.total**2, "the most likely path")
+
+        def move(p: Tensor) -> Tensor:
+            return functools.reduce(self.propagator.move, moves, p)
+
+        eye = gaussian.identity(self.grid.total, moves[0].dt.double())
+        return torch.func.vmap(move, out_dims=1)(eye[:, None].expand(-1, batch, -1))
+
+    def pull_back(self, log_values: Tensor, step: Step) -> Tensor:
+        """The move is linear, so autograd has its transpose."""
+        peak = log_values.detach().amax(-1, keepdim=True).clamp_min(logspace.LOG_ZERO)
+        values = logspace.exp((log_values - peak).double())
+        pull = torch.func.vjp(lambda p: self.propagator.move(p, step), torch.ones_like(values))[1]
+        return logspace.log(pull(values)[0].relu()).to(peak.dtype) + peak
+
+    def log_density(self, belief: CategoricalBelief, x: Tensor, bandwidth: Tensor | None) -> Tensor:
+        """Interpolated between the points. A state beyond the bounds counts as on them."""
+        corners, shares = (v[..., 0] for v in self.grid.corners(x[:, None]))
+        terms = belief.log_probs.gather(1, corners) + logspace.log(shares.to(belief.log_probs))
+        return logspace.logsumexp(terms) - math.log(self.grid.volume)
+
+    def zakai(
+        self, y: Values, *, reference_rate: Values = 1.0, **call: Any
+    ) -> tuple[Tensor, Tensor]:
+        """The solution ρ = Z p of the Zakai equation, as p `[B, T, *points]` and log Z `[B, T]`.
+
+        `call` takes `dt`, `inputs` and `lengths`. Z is apart because it soon overflows.
+        """
+        reference = reference_log_likelihood(self.model, y, reference_rate=reference_rate, **call)
+        out = self(y, keep="density", **call)
+        return out.density, out.step_log_likelihood.cumsum(-1) - reference
+
+    def _run(self, plan: loop.Plan, state: FilterState, data: Data) -> FilterResult:
+        fields = sum(what in ("density", "probs", "weights", "log_probs") for _, what in plan.keep)
+        self._require_memory(
+            fields * math.prod(data.y.shape[:2]) * self.grid.total, "keeping each step's density"
+        )
+        if not (self.validate and self.warn_at_edge) or all(self.grid.periodic):
+            return super()._run(plan, state, data)
+        out = super()._run(plan._replace(keep=(*plan.keep, ("_edge", _edge_mass))), state, data)
+        mass = out.kept.pop("_edge")
+        if has_values(mass) and (mass > _EDGE_MASS).any():
+            warnings.warn(
+                f"{mass.max().item():.1%} of a posterior is at the edge of the grid; widen bounds, "
+                "or pass warn_at_edge=False if the edge is a real wall",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return out
+
+    def _choose(self, method: str) -> str:
+        signal = self.model.signal
+        method = checks.require_choice("method", method, ("auto", *PROPAGATORS))
+        if method == "auto":
+            fitting = [name for name, kind in PROPAGATORS.items() if not kind.obstacle(signal)]
+            return next(
+                (m for m in fitting if self.grid.total <= _DENSE_POINTS.get(m, math.inf)),
+                fitting[0],
+            )
+        if needed := PROPAGATORS[method].obstacle(signal):
+            raise ValueError(f"method is {method!r}, which needs {needed}; expected method='auto'")
+        return method
+
+    def _require_memory(self, numbers: int, purpose: str) -> None:
+        device = self.model.anchor.device
+        if device.type == "cuda" and has_values(self.model.anchor):
+            available = torch.cuda.get_device_properties(device).total_memory
+        else:
+            available = (
+                os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+                if hasattr(os, "sysconf")
+                else 2**36
+            )
+        if 8 * numbers > available:
+            raise ValueError(
+                f"points is {list(self.grid.shape)}: {self.grid.total:,} points need about "
+                f"{8 * numbers / 2**30:,.0f} GiB for {purpose}, and the device has "
+                f"{available / 2**30:.0f} GiB; expected fewer points, or a ParticleFilter"
+            )

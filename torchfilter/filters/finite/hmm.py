@@ -1,0 +1,96 @@
+"""The exact filter for a finite state."""
+
+import functools
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfilter.engine.data import Data
+from torchfilter.engine.loop import Plan
+from torchfilter.engine.runners.scan import ParallelScan
+from torchfilter.engine.runners.sweep import Sweep
+from torchfilter.filters.finite.base import FiniteFilter
+from torchfilter.filters.finite.belief import CategoricalBelief
+from torchfilter.filters.finite.sweep import ChainSweep
+from torchfilter.models.chains import Chain
+from torchfilter.models.observations import LogLikelihood, require_channels
+from torchfilter.models.state_space import StateSpaceModel
+from torchfilter.models.step import Step
+from torchfilter.ops import gaussian, logspace, scans
+
+
+class HMMFilter(FiniteFilter):
+    """The forward recursion p ← normalise(p(y | ·) · T'p), in logs.
+
+    Exact for a Markov chain, in discrete or continuous time, with any observation. The result's
+    `mean` is the vector of state probabilities. With `parallel`, a scan takes log T rounds in place
+    of T steps, at K³ a step instead of K².
+    """
+
+    sweeps = True
+
+    def __init__(self, model: StateSpaceModel, *, parallel: bool = False, **options: Any) -> None:
+        super().__init__(model, **options)
+        self._runner = ParallelScan(scans.chain_beliefs, self._element) if parallel else None
+
+    def _element(self, y: Tensor, moves: list[Step], step: Step) -> tuple[Tensor, ...]:
+        """The step as a matrix of log p(x', y | x)."""
+        evidence = torch.where(step.observed.any(-1), self.evidence(y, step), 0.0)
+        return (logspace.log(self.transition(moves, len(y))) + evidence[:, None],)
+
+    def _sweep(self, plan: Plan, belief: Any, data: Data) -> Sweep | None:
+        return ChainSweep.for_call(self, plan, data)
+
+    def evidence(self, y: Tensor, step: Step) -> Tensor:
+        """log p(y | state), `[B, K]`."""
+        observation = self.model.observation
+        if isinstance(observation, LogLikelihood) and observation.fn is None:
+            require_channels(y, self.model.state_size)
+            return y[:, 0]
+        return observation.log_prob(self._states(step).expand(len(y), -1, -1), y, step)
+
+    def states(self, like: Tensor) -> Tensor:
+        return gaussian.identity(self.model.state_size, like)
+
+    def transition(self, moves: list[Step], batch: int) -> Tensor:
+        return functools.reduce(torch.matmul, [step.terms[:, 0].double() for step in moves])
+
+    def pull_back(self, log_values: Tensor, step: Step) -> Tensor:
+        return logspace.propagate(log_values, step.terms[:, 0].mT)
+
+    def log_density(self, belief: CategoricalBelief, x: Tensor, bandwidth: Tensor | None) -> Tensor:
+        return torch.where(x > 0, belief.log_probs, 0.0).sum(-1)
+
+    @classmethod
+    def obstacle(cls, model: StateSpaceModel) -> str | None:
+        if not isinstance(model.signal, Chain):
+            return f"needs a Markov chain, not a {type(model.signal).__name__}"
+        return None
+
+    def _states(self, step: Step) -> Tensor:
+        """All K states as one-hot vectors `[1, K, K]`, for each row if the rows differ."""
+        states = gaussian.identity(self.model.state_size, step.dt)[None]
+        differ = self.model.observation.time_varying
+        return states.expand(len(step.t), -1, -1) if differ else states
+
+    def prepare_observation(self, step: Step) -> Any:
+        observation = self.model.observation
+        if isinstance(observation, LogLikelihood):  # It has no table, so the K × K states can wait.
+            return observation.prepare(step)
+        return observation.tabulate(self._states(step), step)
+
+    def initial_belief(self, batch: int, step: Step) -> CategoricalBelief:
+        probs = self.model.initial.vector("probs", step)[:, 0]
+        return CategoricalBelief(logspace.log(probs).expand(batch, -1))
+
+    def predict_belief(self, belief: CategoricalBelief, step: Step) -> CategoricalBelief:
+        chain: Any = self.model.signal
+        transition = chain.transition_matrix(self.model.state_size, step)[:, 0]
+        return CategoricalBelief(logspace.propagate(belief.log_probs, transition))
+
+    def correct_belief(
+        self, belief: CategoricalBelief, y: Tensor, step: Step, period: Tensor | None
+    ) -> tuple[CategoricalBelief, Tensor]:
+        log_probs, log_likelihood = logspace.normalise(belief.log_probs + self.evidence(y, step))
+        return CategoricalBelief(log_probs), log_likelihood

@@ -1,0 +1,66 @@
+"""The exact filter for a finite state in continuous time."""
+
+import torch
+from torch import Tensor
+
+from torchfilter.filters.finite.hmm import HMMFilter
+from torchfilter.models.chains import ContinuousMarkovChain
+from torchfilter.models.component import Values, as_floats
+from torchfilter.models.point_process import PoissonObservation
+from torchfilter.models.state_space import StateSpaceModel
+from torchfilter.ops import checks, logspace
+
+
+class WonhamFilter(HMMFilter):
+    """dp = Q'p dt + p (h - h̄) Sy⁻¹ (dY - h̄ dt), or with (dN - h̄ dt) / h̄ for counts.
+
+    An Euler step of these leaves [0, 1]. Here the prediction is exp(Q dt) and the correction is
+    Bayes' rule in logs. `keep="log_odds"` gives log(p / (1 - p)) for the first state.
+    """
+
+    @classmethod
+    def obstacle(cls, model: StateSpaceModel) -> str | None:
+        if not isinstance(model.signal, ContinuousMarkovChain):
+            return f"needs a ContinuousMarkovChain, not a {type(model.signal).__name__}"
+        if not (model.observation.continuous or isinstance(model.observation, PoissonObservation)):
+            return "needs a DiffusionObservation or PoissonObservation"
+        return None
+
+
+def decision_log_odds(
+    counts: Values, hazard: Values, rate: Values, *, dt: float, start: Values = 0.0
+) -> Tensor:
+    """The log-odds α `[..., T]` of the first of two states that swap at the rate `hazard`.
+
+    dα = -2 hazard sinh α dt + Σ_j [(h_j2 - h_j1) dt + log(h_j1 / h_j2) dN_j], for `counts`
+    `[..., T, L]` and h = `rate` `[L, 2]`. The leak is integrated exactly: tanh(α / 2) decays.
+    """
+    h = as_floats("rate", rate)
+    events, leak, alpha = (
+        torch.as_tensor(v, dtype=h.dtype, device=h.device) for v in (counts, hazard, start)
+    )
+    if events.ndim < 2 or h.shape != (events.shape[-1], 2):
+        raise checks.shape_error(
+            "rate", h, f"[L, 2] for counts [..., T, L], here {list(events.shape)}"
+        )
+    checks.require_positive("rate", h)
+    for name, value in (
+        ("counts", events.nan_to_num(0.0, torch.inf)),
+        ("hazard", leak),
+        ("dt", torch.tensor(dt)),
+    ):
+        checks.require_nonnegative(name, value)
+    evidence = (
+        events.nan_to_num() @ (h[:, 0] / h[:, 1]).log()
+        + (~events.isnan()).to(h) @ (h[:, 1] - h[:, 0]) * dt
+    )
+    log_swap = logspace.log(torch.tanh(leak * dt)).clamp_min(logspace.LOG_ZERO)
+    path = [evidence[..., :0]]
+    for term in evidence.unbind(-1):
+        alpha = (
+            torch.logaddexp(alpha, log_swap)
+            - torch.logaddexp(alpha + log_swap, torch.zeros_like(alpha))
+            + term
+        )
+        path.append(alpha[..., None])
+    return torch.cat(path, dim=-1)

@@ -1,0 +1,1 @@
+"""Filters that keep a mean and a covariance."""

@@ -1,0 +1,215 @@
+"""The Gaussian assumed-density filter."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfilter.filters.gaussian.base import Cross, GaussianFilter, place
+from torchfilter.models.observations import GaussianObservation
+from torchfilter.models.point_process import PoissonObservation
+from torchfilter.models.state_space import StateSpaceModel
+from torchfilter.models.step import Step
+from torchfilter.models.tuning import GaussianTuning
+from torchfilter.ops import checks, gaussian, kalman, logspace, moments, newton, quadrature
+from torchfilter.ops.gaussian import matmul
+
+_RULES = ("auto", "gauss-hermite", "cubature", "unscented")
+_ORDERS = {1: 160, 2: 24, 3: 10}
+_PASSES, _NEWTON_STEPS = 3, 3
+
+
+class AssumedDensityFilter(GaussianFilter):
+    """Keeps the Gaussian with the mean and covariance of each prediction and posterior.
+
+    Args:
+        quadrature: How expectations are taken. "gauss-hermite" matches the posterior's moments on
+            nodes that it moves to where the posterior lies, and serves any observation.
+            "cubature" and "unscented" have about 2D nodes and give the filters of those names; for
+            counts they average the log-likelihood's slope and curvature. "auto" takes closed forms
+            for `ExponentialTuning` and `GaussianTuning` without a baseline, and otherwise
+            Gauss-Hermite up to three dimensions and cubature beyond.
+        order: Gauss-Hermite nodes an axis: by default 160, 24 and 10 in one to three dimensions,
+            and then 3. Nodes must be no further apart than the likelihood is wide.
+        **options: Those of every `Filter`.
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        quadrature: str = "auto",
+        order: int | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(model, **options)
+        rule, size = checks.require_choice("quadrature", quadrature, _RULES), model.state_size
+        tuning = getattr(model.observation, "rate", None)
+        self.closed_form = rule == "auto" and getattr(tuning, "has_closed_form", False)
+        if rule == "auto":
+            rule = "gauss-hermite" if order is not None or size in _ORDERS else "cubature"
+        elif order is not None and rule != "gauss-hermite":
+            raise ValueError(f"order is {order}; expected none with quadrature={rule!r}")
+        self.quadrature = rule
+        self.order = (
+            _ORDERS.get(size, 3) if order is None else checks.require_count("order", order, 3)
+        )
+        # Held as integers, the bits of these float64 numbers survive `.float()` on the module.
+        for name, values in zip(
+            ("_nodes", "_node_weights"), _make_rule(rule, size, self.order), strict=True
+        ):
+            self.register_buffer(
+                name, values.to(model.anchor.device).view(torch.int64), persistent=False
+            )
+
+    @property
+    def rule(self) -> tuple[Tensor, Tensor]:
+        """Nodes `[1, N, D]` and weights `[1, N]` for N(0, I)."""
+        return self._nodes.view(torch.float64)[None], self._node_weights.view(torch.float64)[None]
+
+    def predict_nonlinear(
+        self, mean: Tensor, cov: Tensor, step: Step
+    ) -> tuple[Tensor, Tensor, Cross]:
+        signal: Any = self.model.signal
+        nodes, weights = self.rule
+        root = gaussian.root(cov)
+        moved, noise = signal.moments(place(mean, root, nodes, step), step)
+        mean, cov = _match(moved.double(), weights, step.period)
+
+        def cross() -> Tensor:
+            return (
+                root
+                @ ((nodes * weights[..., None]).mT @ moments.wrap(moved - mean, step.period))[
+                    :, None
+                ]
+            )
+
+        return mean, cov + gaussian.dense(_average(noise.double(), weights), mean.shape[-1]), cross
+
+    def correct_nonlinear(
+        self, mean: Tensor, root: Tensor, y: Tensor, step: Step
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        observation, hermite = self.model.observation, self.quadrature == "gauss-hermite"
+        if isinstance(observation, GaussianObservation) and not observation.depends_on_state("cov"):
+            z, cov, log_likelihood = self._regress(mean, root, y, step)
+            return (
+                self._reweigh(mean, root, y, step, z, cov) if hermite else (z, cov, log_likelihood)
+            )
+        z = torch.zeros_like(mean)
+        if self.closed_form or not hermite:
+            return self._ascend(mean, root, y, step)
+        cov = scale = gaussian.identity(z.shape[-1], z).expand_as(root)
+        for _ in range(_PASSES):
+            z, cov, log_likelihood = self._reweigh(mean, root, y, step, z, scale)
+            # The last spacing of the nodes is added, in case one of them took all the weight.
+            scale = cov + scale * (2 / self.order)
+        return z, cov, log_likelihood
+
+    def _regress(
+        self, mean: Tensor, root: Tensor, y: Tensor, step: Step
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """A Kalman update with the best linear fit to h, whose misfit counts as noise."""
+        observation: Any = self.model.observation
+        nodes, weights = self.rule
+        values, noise = observation.moments(place(mean, root, nodes, step), step)
+        anchor = values[:, values.shape[1] // 2, None].double()
+        offsets = observation.wrap(values - anchor, step)
+        centre = _average(offsets, weights)
+        matrix = ((offsets - centre) * weights[..., None]).mT @ nodes
+        _, misfit = _match(offsets - nodes @ matrix.mT, weights, None)
+        noise = misfit + gaussian.dense(noise.double(), values.shape[-1])
+        eye = gaussian.identity(mean.shape[-1], mean).expand_as(root)
+        z, cov, log_likelihood = kalman.update(
+            eye,
+            matrix[:, None],
+            noise,
+            observation.residual(y, anchor + centre, step),
+            step.observed,
+        )
+        return z, cov, log_likelihood[:, 0]
+
+    def _reweigh(
+        self, mean: Tensor, root: Tensor, y: Tensor, step: Step, centre: Tensor, scale: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The posterior's moments, from nodes laid out for N(centre, scale)."""
+        nodes, weights = self.rule
+        factor = gaussian.cholesky(scale)
+        z = centre + gaussian.transform(factor, nodes)
+        ratio = (nodes.square() - z.square()).sum(-1) / 2 + factor.diagonal(
+            dim1=-2, dim2=-1
+        ).log().sum(-1)
+        evidence = self.model.observation.log_prob(place(mean, root, z, step), y, step)
+        log_weights, log_likelihood = logspace.normalise(weights.log() + ratio + evidence)
+        return *_match(z, logspace.exp(log_weights), None), log_likelihood
+
+    def _ascend(
+        self, mean: Tensor, root: Tensor, y: Tensor, step: Step
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Newton steps on the log-likelihood averaged over the belief.
+
+        As dt shrinks this gives the closed-form equations for exponential and Gaussian tuning.
+        The first step finds how much events narrow the belief; later ones average over that.
+        """
+        observation: Any = self.model.observation
+        nodes, weights = self.rule
+
+        def terms(z: Tensor, spread: Tensor) -> Tensor:
+            if self.closed_form:
+                rates = _expected_rates(observation.rate, place(mean, root, z, step), spread, step)
+                return observation.split_log_prob(*rates, y, step).double()
+            x = mean + gaussian.transform(root, z)
+            x = (
+                (x[:, :, None] + gaussian.transform(spread, nodes)[:, None])
+                .flatten(1, 2)
+                .to(step.dt.dtype)
+            )
+            if isinstance(observation, PoissonObservation):
+                parts = observation.split_log_prob(*observation.rates(x, step), y, step)
+            else:
+                parts = torch.nn.functional.pad(observation.log_prob(x, y, step)[..., None], (0, 1))
+            return (parts.unflatten(1, (z.shape[1], -1)) * weights[..., None]).sum(2)
+
+        spread, z = root, torch.zeros_like(mean)
+        # An event of a Gaussian tuning curve is exact after one step.
+        quadratic = self.closed_form and isinstance(observation.rate, GaussianTuning)
+        for _ in range(1 if quadratic else _NEWTON_STEPS):
+            used = spread
+            z, cov, _ = newton.update(lambda at: terms(at, used), z, 1, widen=True)  # noqa: B023
+            spread = matmul(root, gaussian.cholesky(cov))
+        # The evidence lower bound at the Gaussian that was found.
+        half_log_det = gaussian.cholesky(cov).diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        excess = (cov.diagonal(dim1=-2, dim2=-1) + z.square() - 1).sum(-1) / 2
+        return z, cov, (terms(z, spread).sum(-1) + half_log_det - excess)[:, 0]
+
+
+def _expected_rates(tuning: Any, mean: Tensor, root: Tensor, step: Step) -> tuple[Tensor, Tensor]:
+    root = root.to(mean.dtype)
+    rate, log_rate = tuning.expected(mean, root)
+    if not isinstance(tuning, GaussianTuning):
+        return rate, log_rate
+    # -log E exp(-h dt) is E h dt - ½ var(h) dt² + ..., and for a narrow field the second term
+    # matters. As a quotient it cannot change the sign.
+    ratio = logspace.exp(tuning.log_moment(mean, root, 2) - tuning.log_moment(mean, root, 1))
+    return rate / (1 + (ratio - rate) * step.dt / 2), log_rate
+
+
+def _make_rule(rule: str, size: int, order: int) -> tuple[Tensor, Tensor]:
+    if rule == "gauss-hermite":
+        return quadrature.gauss_hermite(size, order)
+    return quadrature.cubature(size) if rule == "cubature" else quadrature.unscented(size)
+
+
+def _average(values: Tensor, weights: Tensor) -> Tensor:
+    """The weighted mean over the nodes, which keeps their axis."""
+    if values.shape[1] == 1:
+        return values
+    return (values * weights.reshape(1, -1, *[1] * (values.ndim - 2))).sum(1, keepdim=True)
+
+
+def _match(points: Tensor, weights: Tensor, period: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The mean `[B, 1, D]` and covariance `[B, 1, D, D]` of weighted points."""
+    if period is not None:
+        anchor = moments.weighted_mean(points, weights, period)[:, None]
+        points = anchor + moments.wrap(points - anchor, period)
+    return moments.weighted_mean(points, weights, None)[:, None], moments.weighted_covariance(
+        points, weights, None
+    )[:, None]

@@ -1,0 +1,69 @@
+"""The Kalman filter in continuous time."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfilter.filters.gaussian.kalman import KalmanFilter
+from torchfilter.models.component import Values
+from torchfilter.models.state_space import StateSpaceModel
+from torchfilter.models.step import Step
+from torchfilter.ops import checks, gaussian, riccati
+
+
+class KalmanBucyFilter(KalmanFilter):
+    """dm = A m dt + P H' Sy⁻¹ (dY - H m dt), and dP/dt = A P + P A' + Sx - P H' Sy⁻¹ H P.
+
+    For a `LinearSDE` with a linear `DiffusionObservation`. Each step is the exact prediction and
+    then Bayes' rule for the increment, which is stable at any dt and differs from the equations
+    by O(dt). `riccati` and `steady_state` solve for P with no such error, and need no data.
+    """
+
+    @classmethod
+    def obstacle(cls, model: StateSpaceModel) -> str | None:
+        if reason := super().obstacle(model):
+            return reason
+        return None if model.observation.continuous else "needs a DiffusionObservation"
+
+    def riccati(self, times: Values) -> Tensor:
+        """P at `times` `[T]` after the start, as `[T, D, D]`."""
+        terms, step = self._terms()
+        when = torch.as_tensor(times, dtype=torch.float64).to(step.dt)
+        if when.ndim != 1 or not len(when):
+            raise checks.shape_error("times", when, "[T], with T at least 1")
+        checks.require_nonnegative("times", when)
+        start = self.initial_belief(1, step).covariance[0]
+        return riccati.solve(*terms, start, when).to(self.model.anchor.dtype)
+
+    def steady_state(self) -> Tensor:
+        """The P `[D, D]` at which dP/dt = 0 and the filter is stable."""
+        return riccati.steady_state(*self._terms()[0]).to(self.model.anchor.dtype)
+
+    def _terms(self) -> tuple[tuple[Tensor, Tensor, Tensor], Step]:
+        """A, Sx and H' Sy⁻¹ H."""
+        signal: Any = self.model.signal
+        observation: Any = self.model.observation
+        size, step = (
+            self.model.state_size,
+            Step(self.model.anchor.new_ones(1, 1, 1, dtype=torch.float64)),
+        )
+        values = [
+            part.known(name)
+            for part, name in (
+                (signal, "matrix"),
+                (signal, "cov"),
+                (observation, "h"),
+                (observation, "cov"),
+            )
+        ]
+        if any(value is None or value.ndim > 2 for value in values):
+            raise ValueError("a matrix or cov varies with t, u or the row; expected constants")
+        self.model.check()
+        h, noise = (
+            observation.matrix_for("h", size, step)[0, 0],
+            observation.covariance("cov", step),
+        )
+        information = h.T @ torch.linalg.solve(gaussian.dense(noise, len(h))[0, 0], h)
+        cov = gaussian.dense(signal.covariance("cov", step), size)[0, 0]
+        return (signal.linear_map("matrix", step)[0, 0], cov, information), step

@@ -1,1 +1,0 @@
-"""The backward passes of each family of filters."""

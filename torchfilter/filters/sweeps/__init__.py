@@ -1,1 +1,0 @@
-"""Short cuts through the time loop for models whose terms are the same at every step."""

@@ -1,0 +1,1 @@
+"""Filters that move equally weighted particles to where the data point."""

@@ -1,0 +1,114 @@
+"""The feedback particle filter."""
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from torchfilter.filters.unweighted import events
+from torchfilter.filters.unweighted.base import Unweighted
+from torchfilter.filters.unweighted.gains import ConstantGain, Gain
+from torchfilter.models.observations import DiffusionObservation
+from torchfilter.models.point_process import PoissonObservation
+from torchfilter.models.state_space import StateSpaceModel
+from torchfilter.models.step import Step
+from torchfilter.ops import checks, ensemble, logspace, moments
+
+
+class FeedbackParticleFilter(Unweighted):
+    """dX = signal + K Sy⁻¹ (dY - ½ (h + h̄) dt) + Ω dt, with equal weights throughout.
+
+    With no weights to thin out, it needs far fewer particles than `ParticleFilter` in many
+    dimensions. It is approximate unless the gain K is exact, and so is its log-likelihood.
+
+    Args:
+        gain: How K is found from the particles; `ConstantGain()` by default.
+        point_process: For counts: "flow" follows the gain of their log-likelihood from prior to
+            posterior; "eksp" is the cheap ensemble Kushner-Stratonovich-Poisson update.
+        flow_steps: The most steps of that flow: by default 4 with the constant gain, else 24.
+        **options: Those of every `Filter`.
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        num_particles: int,
+        gain: Gain | None = None,
+        *,
+        point_process: str = "flow",
+        flow_steps: int | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(model, num_particles, **options)
+        if not (gain is None or isinstance(gain, Gain)):
+            raise ValueError(f"gain is a {type(gain).__name__}; expected a Gain")
+        self.gain = ConstantGain() if gain is None else gain
+        self.constant = type(self.gain).forward is ConstantGain.forward
+        self.localise(getattr(self.gain, "localisation", None) if self.constant else None)
+        self.point_process = checks.require_choice("point_process", point_process, ("flow", "eksp"))
+        if self.point_process == "eksp" and (not self.constant or self.localisation is not None):
+            raise ValueError(
+                "point_process is 'eksp', which has its own gain; expected no other gain"
+            )
+        default = 4 if self.constant else 24
+        self.flow_steps = (
+            default if flow_steps is None else checks.require_count("flow_steps", flow_steps)
+        )
+
+    @classmethod
+    def observation_obstacle(cls, observation: Any) -> str | None:
+        if not isinstance(observation, (DiffusionObservation, PoissonObservation)):
+            found = type(observation).__name__
+            return f"needs a DiffusionObservation or PoissonObservation, not a {found}"
+        return None
+
+    def transport(self, x: Tensor, y: Tensor, step: Step) -> tuple[Tensor, Tensor]:
+        observation: Any = self.model.observation
+        if isinstance(observation, PoissonObservation):
+            return self._count(observation, x, y, step)
+        # Sy + dt cov(h) stands in for Sy, which keeps the step stable however small Sy is.
+        seen, deviation = (
+            self.evidence(observation.moments(x, step)[0], y, step),
+            moments.centre(x, None)[1],
+        )
+        shift, misfit = self.shift("half", deviation, seen, step)
+        if not self.constant:
+            errors, _ = ensemble.solve(seen.values, seen.surprise - seen.values / 2)
+            # A gap in the cloud can make the gain huge, so what it adds to the constant is capped.
+            shift = shift + ensemble.limit(self.steer(x, seen.values, errors) - shift, deviation)
+        return x + shift, seen.log_likelihood(misfit)
+
+    def steer(self, x: Tensor, values: Tensor, errors: Tensor) -> Tensor:
+        """K e + Ω dt, by Heun's step in the frozen field.
+
+        Its second-order term is ½ (K e · ∇) K e, whose mean is Ω dt. Solving for the gain again at
+        the trial points would add terms that do not vanish with dt.
+        """
+        field, e = self.gain(x, values), errors[..., None, :]
+        gain = field(x)
+        if gain.shape != (*x.shape, e.shape[-1]):
+            raise checks.shape_error("the gain's field", gain, str([*x.shape, e.shape[-1]]))
+        first = (gain * e).sum(-1)
+        trial = x + ensemble.limit(first, moments.centre(x, None)[1])
+        return (first + (field(trial) * e).sum(-1)) / 2
+
+    def _count(
+        self, observation: PoissonObservation, x: Tensor, y: Tensor, step: Step
+    ) -> tuple[Tensor, Tensor]:
+        log_likelihood = logspace.logsumexp(observation.log_prob(x, y, step)) - math.log(x.shape[1])
+        exposure = step.dt * step.observed
+
+        def parts(points: Tensor) -> tuple[Tensor, Tensor]:
+            rate, log_rate = observation.rates(points, step)
+            return logspace.at_least(log_rate, logspace.LOG_ZERO), rate * exposure
+
+        def terms(points: Tensor) -> Tensor:
+            log_rate, expected = parts(points)
+            return y * log_rate - expected
+
+        if self.point_process == "eksp":
+            return events.kushner_stratonovich_poisson(x, y, *parts(x)), log_likelihood
+        score = events.score_function(terms, self.localisation)
+        return events.follow(
+            x, score, None if self.constant else self.gain, self.flow_steps
+        ), log_likelihood

@@ -1,0 +1,1 @@
+"""The particle filter, which weighs its particles and resamples them."""

@@ -1,0 +1,145 @@
+"""The weighted particle filter."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfilter.engine.smoothing import Backward
+from torchfilter.filters.cloud import ParticleCloud
+from torchfilter.filters.particles import ParticleBelief
+from torchfilter.filters.weighted.proposals import Proposal, as_proposal
+from torchfilter.filters.weighted.resampling import GRADIENTS, Scheme, marginal_score, resample
+from torchfilter.filters.weighted.smoother import BackwardSampler, FixedLag, Genealogy
+from torchfilter.models.chains import Chain
+from torchfilter.models.state_space import StateSpaceModel
+from torchfilter.models.step import Step
+from torchfilter.ops import checks, logspace, moments
+from torchfilter.ops.resampling import RESAMPLERS
+
+
+class ParticleFilter(ParticleCloud):
+    """Move each particle by the signal, weigh it by p(y | x), and resample when weights thin out.
+
+    It serves any model, and its likelihood estimate is unbiased. The number of particles that it
+    needs grows exponentially with the number of well-observed dimensions.
+
+    Args:
+        resampling: "systematic", "stratified", "multinomial" or "residual".
+        ess_threshold: A row is resampled, at the start of the next step, when its effective
+            sample size is below this share of `num_particles`: 0 for never, 1 for always.
+        proposal: None to draw from the signal; "optimal" for p(x' | x, y); or a function of
+            `(x, y)` that returns a Gaussian's `(mean, cov)` or a torch distribution.
+        gradient: How gradients pass resampling: "stop-gradient", "marginal", "soft",
+            "optimal-transport" or "detached". docs/training.md compares them.
+        softness: For "soft", the share of the uniform law in the one that is drawn from.
+        regularisation: For "optimal-transport", the entropy's weight, in variances of the cloud.
+        **options: Those of every `Filter`.
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        num_particles: int,
+        resampling: str = "systematic",
+        ess_threshold: float = 0.5,
+        proposal: str | Proposal | Callable[..., Any] | None = None,
+        gradient: str = "stop-gradient",
+        *,
+        softness: float = 0.3,
+        regularisation: float = 0.25,
+        **options: Any,
+    ) -> None:
+        super().__init__(model, num_particles, **options)
+        self.resampling = checks.require_choice("resampling", resampling, tuple(RESAMPLERS))
+        self.gradient = checks.require_choice("gradient", gradient, GRADIENTS)
+        if not 0 <= ess_threshold <= 1:
+            raise ValueError(f"ess_threshold is {ess_threshold}; expected a share from 0 to 1")
+        self.ess_threshold = float(ess_threshold)
+        self.proposal = as_proposal(proposal, model)
+        if not 0 < softness <= 1:
+            raise ValueError(f"softness is {softness}; expected a share above 0 and up to 1")
+        checks.require_positive("regularisation", torch.tensor(regularisation))
+        self.softness, self.regularisation = float(softness), float(regularisation)
+        if self.gradient == "marginal" and (self.proposal or not model.signal.has_density):
+            raise ValueError(
+                "gradient is 'marginal'; expected no proposal, and a signal with a density"
+            )
+        if self.gradient == "optimal-transport" and isinstance(model.signal, Chain):
+            raise ValueError(
+                "gradient is 'optimal-transport', which blends states; expected no Markov chain"
+            )
+
+    def predict_interval(self, belief: ParticleBelief, moves: list[Step]) -> ParticleBelief:
+        if not moves:
+            return belief
+        moved = self.resample(belief, moves[0])
+        for step in moves:
+            moved = self.predict_belief(moved, step)
+            if self.gradient == "marginal" and torch.is_grad_enabled():
+                belief = moved = marginal_score(self.model.signal, belief, moved, step)
+        return moved
+
+    def correct_belief(
+        self, belief: ParticleBelief, y: Tensor, step: Step, period: Tensor | None
+    ) -> tuple[ParticleBelief, Tensor]:
+        return _weigh(belief, self.model.observation.log_prob(belief.particles, y, step))
+
+    def advance(
+        self,
+        belief: ParticleBelief,
+        y: Tensor,
+        moves: list[Step],
+        step: Step,
+        period: Tensor | None,
+    ) -> tuple[ParticleBelief, ParticleBelief, Tensor]:
+        if self.proposal is None or not moves:
+            return super().advance(belief, y, moves, step, period)
+        before = super().predict_interval(self.resample(belief, moves[0]), moves[:-1])
+        predicted = self.predict_belief(before, moves[-1])
+        x, evidence = self.proposal(
+            self.model, before.particles, predicted.particles, y, moves[-1], step
+        )
+        return predicted, *_weigh(before._replace(particles=moments.wrap(x, period)), evidence)
+
+    def resample(self, belief: ParticleBelief, step: Step) -> ParticleBelief:
+        """Replace the particles of the rows that need it by equally weighted draws from them."""
+        scheme = Scheme(self.resampling, self.gradient, self.softness, self.regularisation)
+        return resample(belief, scheme, self.ess_threshold, step)
+
+    def smoother(
+        self, method: str = "auto", lag: int | None = None, num_paths: int | None = None
+    ) -> Backward:
+        """The options of `smooth`.
+
+        Args:
+            method: "backward" samples paths through the stored particles, and needs a transition
+                density. "fixed-lag" follows each particle's ancestors. "auto" is "fixed-lag" if
+                there is a `lag` or no density.
+            lag: How many later steps each result sees; 20 by default.
+            num_paths: For "backward", which costs N times this a step; at most 256 by default.
+        """
+        method = checks.require_choice("method", method, ("auto", "backward", "fixed-lag"))
+        if method == "backward" or (
+            method == "auto" and lag is None and self.model.signal.has_density
+        ):
+            if lag is not None or not self.model.signal.has_density:
+                raise ValueError(
+                    "method is 'backward'; expected no lag, and a signal with a density"
+                )
+            count = min(self.num_particles, 256) if num_paths is None else num_paths
+            return BackwardSampler(self, checks.require_count("num_paths", count))
+        return FixedLag(self, 20 if lag is None else checks.require_count("lag", lag, minimum=0))
+
+    def path_sampler(self, count: int) -> Backward:
+        return (BackwardSampler if self.model.signal.has_density else Genealogy)(self, count)
+
+
+def _weigh(belief: ParticleBelief, evidence: Tensor) -> tuple[ParticleBelief, Tensor]:
+    if evidence.shape != belief.log_weights.shape:
+        raise checks.shape_error(
+            "the log-likelihood", evidence, str(list(belief.log_weights.shape))
+        )
+    log_weights, log_likelihood = logspace.normalise(belief.log_weights + evidence)
+    return belief._replace(log_weights=log_weights), log_likelihood
