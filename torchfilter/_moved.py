@@ -7,6 +7,16 @@ from types import ModuleType
 
 # A module of a release, and those that now hold its names. All are within `torchfilter`.
 MODULES = {
+    "decoding.auto_decoder": "decoding.methods.auto.decoder",
+    "decoding.base": "decoding.decoder",
+    "decoding.baselines": "decoding.methods.baselines",
+    "decoding.encoder": "decoding.methods.kalman.encoder",
+    "decoding.evidence": "decoding.methods.shared.spike_evidence",
+    "decoding.finite_decoder": "decoding.methods.finite.decoder",
+    "decoding.flow": "decoding.methods.particle.model",
+    "decoding.kalman_decoder": "decoding.methods.kalman.decoder",
+    "decoding.particle_decoder": "decoding.methods.particle.decoder",
+    "decoding.training": "decoding.fitting.training",
     "filters.assumed_density": "filters.gaussian.assumed_density",
     "filters.base": "engine.filter",
     "filters.bases": "filters.unweighted.galerkin_bases",

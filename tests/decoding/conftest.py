@@ -15,6 +15,7 @@ from torchfilter.recordings import Recording, simulate_place_cells
 _WHOLE = simulate_place_cells(seconds=100, units=16, dt=0.2, seed=1)
 TRAIN, TEST = Recording(_WHOLE.counts, _WHOLE.state, 0.2, units=range(10, 26)).split(0.8)
 BRIEF = Training(iterations=2, streams=4, window=8)
+CLOSED_FORM = Training(iterations=0)
 KINDS = {
     "finite": FiniteStateDecoder,
     "kalman": KalmanDecoder,

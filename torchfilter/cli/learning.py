@@ -9,16 +9,10 @@ from tqdm import tqdm
 
 from torchfilter.cli import common
 from torchfilter.cli.arguments import Evaluate, Fit, Learning, Spikes
-from torchfilter.decoding import (
-    AutoDecoder,
-    Decoder,
-    Training,
-    lessons,
-    ranks,
-    rehearsal,
-)
-from torchfilter.decoding.base import METHODS
-from torchfilter.decoding.space import Space
+from torchfilter.decoding import AutoDecoder, Decoder, Training
+from torchfilter.decoding.decoder import METHODS
+from torchfilter.decoding.fitting import checkpoints, distributed
+from torchfilter.decoding.fitting.folds import training_set
 from torchfilter.ops import checks
 from torchfilter.recordings import Recording, read_recording
 
@@ -79,13 +73,14 @@ def train(
     name: str,
 ) -> Path | None:
     """Fit, and return the folder of results. Under torchrun, only the first process gets it."""
-    usable = lessons.trim(recording)  # What is wrong with the data is said before any file is made.
-    Space.of(usable.state[usable.tracked], options.period or None)
+    training_set(recording, options.period or None)  # Bad data are refused before any file is made.
     with common.process_group(device) as device:
         decoder.to(device)
-        ranks.add_up([torch.zeros(1, device=device)])  # All have seen that the folder is free.
-        if not ranks.is_first():
-            decoder.fit(recording, training, checkpoints=ranks.from_first(None) / CHECKPOINTS)
+        distributed.add_up(
+            [torch.zeros(1, device=device)]
+        )  # All have seen that the folder is free.
+        if not distributed.is_first():
+            decoder.fit(recording, training, checkpoints=distributed.from_first(None) / CHECKPOINTS)
             return None
         folder = common.results_folder(options.out, name)
         if not options.resume:
@@ -93,7 +88,7 @@ def train(
         with SummaryWriter(str(folder / LOGS)) as log:
             progress = _Progress(log)
             try:
-                where = ranks.from_first(folder) / CHECKPOINTS
+                where = distributed.from_first(folder) / CHECKPOINTS
                 decoder.fit(recording, training, monitor=progress, checkpoints=where)
             finally:
                 progress.close()
@@ -106,11 +101,7 @@ def speed_up(decoder: Decoder, bins: int, options: Spikes) -> None:
 
 
 def forget_checkpoints(folder: Path) -> None:
-    for place in (folder / CHECKPOINTS / rehearsal.NAME, folder / CHECKPOINTS):
-        for method in METHODS:
-            (place / f"{method}.pt").unlink(missing_ok=True)
-        if place.is_dir() and not any(place.iterdir()):
-            place.rmdir()
+    checkpoints.remove(folder / CHECKPOINTS, METHODS)
 
 
 def describe(decoder: Decoder) -> tuple[dict[str, Any], dict[str, str]]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfilter.decoding import intervals
-from torchfilter.decoding.calibration import adjust
+from torchfilter.decoding.fitting.calibration import adjust
 from torchfilter.decoding.posteriors import Posterior
 from torchfilter.decoding.space import CELLS, Space
 

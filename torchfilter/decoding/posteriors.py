@@ -6,12 +6,12 @@ is all that training needs.
 """
 
 import functools
+from collections.abc import Iterable
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from torchfilter.decoding.memo import remembered
 from torchfilter.decoding.space import CELLS, Space
 from torchfilter.ops import moments
 
@@ -22,17 +22,21 @@ class Posterior(Protocol):
 
     def marginals(self, space: Space) -> Tensor: ...
 
-    def likelihood(self, space: Space, truth: Tensor) -> Tensor: ...
-
     def during(self, bins: slice) -> "Posterior": ...
 
 
+class Density(Posterior, Protocol):
+    """A posterior that can be trained."""
+
+    def likelihood(self, space: Space, truth: Tensor) -> Tensor: ...
+
+
 class OnStates(NamedTuple):
-    """Probabilities `[..., K]` of states at `places` `[K, E]`, with `spread` `[K, axes]`."""
+    """Probabilities `[..., K]` of states at `places` `[K, E]`."""
 
     probs: Tensor
     places: Tensor
-    spread: Tensor
+    bumps: Tensor  # The marginals given each state, [K, axes, CELLS].
 
     @property
     def mean(self) -> Tensor:
@@ -42,16 +46,10 @@ class OnStates(NamedTuple):
         return self._replace(probs=self.probs[:, bins])
 
     def marginals(self, space: Space) -> Tensor:
-        table = remembered(
-            lambda: space.bumps(space.unembed(self.places), self.spread),
-            self.spread,
-            self.places,
-            space.low,
-        )
-        return (self.probs @ table.flatten(1)).unflatten(-1, (-1, CELLS))
+        return (self.probs @ self.bumps.flatten(1)).unflatten(-1, (-1, CELLS))
 
     def likelihood(self, space: Space, truth: Tensor) -> Tensor:
-        table = space.bumps(space.unembed(self.places), self.spread).flatten(1).T.contiguous()
+        table = self.bumps.flatten(1).T.contiguous()
         first = CELLS * torch.arange(space.axes, device=truth.device)
         columns = torch.nn.functional.embedding(space.cells(truth) + first, table)
         return (columns * self.probs[..., None, :]).sum(-1)
@@ -113,19 +111,37 @@ class Blend(NamedTuple):
 
     @property
     def mean(self) -> Tensor:
-        return self._mix([part.mean for part in self.parts])
+        return mix([part.mean for part in self.parts], self.shares)
 
     def during(self, bins: slice) -> "Blend":
         return self._replace(parts=[part.during(bins) for part in self.parts])
 
     def marginals(self, space: Space) -> Tensor:
-        return self._mix([part.marginals(space) for part in self.parts])
+        return mix([part.marginals(space) for part in self.parts], self.shares)
 
-    def likelihood(self, space: Space, truth: Tensor) -> Tensor:
-        return self._mix([part.likelihood(space, truth) for part in self.parts])
 
-    def _mix(self, values: list[Tensor]) -> Tensor:
-        return functools.reduce(torch.add, map(torch.mul, values, self.shares))
+def mix(values: list[Tensor], shares: Iterable[float]) -> Tensor:
+    return functools.reduce(torch.add, map(torch.mul, values, shares))
+
+
+class HeldOut(NamedTuple):
+    """Posteriors of bins that the model had not seen, `[n, ...]` each, and the scaled truth."""
+
+    mean: Tensor
+    marginals: Tensor
+    truth: Tensor
+    folds: Tensor
+
+    @classmethod
+    def of(cls, space: Space, each_fold: Iterable[tuple[Posterior, Tensor]]) -> "HeldOut":
+        """From posteriors and their truth. Bins whose truth is NaN are left out."""
+        parts = []
+        for fold, (posterior, truth) in enumerate(each_fold):
+            known = truth.isfinite().all(-1)
+            folds = torch.full_like(known, fold, dtype=torch.long)
+            fields = posterior.mean, posterior.marginals(space), truth, folds
+            parts.append([x[known] for x in fields])
+        return cls(*map(torch.cat, zip(*parts, strict=True)))
 
 
 def _height(space: Space, mean: Tensor, variance: Tensor, truth: Tensor) -> Tensor:

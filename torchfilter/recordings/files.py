@@ -5,7 +5,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from torchfilter.recordings import arrays, binning, matlab, npz, nwb, phy, tables
+from torchfilter.recordings import arrays, binning
+from torchfilter.recordings.formats import matlab, npz, nwb, phy, tables
 from torchfilter.recordings.recording import Recording
 from torchfilter.recordings.sources import Counts, Request, Source
 

@@ -1,0 +1,1 @@
+"""Cross-validation folds, training through the filter, and the calibration of intervals."""

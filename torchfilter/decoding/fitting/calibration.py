@@ -1,0 +1,93 @@
+"""Making a decoder's intervals cover as they claim, wherever the animal is.
+
+Each axis's marginal is raised to a power and then blurred. Both amounts depend on the estimate,
+through values at a few anchors along the axis: decoding is harder in some places than in others,
+and the animal may come to spend more of its time there.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchfilter.decoding.intervals import LEVEL, central
+from torchfilter.decoding.posteriors import HeldOut
+from torchfilter.decoding.space import CELLS, MARGIN, Space
+from torchfilter.ops import logspace, moments
+
+_ANCHORS, _MOST_BINS, _ROUNDS = 5, 1500, 12
+# Each coverage that is measured is shrunk towards the wider one, as if by this share of the bins.
+_PRIOR = 0.005
+_MOST_POWER = 16.0
+# The widest blur, in mean errors. Misses beyond it are lost tracks, which no blur can mend.
+_MOST_WIDTH = 1.5
+
+
+def neutral(space: Space) -> Tensor:
+    """Logs of powers, and widths, that change nothing: `[2, axes, anchors]`."""
+    return space.low.new_zeros(2, space.axes, _ANCHORS)
+
+
+def _nearness(space: Space, mean: Tensor) -> Tensor:
+    """The share `[..., axes, anchors]` of each anchor in an estimate. An angle's lie in a ring."""
+    place = (mean - space.low) / (space.high - space.low)
+    along = (place * (1 + 2 * MARGIN) - MARGIN).clamp(0, 1) * (_ANCHORS - 1)
+    place = torch.where(space.angular, place * _ANCHORS, along)
+    gaps = place[..., None] - torch.arange(_ANCHORS, device=mean.device)
+    return (1 - moments.wrap(gaps, _ANCHORS * space.angular[:, None]).abs()).relu()
+
+
+@torch.no_grad()
+def adjust(space: Space, marginals: Tensor, mean: Tensor, table: Tensor) -> Tensor:
+    near = _nearness(space, mean)
+    log_power, width = ((near * part).sum(-1, keepdim=True) for part in table)
+    logits = (marginals + 1e-20).log2_().mul_(log_power.exp())
+    sharp = logits.sub_(logits.amax(-1, keepdim=True)).clamp_min_(-58).exp2_()
+    # A second copy makes the blur go round an angle; zeros keep it from doing so otherwise.
+    doubled = torch.cat([sharp, sharp * space.angular[:, None]], dim=-1)
+    waves = torch.arange(CELLS + 1, device=mean.device) * (math.pi / CELLS)
+    passed = waves.square() / -2 * (width / space.cell[:, None]).square()
+    passed = logspace.exp_(passed.clamp_min_(-30))
+    blurred = torch.fft.irfft(torch.fft.rfft(doubled).mul_(passed))[..., :CELLS].clamp_min(1e-12)
+    return blurred.div_(blurred.sum(-1, keepdim=True))
+
+
+def calibrate(space: Space, held_out: HeldOut, start: Tensor | None = None) -> Tensor:
+    """The table for `adjust`, from posteriors of unseen bins.
+
+    Posteriors are sharpened while even the worst fold is covered, and blurred until the folds
+    together are. Given the table `start`, this finds only the widths to add to it in quadrature.
+    """
+    mean, marginals, truth, folds = (x[:: 1 + len(x) // _MOST_BINS] for x in held_out)
+    mean = space.unembed(mean)
+    truth = mean + moments.wrap(truth - mean, space.period)
+    near, members = _nearness(space, mean), (folds.unique()[:, None] == folds).to(mean)
+    bins, prior = torch.tensordot(members, near, 1), _PRIOR * len(mean)
+
+    def coverage(log_power: Tensor, width: Tensor, doubt: float = 1.0) -> tuple[Tensor, Tensor]:
+        adjusted = adjust(space, marginals, mean, torch.stack([log_power, width]))
+        _, lower, upper = central(space, adjusted, mean)
+        inside = ((lower <= truth) & (truth <= upper)).to(mean)[..., None]
+        hits = torch.tensordot(members, near * inside, 1)
+        overall = (hits.sum(0) + prior * doubt * inside.mean(0)) / (bins.sum(0) + prior)
+        return overall, ((hits + prior * overall) / (bins + prior)).amin(0)
+
+    zero = neutral(space)[0]
+    # The doubt keeps an anchor with few bins from being sharpened on the word of the others.
+    if start is None:
+        sharpen = _search(
+            lambda x: coverage(x, zero, doubt=0.5)[1] > LEVEL, zero, math.log(_MOST_POWER)
+        )
+        start = torch.stack([sharpen, zero])
+    log_power, least = start
+    widest = _MOST_WIDTH * (truth - mean).abs().mean(0)[:, None]
+    share = _search(lambda x: coverage(log_power, least.hypot(x * widest))[0] < LEVEL, zero, 1.0)
+    return torch.stack([log_power, share * widest])
+
+
+def _search(too_low: Callable[[Tensor], Tensor], x: Tensor, most: float) -> Tensor:
+    """Like bisection, but its steps shrink more slowly, since each entry affects its neighbours."""
+    for k in range(_ROUNDS):
+        x = (x + torch.where(too_low(x), 1, -1) * 0.3 * most * 0.7**k).clamp(0, most)
+    return x

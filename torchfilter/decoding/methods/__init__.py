@@ -1,0 +1,1 @@
+"""A folder for each decoding method, with what only it uses."""

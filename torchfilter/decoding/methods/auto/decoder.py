@@ -1,0 +1,99 @@
+"""The default decoder: whichever of the others, or whichever blend, decodes unseen bins best."""
+
+from typing import Any, cast
+
+from torch import Tensor, nn
+
+from torchfilter.decoding.decoder import METHODS, Decoder
+from torchfilter.decoding.fitting.folds import Folds
+from torchfilter.decoding.fitting.training import TrainingRun
+from torchfilter.decoding.methods.auto.stacking import Member, stack
+from torchfilter.decoding.methods.filter_decoder import FilterDecoder
+from torchfilter.decoding.methods.finite.decoder import FiniteStateDecoder
+from torchfilter.decoding.methods.kalman.decoder import KalmanDecoder
+from torchfilter.decoding.methods.particle.decoder import ParticleDecoder
+from torchfilter.decoding.passes import Carries, Pass
+from torchfilter.decoding.posteriors import Blend, HeldOut, Posterior
+from torchfilter.recordings import Recording
+
+# A method is trained only if its closed-form error is within this factor of the least so far.
+# The encoder gains most from training; particles are slow, and have to start ahead.
+_PROMISE: dict[type[FilterDecoder], float] = {
+    FiniteStateDecoder: 1.8,
+    KalmanDecoder: 3.0,
+    ParticleDecoder: 1.1,
+}
+
+
+class AutoDecoder(Decoder):
+    """Fits each method in closed form, trains those with promise, and mixes their posteriors.
+
+    Args:
+        period: The period of the behaviour if it is an angle, or one for each axis, 0 for none.
+        seed: The same seed gives the same fit and the same decode.
+
+    Attributes:
+        members: The decoders that were kept, by method.
+        blends: For filtering and for smoothing, a list of [method, whether it smooths, share].
+    """
+
+    method = "auto"
+
+    @property
+    def shares(self) -> dict[str, float]:
+        """Each member's share in the causal posterior."""
+        return {method: share for method, _, share in self.blends[False]}
+
+    def _member(self, method: str) -> Decoder:
+        return cast(Decoder, self.members[method])
+
+    def _block_size(self) -> int:
+        return min(self._member(method)._block_size() for method in self.members)
+
+    def _build(self, members: dict[str, Any], blends: list[Any]) -> None:  # type: ignore[override]
+        self.members, self.blends = nn.ModuleDict(), blends
+        for method, entry in members.items():
+            self.members[method] = member = self._sibling(METHODS[method], entry["options"])
+            member._make(**entry["sizes"])
+        for blend in blends:
+            if abs(sum(share for method, _, share in blend if method in members) - 1) > 1e-6:
+                raise ValueError("the shares of the members do not sum to 1")
+
+    def _fit(self, folds: Folds, run: TrainingRun) -> list[HeldOut]:
+        members = {kind.method: self._sibling(kind, self.options) for kind in _PROMISE}
+        starts = {method: member._start(folds) for method, member in members.items()}
+        errors = {method: start.untrained.error for method, start in starts.items()}
+        least, promise = min(errors.values()), {k.method: x for k, x in _PROMISE.items()}
+        found: dict[Member, HeldOut] = {}
+        for method in sorted(errors, key=lambda k: errors[k] / promise[k]):
+            trainable, member = starts.pop(method), members[method]
+            if found and errors[method] > promise[method] * least:
+                continue
+            member._calibrate(both := member._train(trainable, run))
+            found[Member(method, False)], found[Member(method, True)] = both
+            self.reports.update(member.reports)
+            least = min(least, trainable.validate().error)
+        shares, causal = stack(self.space, {k: x for k, x in found.items() if not k.smooths})
+        kept = {method: members[method] for method, _ in shares}
+        # A member that filters well may not smooth well, so its causal posterior may take part.
+        offered = [Member(method, smooths) for method in kept for smooths in (True, False)]
+        later, smoothed = stack(self.space, {k: found[k] for k in offered})
+        self.members = nn.ModuleDict(kept)
+        self.blends = [[[*k, share] for k, share in blend.items()] for blend in (shares, later)]
+        entries = {k: {"options": m.options, "sizes": m._sizes} for k, m in kept.items()}
+        self._sizes = {"members": entries, "blends": self.blends}
+        return [causal, smoothed]
+
+    def _missing_blur(self, recording: Recording, run: TrainingRun) -> Tensor | None:
+        leader = self._member(max(self.shares, key=self.shares.__getitem__))
+        return leader._missing_blur(recording, run)
+
+    def _run(self, counts: Tensor, carries: Carries, how: Pass) -> tuple[Posterior, Carries]:
+        parts, after = [], Carries()
+        own, causal = counts[:, : counts.shape[1] - how.look_ahead], Pass(how.generator)
+        for method, smooths, _ in self.blends[how.smooth]:
+            seen, manner = (counts, how) if smooths else (own, causal)
+            part, carry = self._member(method)._run(seen, carries, manner)
+            parts.append(part)
+            after |= carry
+        return Blend(parts, [share for *_, share in self.blends[how.smooth]]), after

@@ -1,0 +1,1 @@
+"""A causal neural encoder that feeds a Kalman filter, for large populations."""

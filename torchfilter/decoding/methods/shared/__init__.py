@@ -1,0 +1,1 @@
+"""Parts that more than one method is built from."""

@@ -1,0 +1,80 @@
+"""How a decoder goes over some bins, and what it carries on to the next ones."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfilter.engine.filter import Filter
+from torchfilter.engine.result import FilterResult, Keep
+from torchfilter.engine.state import FilterState
+from torchfilter.ops import rows
+from torchfilter.ops.random import Generators
+
+
+class Pass(NamedTuple):
+    """Filtering, or smoothing in which the last `look_ahead` bins only inform the others."""
+
+    generator: Generators = None
+    smooth: bool = False
+    look_ahead: int = 0
+
+    def run(
+        self, f: Filter, y: Tensor, state: FilterState | None, keep: Keep = None, **smoother: Any
+    ) -> FilterResult:
+        if not self.smooth:
+            return f(y, state=state, generator=self.generator, keep=keep)
+        out = f.smooth(y, state=state, generator=self.generator, keep=keep, **smoother)
+        if n := self.look_ahead:
+            out = out._replace(state=f(y[:, :-n], state=state, generator=self.generator).state)
+        return out
+
+
+@dataclass(frozen=True)
+class Table:
+    """A tensor that follows from weights alone, and the versions of them that it is for."""
+
+    values: Tensor
+    versions: object
+
+    @staticmethod
+    def renew(kept: "Table | None", make: Callable[[], Tensor], *weights: Tensor) -> "Table":
+        """`kept` while the `weights` have not changed or moved, and otherwise a new table."""
+        if any(not rows.has_values(x) or x.is_inference() for x in weights):
+            return Table(make(), None)
+        versions = [(x._version, x.data_ptr(), x.dtype) for x in weights]
+        return kept if kept and kept.versions == versions else Table(make(), versions)
+
+
+class Carry(NamedTuple):
+    """What one method goes on from. It starts empty, and each method fills what it needs."""
+
+    state: FilterState | None = None
+    averages: Tensor | None = None  # Running averages of each unit's activity, [memories, B, U].
+    recent: Tensor | None = None  # The bins that an encoder still looks back on, [B, past, U].
+    rate_table: Table | None = None
+    state_marginals: Table | None = None
+
+
+Carries = dict[str, Carry]  # By method, since a blend has several.
+
+
+class Online(NamedTuple):
+    """What `Decoder.step` holds after so many `bins` of so many `streams`."""
+
+    carries: Carries
+    generator: torch.Generator
+    streams: int
+    bins: int
+
+    @classmethod
+    def from_tuples(cls, held: tuple[Any, ...], method: str) -> "Online":
+        """From the nested tuples in a pickle of release 0.1.0."""
+        (streams, pairs), generator, bins = held
+        carries = {
+            name: Carry(state, *memory) if isinstance(memory, tuple) else Carry(state, memory)
+            for name, (memory, state) in (pairs if method == "auto" else {method: pairs}).items()
+        }
+        return cls(carries, generator, streams, bins)
