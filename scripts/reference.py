@@ -13,6 +13,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import tyro
+
 from torchfilter.cli import arguments
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -31,7 +33,7 @@ MEMBERS = {
     "BenesSDE": "prior",
     "Decoder": "fit predict step reset forward compile compiled save load",
     "Filter": "forward smooth sample_paths forecast reset step predict correct state initial_state "
-    "compile compiled obstacle initial_belief predict_belief correct_belief",
+    "explain compile compiled obstacle initial_belief predict_belief correct_belief",
     "FilterState": "detach",
     "Gain": "forward",
     "GridFilter": "points zakai viterbi",
@@ -85,9 +87,10 @@ def flags() -> dict[str, str]:
     found = {}
     for command in COMMANDS:
         for field in dataclasses.fields(command):
-            positional = hasattr(field.type, "__metadata__")
+            marks = getattr(field.type, "__metadata__", ())
+            positional = tyro.conf.Positional in marks
             name = field.name.upper() if positional else "--" + field.name.replace("_", "-")
-            kind = field.type.__origin__ if positional else field.type
+            kind = field.type.__origin__ if marks else field.type
             kind = re.sub(r"<class '|'>|(\w+\.)+", "", str(kind))
             default = "" if field.default is dataclasses.MISSING else f" = {field.default!r}"
             found[f"{command.__name__.lower()} {name}"] = kind + default

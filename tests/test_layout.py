@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import tomllib
 from pathlib import Path
 
@@ -31,6 +32,11 @@ def test_imports_point_one_way(layer):
     used = {name.split(".")[1] for path in own for name in imports(path) if "." in name}
     assert layer in used
     assert used <= set(NARROWER.get(layer, LAYERS[: LAYERS.index(layer) + 1]))
+
+
+def test_no_files_import_each_other():
+    graph = {name: imports(path) - {name} for name, path in FILES.items()}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(FILES)
 
 
 def test_every_folder_is_listed_in_pyproject():

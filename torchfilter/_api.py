@@ -4,6 +4,7 @@ from torchfilter.engine.filter import Filter
 from torchfilter.engine.losses import belief_log_density, likelihood_loss, state_loss
 from torchfilter.engine.measures import log_radon_nikodym, reference_log_likelihood
 from torchfilter.engine.online import OneStep
+from torchfilter.engine.paths import Explanation
 from torchfilter.engine.result import FilterResult
 from torchfilter.engine.state import FilterState
 from torchfilter.filters.finite.belief import CategoricalBelief
@@ -71,6 +72,7 @@ __all__ = [
     "DiffusionMapGain",
     "DiffusionObservation",
     "EnsembleKalmanFilter",
+    "Explanation",
     "ExponentialTuning",
     "ExtendedKalmanFilter",
     "FeedbackParticleFilter",

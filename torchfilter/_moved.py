@@ -28,7 +28,7 @@ MODULES = {
     "filters.feedback": "filters.unweighted.feedback",
     "filters.flow": "filters.unweighted.flow",
     "filters.fused": "",
-    "filters.fused.runner": "engine.runners.compiled",
+    "filters.fused.runner": "compiler.compilation",
     "filters.gains": "filters.unweighted.gains",
     "filters.grid": "filters.finite.grid",
     "filters.hmm": "filters.finite.hmm",
@@ -46,7 +46,7 @@ MODULES = {
     "filters.wonham": "filters.finite.wonham",
 }
 # Private classes that pickles hold under a former name.
-CLASSES: dict[str, str] = {}
+CLASSES = {"Fusion": "Compilation"}
 
 
 class Finder:

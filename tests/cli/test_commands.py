@@ -17,6 +17,7 @@ from torchfilter.cli.main import main
         (["evaluate", "absent.npz"], "absent.npz does not exist"),
         (["evaluate", "--device", "tpu"], "--device tpu cannot be used"),
         (["evaluate", "--particles", "0"], "--particles is 0"),
+        (["evaluate", "--num-particles", "0"], "--particles is 0"),
         (["evaluate", "--period", "1", "2"], "period is"),
         (["evaluate", "--resume"], "--resume found no checkpoints"),
         (["fit", "absent.npz"], "--out"),

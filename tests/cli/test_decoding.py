@@ -59,7 +59,8 @@ def test_fit_on_tables_then_decode_spikes_alone(tmp_path, capsys):
     before = (tmp_path / "causal.npz").read_bytes()
     assert "--overwrite" in refused(capsys, *decode)
     assert "recording itself" in refused(capsys, *decode[:-1], "later.npz", "--overwrite")
-    assert "0.05, the decoder's" in refused(capsys, *decode, "--overwrite", "--bin-width", "0.1")
+    for flag in ("--bin-width", "--dt"):
+        assert "0.05, the decoder's" in refused(capsys, *decode, "--overwrite", flag, "0.1")
     assert (tmp_path / "causal.npz").read_bytes() == before
 
 

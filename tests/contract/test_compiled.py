@@ -1,7 +1,7 @@
 """`compile()` changes no result, does not depend on T, and has no graph break.
 
 Generating C++ for every filter takes many minutes, so the quick run traces three families and
-runs the graphs as they are; `filters/test_fusion.py` and the slow run generate the code.
+runs the graphs as they are; `compiler/test_generated_code.py` and the slow run generate the code.
 """
 
 import itertools
@@ -59,7 +59,7 @@ def test_compiled_equals_eager_for_any_length(subject, device, path, use, monkey
             )
             close(found, wanted, 1e-7)
     assert fused.compiled
-    assert path == "accelerator" or (fused._runner.loops and fused._runner.backward.loops)
+    assert not fused.compilation.failures
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from tests.helpers import close, gradients, seeded
-from torchfilter.engine import loop
+from torchfilter.engine.runners.base import Runner
 
 
 def test_whole_chunked_and_stepped_runs_agree(subject, device, monkeypatch):
@@ -29,7 +29,7 @@ def test_whole_chunked_and_stepped_runs_agree(subject, device, monkeypatch):
         close(out.log_likelihood, whole.step_log_likelihood[:, k])
     close(f.state.time, whole.state.time)
 
-    monkeypatch.setattr(loop, "CHUNK", 2)
+    monkeypatch.setattr(Runner, "chunk", 2)
     close(f(y, **call, generator=seeded()).mean, whole.mean)
 
 

@@ -13,7 +13,6 @@ from torchfilter.ops import (
     kernels,
     logspace,
     memory,
-    moments,
     poisson,
 )
 
@@ -98,14 +97,6 @@ def test_the_kernel_mixture_is_a_mixture_of_student_laws():
     parts = [stats.multivariate_t(p, np.diag(width**2), df=3).pdf(target) for p in points.numpy()]
     found = kernels.mixture_log_density(f64(target), points, f64([0.2, 0.8]).log(), width, None)
     close(found, np.log(0.2 * parts[0] + 0.8 * parts[1]))
-
-
-@given(seeds)
-def test_weighted_quantiles_equal_numpy_s(seed):
-    rng, levels = np.random.default_rng(seed), [0.05, 0.5, 0.95]
-    x, counts = rng.normal(size=(9, 2)), rng.integers(1, 5, 9) * 7 + (np.arange(9) == 0)
-    expected = np.quantile(np.repeat(x, counts, axis=0), levels, axis=0, method="inverted_cdf")
-    close(moments.weighted_quantiles(f64(x), f64(counts), f64(levels), None), expected)
 
 
 def test_the_quick_decay_is_accurate_beside_its_peak():

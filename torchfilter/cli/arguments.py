@@ -29,7 +29,7 @@ class Spikes(Common):
     """The parts to use: START STOP [START STOP ...] in seconds, or their names in the file."""
     spike_clock: float = 1.0
     """How many ticks of the spike times make a second, such as 1000 for milliseconds."""
-    bin_width: float | None = None
+    bin_width: Annotated[float | None, tyro.conf.arg(aliases=["--dt"])] = None
     """In seconds. By default that of the decoder or of a binned file, and otherwise 0.05."""
 
 
@@ -51,7 +51,7 @@ class Learning(Spikes):
     """The decoder. auto chooses and combines the others on validation data."""
     iterations: int | None = None
     """Optimiser steps through the filter; 0 keeps the closed-form fit. Each method has its own."""
-    particles: int | None = None
+    particles: Annotated[int | None, tyro.conf.arg(aliases=["--num-particles"])] = None
     """The number of particles, for --method particle."""
     resume: bool = False
     """Go on from the checkpoints of an interrupted run, whose folder --out names."""

@@ -4,7 +4,7 @@ import itertools
 import json
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ import torch
 
 from torchfilter.cli.arguments import Common
 from torchfilter.decoding.writing import whole_file
+from torchfilter.engine.paths import Explanation
 
 
 def choose_device(options: Common) -> torch.device:
@@ -47,6 +48,14 @@ def process_group(device: torch.device) -> Iterator[torch.device]:
 def should_compile(options: Common, steps: int, break_even: int) -> bool:
     """The choice rests on a count and not on a timing, so that a seed fixes the result."""
     return options.compile == "always" or (options.compile == "auto" and steps >= break_even)
+
+
+def name_paths(taken: Iterable[Explanation]) -> str:
+    """How each filter ran, as in "HMMFilter: sweep; KalmanFilter: sweep and eager"."""
+    names: dict[str, dict[str, None]] = {}
+    for path in taken:
+        names.setdefault(path.subject, {})[path.name] = None
+    return "; ".join(f"{subject}: {' and '.join(found)}" for subject, found in names.items())
 
 
 def require_free(out: Path | None, allowed: bool) -> None:

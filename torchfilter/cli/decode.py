@@ -7,6 +7,7 @@ from torchfilter.cli import common, learning
 from torchfilter.cli.arguments import Decode
 from torchfilter.decoding import Decoder
 from torchfilter.decoding.writing import whole_file
+from torchfilter.engine import paths
 from torchfilter.recordings.binning import same_width
 
 _FIELDS = ("times", "mean", "median", "lower", "upper")
@@ -28,14 +29,13 @@ def decode(options: Decode) -> None:
     decoder.seed = options.seed
     recording = learning.read_spikes(options.recording, options, behaviour=False, dt=decoder.dt)
     learning.speed_up(decoder, len(recording), options)
-    with tqdm(total=len(recording), desc="decoding", unit="bin", delay=1, mininterval=1) as bar:
+    bar = tqdm(total=len(recording), desc="decoding", unit="bin", delay=1, mininterval=1)
+    with bar, paths.recorded() as taken:
         decoded = decoder.predict(recording, smooth=options.smooth, progress=bar.update).numpy()
     out.parent.mkdir(parents=True, exist_ok=True)
     with whole_file(out) as partial, partial.open("wb") as stream:
         np.savez(stream, **{name: getattr(decoded, name) for name in _FIELDS})
     manner = "smoothed" if options.smooth else "causal"
-    common.announce(
-        options,
-        {"bins": len(recording), "smooth": options.smooth, "out": str(out)},
-        {"decoded": f"{len(recording)} bins of {decoder.dt:g} s, {manner}", "saved": str(out)},
-    )
+    path, size = common.name_paths(taken), f"{len(recording)} bins of {decoder.dt:g} s, {manner}"
+    report = {"bins": len(recording), "smooth": options.smooth, "path": path, "out": str(out)}
+    common.announce(options, report, {"decoded": size, "path": path, "saved": str(out)})

@@ -8,6 +8,7 @@ from torchfilter.cli import common, learning, plots
 from torchfilter.cli.arguments import Evaluate
 from torchfilter.decoding import Scores, memoryless_bayes, ridge_baseline, score
 from torchfilter.decoding.writing import whole_file
+from torchfilter.engine import paths
 from torchfilter.recordings import Recording, simulate_head_direction, simulate_place_cells
 
 _TRAINING_SHARE = 0.7
@@ -21,10 +22,14 @@ def evaluate(options: Evaluate) -> None:
     if not test.tracked.any():
         raise ValueError("state has no tracked bin; expected behaviour to score")
     test = test[: np.flatnonzero(test.tracked)[-1] + 1]
-    if (folder := learning.train(decoder, train, training, options, device, name)) is None:
+    if (trained := learning.train(decoder, train, training, options, device, name)) is None:
         return
     learning.speed_up(decoder, 2 * len(test), options)
-    with tqdm(total=2 * len(test), desc="decoding", unit="bin", mininterval=1) as bar:
+    folder, bar = (
+        trained.folder,
+        tqdm(total=2 * len(test), desc="decoding", unit="bin", mininterval=1),
+    )
+    with bar, paths.recorded() as taken:
         causal = decoder.predict(test, density=True, progress=bar.update).numpy()
         smoothed = decoder.predict(test, smooth=True, density=True, progress=bar.update).numpy()
     scores, later = score(test.state, causal, period), score(test.state, smoothed, period)
@@ -46,8 +51,8 @@ def evaluate(options: Evaluate) -> None:
                 figure.savefig(partial)
             log.add_figure(f"test/{tag}", figure, close=False)
 
-    facts, lines = learning.describe(decoder)
-    path = "compiled" if decoder.compiled else "eager"
+    facts, lines = learning.describe(decoder, trained)
+    path = common.name_paths(taken)
     report = {
         "recording": name,
         **scores._asdict(),
@@ -67,8 +72,8 @@ def evaluate(options: Evaluate) -> None:
         report,
         {
             "recording": f"{name}: {recording.counts.shape[1]} units, {bins}",
-            "path": f"{path}, on {device}",
             **lines,
+            "decoding path": f"{path}; on {device}",
             "": f"{'median error':>12}{'mean error':>12}{'R2':>8}{'90% coverage':>14}",
             "causal": _row(scores),
             "smoothed": _row(later),

@@ -1,7 +1,7 @@
 """What `fit` and `evaluate` share: reading the recording, and training with progress and logs."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch.utils.tensorboard import SummaryWriter
@@ -13,12 +13,18 @@ from torchfilter.decoding import AutoDecoder, Decoder, Training
 from torchfilter.decoding.decoder import METHODS
 from torchfilter.decoding.fitting import checkpoints, distributed
 from torchfilter.decoding.fitting.folds import training_set
+from torchfilter.engine import paths
 from torchfilter.ops import checks
 from torchfilter.recordings import Recording, read_recording
 
 CHECKPOINTS, LOGS = "checkpoints", "tensorboard"
 # The bins from which compiling a particle decoder saves time on two cores.
 _BREAK_EVEN = 30_000
+
+
+class Trained(NamedTuple):
+    folder: Path  # That of the results.
+    path: str  # How the filters ran.
 
 
 def read_spikes(path: Path, options: Spikes, **more: Any) -> Recording:
@@ -71,28 +77,26 @@ def train(
     options: Evaluate | Fit,
     device: torch.device,
     name: str,
-) -> Path | None:
-    """Fit, and return the folder of results. Under torchrun, only the first process gets it."""
+) -> Trained | None:
+    """Fit. Under torchrun, only the first process gets a result."""
     training_set(recording, options.period or None)  # Bad data are refused before any file is made.
     with common.process_group(device) as device:
         decoder.to(device)
-        distributed.add_up(
-            [torch.zeros(1, device=device)]
-        )  # All have seen that the folder is free.
+        distributed.add_up([torch.zeros(1, device=device)])  # All have seen the folder free.
         if not distributed.is_first():
             decoder.fit(recording, training, checkpoints=distributed.from_first(None) / CHECKPOINTS)
             return None
         folder = common.results_folder(options.out, name)
         if not options.resume:
             forget_checkpoints(folder)
-        with SummaryWriter(str(folder / LOGS)) as log:
+        with SummaryWriter(str(folder / LOGS)) as log, paths.recorded() as taken:
             progress = _Progress(log)
             try:
                 where = distributed.from_first(folder) / CHECKPOINTS
                 decoder.fit(recording, training, monitor=progress, checkpoints=where)
             finally:
                 progress.close()
-    return folder
+    return Trained(folder, common.name_paths(taken))
 
 
 def speed_up(decoder: Decoder, bins: int, options: Spikes) -> None:
@@ -104,7 +108,7 @@ def forget_checkpoints(folder: Path) -> None:
     checkpoints.remove(folder / CHECKPOINTS, METHODS)
 
 
-def describe(decoder: Decoder) -> tuple[dict[str, Any], dict[str, str]]:
+def describe(decoder: Decoder, trained: Trained) -> tuple[dict[str, Any], dict[str, str]]:
     """What was trained and what was kept, for programs and for people."""
     shares = {decoder.method: 1.0}
     if isinstance(decoder, AutoDecoder):
@@ -114,7 +118,9 @@ def describe(decoder: Decoder) -> tuple[dict[str, Any], dict[str, str]]:
     for method, (initial, best, iteration) in reports.items():
         losses = f"{initial:.3f} in closed form, {best:.3f} after {iteration} iterations"
         lines[method] = f"validation loss {losses}"
-    return {"members": shares, "training": {k: v._asdict() for k, v in reports.items()}}, lines
+    training = {method: report._asdict() for method, report in reports.items()}
+    facts = {"members": shares, "training": training, "training_path": trained.path}
+    return facts, {**lines, "training path": trained.path}
 
 
 class _Progress:

@@ -7,6 +7,7 @@ from torchfilter.cli.arguments import Run
 from torchfilter.cli.experiments import densities, dimension, filtering, gains, importance
 from torchfilter.cli.experiments.base import Context, Row
 from torchfilter.decoding.writing import whole_file
+from torchfilter.engine import paths
 
 _KINDS = {
     "filtering": filtering,
@@ -28,14 +29,16 @@ def run(options: Run) -> None:
     settings = config.parse(_KINDS[kind].Config, table, path.name)
     common.require_free(options.out, options.overwrite)
     torch.manual_seed(options.seed)
-    with torch.no_grad():
+    with torch.no_grad(), paths.recorded() as taken:
         rows, figure = _KINDS[kind].run(settings, Context(options, device, path.parent))
     folder = common.results_folder(options.out, path.stem)
     with whole_file(folder / "figure.png") as partial:
         figure.savefig(partial)
     report = {"config": path.stem, "seed": options.seed, "out": str(folder), "rows": rows}
+    report["path"] = common.name_paths(taken)
     common.save_report(report, folder)
-    text = f"{_tabulate(rows)}\nresults: {folder} (figure.png, scores.json)"
+    ran = f"path: {report['path']}\n" if taken and "path" not in rows[0] else ""
+    text = f"{_tabulate(rows)}\n{ran}results: {folder} (figure.png, scores.json)"
     print(common.to_json(report) if options.json else text)
 
 

@@ -1,8 +1,8 @@
 """torch's private interfaces for compiling, pytrees and checkpoints, kept behind one module."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -10,6 +10,9 @@ from torch.autograd import forward_ad
 from torch.utils import _pytree
 
 from torchfilter.ops.rows import has_values
+
+Carry = TypeVar("Carry", bound=Iterable[Tensor])  # A named tuple, with the batch first.
+Repeated = Callable[..., tuple[Carry, Sequence[Tensor]]]
 
 
 def map_tensors(fn: Callable[[Tensor], Tensor], tree: Any) -> Any:
@@ -36,6 +39,17 @@ def unbind(tree: Any) -> list[Any]:
 def stack(trees: list[Any]) -> Any:
     """The inverse of `unbind`."""
     return _pytree.tree_map(lambda *xs: None if xs[0] is None else torch.stack(xs), *trees)
+
+
+def repeat(
+    step: Repeated[Carry], context: tuple[object, ...], carry: Carry, xs: Iterable[object]
+) -> tuple[Carry, Sequence[Tensor]]:
+    """`carry, ys = step(*context, carry, x)` for each x: the last carry and the stacked ys."""
+    records = []
+    for x in xs:
+        carry, ys = step(*context, carry, x)
+        records.append(ys)
+    return carry, [torch.stack(column) for column in zip(*records, strict=True)]
 
 
 def is_plain(x: Tensor) -> bool:

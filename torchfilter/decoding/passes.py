@@ -26,10 +26,10 @@ class Pass(NamedTuple):
     ) -> FilterResult:
         if not self.smooth:
             return f(y, state=state, generator=self.generator, keep=keep)
-        out = f.smooth(y, state=state, generator=self.generator, keep=keep, **smoother)
-        if n := self.look_ahead:
-            out = out._replace(state=f(y[:, :-n], state=state, generator=self.generator).state)
-        return out
+        cut = y.shape[1] - self.look_ahead
+        return f.smooth(
+            y, state=state, generator=self.generator, keep=keep, state_at=cut, **smoother
+        )
 
 
 @dataclass(frozen=True)

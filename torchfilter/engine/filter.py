@@ -1,24 +1,42 @@
-"""The base class of filters, and its calls on whole sequences."""
+"""The base class of filters, and the calls that all of them have."""
 
 import inspect
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, Self, TypedDict
 
 import torch
 from torch import Tensor
 
-from torchfilter.engine import loop, smoothing
-from torchfilter.engine.data import Data, add_batch_axis, no_data, read_data
-from torchfilter.engine.online import Online
-from torchfilter.engine.result import FilterResult, Keep, Requests
-from torchfilter.engine.runners.compiled import Fusion
+from torchfilter.compiler.compilation import Compilation
+from torchfilter.engine import loop, online, smoothing
+from torchfilter.engine.calls import make_call
+from torchfilter.engine.data import add_batch_axis, no_data, read_data
+from torchfilter.engine.paths import Explanation
+from torchfilter.engine.recursion import Held, Recursion
+from torchfilter.engine.result import FilterResult, Keep
+from torchfilter.engine.runners.scan import ParallelScan
+from torchfilter.engine.smoothing import Backward
 from torchfilter.engine.state import FilterState
+from torchfilter.engine.step import Call
 from torchfilter.models.component import Values
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.ops import checks
 from torchfilter.ops.random import Generators, draw_keys
 
+# The filters to suggest for a model that another cannot serve.
+_LISTED: list[type[Recursion]] = []
 
-class Filter(Online):
+
+class Options(TypedDict, total=False):
+    """The arguments that every filter passes on to `Filter`."""
+
+    substeps: int | None
+    validate: bool
+    checkpoint: bool
+    truncate: int | None
+
+
+class Filter(Recursion[Held]):
     """A recursive estimate of a model's hidden state.
 
     A subclass names its `belief_type` and writes `obstacle`, `initial_belief`, `predict_belief`
@@ -39,6 +57,10 @@ class Filter(Online):
             finite-state filters set it; clear it to take every step in turn.
     """
 
+    def __init_subclass__(cls, listed: bool = False) -> None:
+        super().__init_subclass__()
+        _LISTED.extend([cls] * listed)
+
     def __init__(
         self,
         model: StateSpaceModel,
@@ -52,12 +74,14 @@ class Filter(Online):
         if not isinstance(model, StateSpaceModel):
             raise ValueError(f"model is a {type(model).__name__}; expected a StateSpaceModel")
         if reason := self.obstacle(model):
-            others = ", ".join(sorted(_filters_for(model, Filter)))
+            others = ", ".join(sorted(k.__name__ for k in _LISTED if not k.obstacle(model)))
             raise ValueError(f"{type(self).__name__} {reason}. Filters for this model: {others}")
         self.model, self.validate = model, validate
         self.substeps = None if substeps is None else model._read_substeps(substeps)
         self.checkpoint = checkpoint
         self.truncate = None if truncate is None else checks.require_count("truncate", truncate)
+        online.hold(self, None)
+        self._non_persistent_buffers_set.update(online.slots(self))
 
     def forward(
         self,
@@ -82,24 +106,7 @@ class Filter(Online):
                 torch's global seed.
             keep: What else to store for each step: names, functions of the belief, or a dict.
         """
-        if torch.compiler.is_compiling() and not torch.compiler.is_exporting():
-            # An enclosing `torch.compile` would unroll T steps, and again for every new T.
-            outside = torch.compiler.disable(Filter.forward)
-            return outside(
-                self,
-                y,
-                dt=dt,
-                inputs=inputs,
-                lengths=lengths,
-                state=state,
-                generator=generator,
-                keep=keep,
-            )
-        y, inputs, single = add_batch_axis(y, inputs)
-        with torch.autocast(self._autocast_device, enabled=False):
-            data = read_data(self.model, y, dt, inputs, lengths, self.validate)
-            result = self._run(*self._set_up(data, state, generator, keep))
-        return result.select(0) if single else result
+        return self._apply_to(loop.run, y, dt, inputs, lengths, state, generator, keep)
 
     def smooth(
         self,
@@ -111,21 +118,22 @@ class Filter(Online):
         state: FilterState | None = None,
         generator: Generators = None,
         keep: Keep = None,
+        state_at: int | None = None,
         **options: Any,
     ) -> FilterResult:
         """Like a call, but each step's result has seen the whole sequence.
 
         The log-likelihood, the flags and the final state are the filter's. Every filtered belief
-        is stored. `ParticleFilter` takes the `options` `method`, `lag` and `num_paths`.
+        is stored, so smooth a long run in overlapping blocks: with `state_at`, the state is that
+        after so many steps, where the next block starts. `ParticleFilter` takes the `options`
+        `method`, `lag` and `num_paths`.
         """
         offered = inspect.signature(self.smoother).parameters
         if unknown := [name for name in options if name not in offered]:
             expected = ", ".join(offered) or "no options"
             raise ValueError(f"smooth got {unknown[0]!r}; expected {expected} for this filter")
-        backward = self.smoother(**options)
-        return self._backward(
-            backward, self._read_keep(keep), y, dt, inputs, lengths, state, generator
-        )
+        job = self._backward(self.smoother(**options), generator, state_at)
+        return self._apply_to(job, y, dt, inputs, lengths, state, generator, keep)
 
     def sample_paths(
         self,
@@ -141,33 +149,9 @@ class Filter(Online):
         """Whole paths `[B, num_paths, T, D]` from the posterior. They carry no gradient."""
         backward = self.path_sampler(checks.require_count("num_paths", num_paths))
         with torch.no_grad():
-            out = self._backward(
-                backward, (("particles", "particles"),), y, dt, inputs, lengths, state, generator
-            )
+            job = self._backward(backward, generator, paths=True)
+            out = self._apply_to(job, y, dt, inputs, lengths, state, generator, None)
         return out.particles.transpose(-3, -2)
-
-    def _backward(
-        self,
-        backward: smoothing.Backward,
-        keep: Requests,
-        y: Values,
-        dt: Any,
-        inputs: Any,
-        lengths: Any,
-        state: FilterState | None,
-        generator: Generators,
-    ) -> FilterResult:
-        if torch.compiler.is_compiling():
-            return torch.compiler.disable(Filter._backward)(
-                self, backward, keep, y, dt, inputs, lengths, state, generator
-            )
-        y, inputs, single = add_batch_axis(y, inputs)
-        with torch.autocast(self._autocast_device, enabled=False):
-            data = read_data(self.model, y, dt, inputs, lengths, self.validate)
-            plan, state, data = self._set_up(data, state, generator, None)
-            key = draw_keys(1, len(y), generator, data.y.device) if backward.stochastic else None
-            result = smoothing.run(self, backward, plan._replace(keep=keep), state, data, key)
-        return result.select(0) if single else result
 
     def forecast(
         self,
@@ -186,53 +170,172 @@ class Filter(Online):
         batch = 1 if inputs is None else len(torch.as_tensor(inputs))
         batch = len(state.time) if isinstance(state, FilterState) else batch
         y = no_data(self.model, state, batch, checks.require_count("steps", steps, minimum=0))
-        with torch.autocast(self._autocast_device, enabled=False):
+        with self._full_precision():
             data = read_data(self.model, y, dt, inputs, None, self.validate)
-            return self._run(*self._set_up(data, state, generator, keep, correct=False))
+            return loop.run(make_call(self, data, state, generator, keep, correct=False))
 
-    def _set_up(
+    def explain(
         self,
-        data: Data,
-        state: FilterState | None,
-        generator: Generators,
-        keep: Keep,
-        correct: bool = True,
-    ) -> tuple[loop.Plan, FilterState, Data]:
-        batch, steps = data.y.shape[:2]
-        requests = self._read_keep(keep)
-        if state is None:
-            state = self.initial_state(batch, generator=generator)
-        elif self.validate:
-            self.model.check()
-        state, data = (
-            self._adopt(state, batch),
-            data._replace(keys=self._keys(steps, batch, generator)),
-        )
-        return loop.make_plan(self, data, requests, correct=correct), state, data
+        y: Values,
+        *,
+        dt: Values | None = None,
+        inputs: Values | None = None,
+        lengths: Values | None = None,
+        state: FilterState | None = None,
+        generator: Generators = None,
+        keep: Keep = None,
+    ) -> Explanation:
+        """The path that this call would take, and what keeps it from each faster one.
+
+        It tries the first step, so a compiled filter compiles now and not in the call. The module
+        and all generators stay as they were. A failed step can still send a sweep to a slower path.
+        """
+        y, inputs, _ = add_batch_axis(y, inputs)
+        buffers = [(x, x.clone()) for x in self.model.buffers() if x.is_contiguous()]
+        devices = [self.model.anchor.device] * self.model.anchor.is_cuda
+        with torch.random.fork_rng(devices), self._full_precision():
+            data = read_data(self.model, y, dt, inputs, lengths, self.validate)
+            path = loop.explain(make_call(self, data, state, None, keep))
+        for buffer, before in buffers:  # Such as a BatchNorm's statistics.
+            buffer.data.copy_(before.detach())
+        return path
+
+    def reset(
+        self, batch: int = 1, *, time: Values | None = None, generator: Generators = None
+    ) -> None:
+        """Hold the initial belief for `batch` rows in the module's buffers."""
+        self.state = self.initial_state(batch, time=time, generator=generator)
+
+    @property
+    def state(self) -> FilterState | None:
+        """The state that the module holds, or None before `reset`. Assign one to restore it."""
+        return online.held_state(self)
+
+    @state.setter
+    def state(self, state: FilterState | None) -> None:
+        online.hold(self, state)
+
+    def step(
+        self,
+        y: Values,
+        *,
+        dt: Values | None = None,
+        inputs: Values | None = None,
+        generator: Generators = None,
+        keep: Keep = None,
+    ) -> FilterResult:
+        """Predict and correct the held belief with `y` `[B, L]`. The result has no time axis.
+
+        `dt` is a number or `[B]`, and `inputs` is `[B, ...]`. The held belief keeps its graph:
+        step under `torch.no_grad()`, or detach the state, unless you mean to train through it.
+        """
+        return online.advance(self, y, dt, inputs, generator, keep)
+
+    def predict(
+        self,
+        *,
+        dt: Values | None = None,
+        inputs: Values | None = None,
+        generator: Generators = None,
+        keep: Keep = None,
+    ) -> FilterResult:
+        """The first half of `step`: move the held belief and the clock on."""
+        return online.advance(self, None, dt, inputs, generator, keep)
+
+    def correct(
+        self,
+        y: Values,
+        *,
+        dt: Values | None = None,
+        inputs: Values | None = None,
+        generator: Generators = None,
+        keep: Keep = None,
+    ) -> FilterResult:
+        """The second half of `step`. `dt` and `inputs` default to those of the last `predict`."""
+        return online.advance(self, y, dt, inputs, generator, keep, predict=False)
 
     def compile(self, **options: Any) -> Self:  # type: ignore[override]
         """Fuse the time loop with `torch.compile`, which takes the `options`.
 
         Calls stay the same and so, up to rounding, do results. The first call with new shapes
-        compiles, but T is not one of them. If compiling fails, one warning says why and the
-        filter runs eagerly. It takes the place of a parallel scan. On CUDA,
+        compiles, but T is not one of them. If it must take a slower path, one warning says
+        why. It takes the place of a parallel scan. On CUDA,
         `mode="reduce-overhead"` replays each step as a CUDA graph.
         """
-        self._runner = Fusion(options)
+        self.compilation = Compilation(options)
         return self
 
     @property
     def compiled(self) -> bool:
         """Whether `compile` was called and has not had to give up."""
-        return isinstance(self._runner, Fusion) and self._runner.working
+        failures = () if self.compilation is None else self.compilation.failures
+        return (
+            bool(self.compilation) and ("compiled step", "take_step", self.training) not in failures
+        )
 
+    def smoother(self, *_: Any, **options: Any) -> Backward:
+        """The backward pass for `smooth`."""
+        raise ValueError(f"{type(self).__name__} has no smoother")
 
-def _filters_for(model: StateSpaceModel, base: type[Filter]) -> set[str]:
-    """The names of the library's filters that can serve `model`."""
-    names = set()
-    for kind in base.__subclasses__():
-        names |= _filters_for(model, kind)
-        public = kind.__module__.startswith("torchfilter.") and not vars(kind).get("_abstract")
-        if public and not kind.obstacle(model):
-            names.add(kind.__name__)
-    return names
+    def path_sampler(self, count: int) -> Backward:
+        """The backward pass for `sample_paths`, whose view is `count` states a row."""
+        raise ValueError(f"{type(self).__name__} cannot sample paths")
+
+    def _backward(
+        self,
+        backward: Backward,
+        generator: Generators,
+        state_at: int | None = None,
+        paths: bool = False,
+    ) -> Callable[[Call], FilterResult]:
+        def job(call: Call) -> FilterResult:
+            (batch, steps), device = call.data.y.shape[:2], call.data.y.device
+            if state_at is not None and checks.require_count("state_at", state_at, 0) > steps:
+                raise ValueError(f"state_at is {state_at}; expected at most {steps}, the steps")
+            key = draw_keys(1, batch, generator, device) if backward.stochastic else None
+            plan = call.plan._replace(keep=(("particles", "particles"),)) if paths else call.plan
+            return smoothing.run(call._replace(plan=plan, state_at=state_at), backward, key)
+
+        return job
+
+    def _apply_to(
+        self,
+        job: Callable[[Call], FilterResult],
+        y: Values,
+        dt: Values | None,
+        inputs: Values | None,
+        lengths: Values | None,
+        state: FilterState | None,
+        generator: Generators,
+        keep: Keep,
+    ) -> FilterResult:
+        if torch.compiler.is_compiling() and not torch.compiler.is_exporting():
+            # An enclosing `torch.compile` would unroll T steps, and again for every new T.
+            outside = torch.compiler.disable(Filter._apply_to)
+            return outside(self, job, y, dt, inputs, lengths, state, generator, keep)
+        y, inputs, single = add_batch_axis(y, inputs)
+        with self._full_precision():
+            data = read_data(self.model, y, dt, inputs, lengths, self.validate)
+            result = job(make_call(self, data, state, generator, keep))
+        return result.select(0) if single else result
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._private = {name: x if x is None else fn(x) for name, x in self._private.items()}
+        return super()._apply(fn, recurse)
+
+    def __getattr__(self, name: str) -> Any:
+        """Properties of the held belief, such as `weights`, read as the module's own."""
+        if isinstance(getattr(self.view_type or self.belief_type, name, None), property):
+            return None if self.state is None else getattr(self.view(self.state.belief), name)
+        if name in self.__dict__.get("_private", ()):
+            return self._private[name]
+        return super().__getattr__(name)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_prepared": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if runner := state.pop("_runner", None):  # Format 1 kept either of these under one name.
+            scans = isinstance(runner, ParallelScan)
+            state.update({"parallel": True} if scans else {"compilation": runner})
+        super().__setstate__(state)

@@ -58,7 +58,7 @@ def belief_log_density(
         belief, truth = rows.map_fields(lambda field: field[None], belief), truth[None]
     if not known.numel():
         return out.step_log_likelihood
-    with torch.autocast(f._autocast_device, enabled=False):
+    with f._full_precision():
         density = torch.func.vmap(lambda b, at: f.log_density(b, at, width), 1, 1)(belief, truth)
     return torch.where(known, density.reshape(known.shape), 0.0).to(out.mean.dtype)
 

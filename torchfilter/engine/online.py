@@ -1,11 +1,17 @@
-"""Online use: a filter that holds its belief."""
+"""Online use: a filter that holds its belief.
 
-from typing import Any
+The belief is held in buffers that are left out of `state_dict`. In a process group it is held
+beside them instead, and still follows `.to()`: `DistributedDataParallel` copies every buffer from
+rank 0 on each forward pass.
+"""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchfilter.engine import loop
+from torchfilter.engine.calls import make_call
 from torchfilter.engine.data import read_step
 from torchfilter.engine.recursion import Recursion
 from torchfilter.engine.result import FilterResult, Keep
@@ -14,140 +20,65 @@ from torchfilter.models.component import Values
 from torchfilter.ops.random import Generators
 
 
-class Online(Recursion):
-    """The belief is held in buffers that are left out of `state_dict`.
+class Pending(NamedTuple):
+    """What `correct` takes over from the `predict` before it."""
 
-    In a process group it is held beside them instead, and still follows `.to()`:
-    `DistributedDataParallel` copies every buffer from rank 0 on each forward pass.
-    """
+    dt: Values | None = None
+    inputs: Values | None = None
+    keys: Tensor | None = None
 
-    def __init__(self) -> None:
-        super().__init__()
-        self._pending: tuple[Any, ...] | None = None
-        self._private: dict[str, Tensor | None] = {}
-        for name in self._slots():
-            self.register_buffer(name, None, persistent=False)
 
-    def _slots(self) -> tuple[str, ...]:
-        return (*self.belief_type._fields, "_clock", "_history")
+def slots(f: Recursion) -> tuple[str, ...]:
+    return (*f.belief_type._fields, "_clock", "_history")
 
-    def _apply(self, fn: Any, recurse: bool = True) -> Any:
-        self._private = {name: x if x is None else fn(x) for name, x in self._private.items()}
-        return super()._apply(fn, recurse)
 
-    def reset(
-        self, batch: int = 1, *, time: Values | None = None, generator: Generators = None
-    ) -> None:
-        """Hold the initial belief for `batch` rows in the module's buffers."""
-        self.state = self.initial_state(batch, time=time, generator=generator)
+def held_state(f: Recursion) -> FilterState | None:
+    *belief, clock, history = ((f._private or f._buffers)[name] for name in slots(f))
+    if clock is None:
+        return None
+    return FilterState(f.belief_type(*belief), clock.view(torch.float64), history)
 
-    @property
-    def state(self) -> FilterState | None:
-        """The state that the module holds, or None before `reset`. Assign one to restore it."""
-        *belief, clock, history = ((self._private or self._buffers)[name] for name in self._slots())
-        if clock is None:
-            return None
-        return FilterState(self.belief_type(*belief), clock.view(torch.float64), history)
 
-    @state.setter
-    def state(self, state: FilterState | None) -> None:
-        values: list[Any] = [None] * (len(self.belief_type._fields) + 2)
-        if state is not None:
-            state = self._adopt(state)
-            # Held as integers, the clock's bits survive `.float()` on the module.
-            values = [*state.belief, state.time.contiguous().view(torch.int64), state.history]
-        held = dict(zip(self._slots(), values, strict=True))
-        self._private = (
-            held if torch.distributed.is_available() and torch.distributed.is_initialized() else {}
-        )
-        self._buffers.update(dict.fromkeys(held) if self._private else held)
-        self._pending = None
+def hold(f: Recursion, state: FilterState | None) -> None:
+    held: dict[str, Tensor | None] = dict.fromkeys(slots(f))
+    if state is not None:
+        state = f._adopt(state)
+        # Held as integers, the clock's bits survive `.float()` on the module.
+        values = [*state.belief, state.time.contiguous().view(torch.int64), state.history]
+        held = dict(zip(held, values, strict=True))
+    grouped = torch.distributed.is_available() and torch.distributed.is_initialized()
+    f._private, f._pending = held if grouped else {}, ()
+    f._buffers.update(dict.fromkeys(held) if grouped else held)
 
-    def step(
-        self,
-        y: Values,
-        *,
-        dt: Values | None = None,
-        inputs: Values | None = None,
-        generator: Generators = None,
-        keep: Keep = None,
-    ) -> FilterResult:
-        """Predict and correct the held belief with `y` `[B, L]`. The result has no time axis.
 
-        `dt` is a number or `[B]`, and `inputs` is `[B, ...]`. The held belief keeps its graph:
-        step under `torch.no_grad()`, or detach the state, unless you mean to train through it.
-        """
-        return self._online(y, dt, inputs, generator, keep, predict=True)
-
-    def predict(
-        self,
-        *,
-        dt: Values | None = None,
-        inputs: Values | None = None,
-        generator: Generators = None,
-        keep: Keep = None,
-    ) -> FilterResult:
-        """The first half of `step`: move the held belief and the clock on."""
-        return self._online(None, dt, inputs, generator, keep, predict=True)
-
-    def correct(
-        self,
-        y: Values,
-        *,
-        dt: Values | None = None,
-        inputs: Values | None = None,
-        generator: Generators = None,
-        keep: Keep = None,
-    ) -> FilterResult:
-        """The second half of `step`. `dt` and `inputs` default to those of the last `predict`."""
-        return self._online(y, dt, inputs, generator, keep, predict=False)
-
-    def _online(
-        self,
-        y: Values | None,
-        dt: Any,
-        inputs: Any,
-        generator: Generators,
-        keep: Keep,
-        predict: bool,
-    ) -> FilterResult:
-        if torch.compiler.is_compiling():
-            return torch.compiler.disable(Online._online)(
-                self, y, dt, inputs, generator, keep, predict
-            )
-        if (held := self.state) is None:
-            raise ValueError("the filter holds no belief; call reset(batch) first")
-        batch, keys = len(held.time), None
-        if not predict and self._pending is not None:
-            dt = self._pending[0] if dt is None else dt
-            inputs = self._pending[1] if inputs is None else inputs
-            keys = self._pending[2].to(held.time.device) if self.stochastic else None
-        with torch.autocast(self._autocast_device, enabled=False):
-            data, single = read_step(self.model, held, y, dt, inputs, self.validate)
-            plan = loop.make_plan(
-                self,
-                data,
-                self._read_keep(keep),
-                predict,
-                y is not None,
-            )
-            data = data._replace(keys=self._keys(1, batch, generator) if keys is None else keys)
-            start = held if predict else held._replace(time=held.time - data.dt.reshape(-1))
-            result = self._run(plan, self._adopt(start), data)
-        time = result.state.time if predict else held.time
-        history = held.history if y is None else result.state.history
-        self.state = state = FilterState(result.state.belief, time, history)
-        self._pending = (dt, inputs, data.keys) if y is None else None
-        result = result._replace(state=state).select(1)
-        return result.select(0) if single else result
-
-    def __getattr__(self, name: str) -> Any:
-        """Properties of the held belief, such as `weights`, read as the module's own."""
-        if isinstance(getattr(self.view_type or self.belief_type, name, None), property):
-            return None if self.state is None else getattr(self.view(self.state.belief), name)
-        if name in self.__dict__.get("_private", ()):
-            return self._private[name]
-        return super().__getattr__(name)
+def advance(
+    f: Recursion,
+    y: Values | None,
+    dt: Values | None,
+    inputs: Values | None,
+    generator: Generators,
+    keep: Keep,
+    predict: bool = True,
+) -> FilterResult:
+    """Take the held belief through a step: without `y` its first half, or else its second."""
+    if torch.compiler.is_compiling():
+        return torch.compiler.disable(advance)(f, y, dt, inputs, generator, keep, predict)
+    if (held := held_state(f)) is None:
+        raise ValueError("the filter holds no belief; call reset(batch) first")
+    last = Pending() if predict else Pending(*f._pending or ())
+    dt, inputs = last.dt if dt is None else dt, last.inputs if inputs is None else inputs
+    with f._full_precision():
+        data, single = read_step(f.model, held, y, dt, inputs, f.validate)
+        data = data._replace(keys=None if last.keys is None else last.keys.to(held.time.device))
+        start = held if predict else held._replace(time=held.time - data.dt.reshape(-1))
+        call = make_call(f, data, start, generator, keep, predict, y is not None)
+        result = loop.run(call)
+    time = result.state.time if predict else held.time
+    history = held.history if y is None else result.state.history
+    hold(f, state := FilterState(result.state.belief, time, history))
+    f._pending = Pending(dt, inputs, call.data.keys) if y is None else ()
+    result = result._replace(state=state).select(1)
+    return result.select(0) if single else result
 
 
 class OneStep(nn.Module):

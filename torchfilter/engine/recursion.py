@@ -1,15 +1,14 @@
 """What a filter defines: its belief, and how one step changes it."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from torchfilter.engine import loop
-from torchfilter.engine.data import Data
-from torchfilter.engine.result import FilterResult, Keep, Requests, read_keep
-from torchfilter.engine.runners.sweep import Sweep
-from torchfilter.engine.state import FilterState
+from torchfilter.compiler.compilation import Compilation
+from torchfilter.engine.result import Requests
+from torchfilter.engine.runners.base import Runner
+from torchfilter.engine.state import Belief, FilterState, View
 from torchfilter.models.component import Values
 from torchfilter.models.noise import Noise
 from torchfilter.models.state_space import StateSpaceModel
@@ -17,25 +16,36 @@ from torchfilter.models.step import Step
 from torchfilter.ops import checks
 from torchfilter.ops.random import Generators, draw_keys
 from torchfilter.ops.rows import map_fields
+from torchfilter.ops.scans import Element
 
 _INITIAL_STREAM = 2**21
+Held = TypeVar("Held", bound=Belief)
 
 
-class Recursion(nn.Module):
+class Recursion(nn.Module, Generic[Held]):
     """The half of `Filter` that a subclass fills in and that the time loop calls."""
 
     belief_type: ClassVar[Any]
     view_type: ClassVar[Any] = None
     stochastic: ClassVar[bool] = False
-    # Whether to look for a sweep. Clear it on an instance to take every step in turn.
+    # The sweeps that can stand in for the steps, the fastest first. A subclass does not inherit
+    # them, since it may replace a step that they would skip.
+    sweep_types: ClassVar[tuple[type[Runner], ...]] = ()
     sweeps: bool = False
+    parallel: bool = False  # Set only by a filter that has `_element` and `_scan`.
+    compilation: Compilation | None = None
     model: StateSpaceModel
     substeps: int | None
     validate: bool
     checkpoint: bool
     truncate: int | None
-    # Runs the steps of a chunk in place of the plain loop, if set.
-    _runner: Any = None
+    _prepared: object = None  # What `calls` keeps from one online step to the next.
+    _pending: tuple[Any, ...] = ()  # See `online`, for this and the next.
+    _private: dict[str, Tensor | None]
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls.sweep_types = vars(cls).get("sweep_types", ())
 
     # What a subclass writes.
 
@@ -44,17 +54,17 @@ class Recursion(nn.Module):
         """Why this filter cannot serve `model`, as in "needs ...", or None if it can."""
         return None
 
-    def initial_belief(self, batch: int, step: Step) -> Any:
+    def initial_belief(self, batch: int, step: Step) -> Held:
         """The belief before the first step."""
         raise NotImplementedError
 
-    def predict_belief(self, belief: Any, step: Step) -> Any:
+    def predict_belief(self, belief: Held, step: Step) -> Held:
         """Move the belief through one step, or substep, of the signal."""
         raise NotImplementedError
 
     def correct_belief(
-        self, belief: Any, y: Tensor, step: Step, period: Tensor | None
-    ) -> tuple[Any, Tensor]:
+        self, belief: Held, y: Tensor, step: Step, period: Tensor | None
+    ) -> tuple[Held, Tensor]:
         """Condition on `y` `[B, 1, L]`; also give its log-likelihood `[B]`, -inf if impossible.
 
         `period` marks the angles of the state, while `step.period` marks those of `y`.
@@ -77,53 +87,50 @@ class Recursion(nn.Module):
         """The shape of the belief's first field, without its batch axis."""
         return (self.model.state_size,)
 
-    def view(self, belief: Any) -> Any:
+    def view(self, belief: Held) -> View:
         """The belief as results and `keep` functions see it, an instance of `view_type`."""
-        return belief
+        return belief  # type: ignore[return-value]
 
-    def share_signal(self, step: Step) -> Any:
+    def share_signal(self, step: Step) -> object:
         """Terms that do not depend on dt, for `prepare_signal` to find in `step.terms`."""
         return None
 
-    def _read_keep(self, keep: Keep) -> Requests:
-        return read_keep(keep, self.view_type or self.belief_type, self.belief_type)
-
-    def prepare_signal(self, step: Step) -> Any:
+    def prepare_signal(self, step: Step) -> object:
         return self.model.signal.prepare(step)
 
-    def prepare_observation(self, step: Step) -> Any:
+    def prepare_observation(self, step: Step) -> object:
         return self.model.observation.prepare(step)
 
-    def predict_interval(self, belief: Any, moves: list[Step]) -> Any:
+    def predict_interval(self, belief: Held, moves: list[Step]) -> Held:
         """Move the belief through the substeps between two observations."""
         for step in moves:
             belief = self.predict_belief(belief, step)
         return belief
 
     def advance(
-        self, belief: Any, y: Tensor, moves: list[Step], step: Step, period: Tensor | None
-    ) -> tuple[Any, Any, Tensor]:
+        self, belief: Held, y: Tensor, moves: list[Step], step: Step, period: Tensor | None
+    ) -> tuple[Held, Held, Tensor]:
         """One whole step: the predicted belief, the corrected one and the log-likelihood."""
         predicted = self.predict_interval(belief, moves)
         return predicted, *self.correct_belief(predicted, y, step, period)
 
-    def _run(self, plan: loop.Plan, state: FilterState, data: Data) -> FilterResult:
-        """The time loop, for checked arguments."""
-        return loop.run(self, plan, state, data)
+    def watch(self, keep: Requests, y: Tensor) -> Requests:
+        """What to record in a call with these requests and data, for `review` alone."""
+        return ()
 
-    def _sweep(self, plan: loop.Plan, belief: Any, data: Data) -> Sweep | None:
-        """A short cut for a call whose steps are all alike, if this filter has one."""
-        return None
+    def review(self, watched: dict[str, Tensor]) -> None:
+        """Warn of what the records `[B, T, ...]` that `watch` asked for show."""
 
-    def smoother(self, *_: Any, **options: Any) -> Any:
-        """The backward pass for `smooth`, a `smoothing.Backward`."""
-        raise ValueError(f"{type(self).__name__} has no smoother")
+    def _element(self, y: Tensor, moves: list[Step], step: Step) -> Element:
+        """A step as an element of a parallel scan."""
+        raise NotImplementedError
 
-    def path_sampler(self, count: int) -> Any:
-        """The backward pass for `sample_paths`, whose view is `count` states a row."""
-        raise ValueError(f"{type(self).__name__} cannot sample paths")
+    @staticmethod
+    def _scan(belief: Element, elements: Element, active: Tensor | None) -> Element:
+        """The belief's fields before and after each of the steps, `[T + 1, B, ...]`."""
+        raise NotImplementedError
 
-    def log_density(self, belief: Any, x: Tensor, bandwidth: Tensor | None) -> Tensor:
+    def log_density(self, belief: Held, x: Tensor, bandwidth: Tensor | None) -> Tensor:
         """The log-density `[B]` that the belief gives the states `x` `[B, D]`."""
         raise ValueError(f"{type(self).__name__} has no density")
 
@@ -150,13 +157,14 @@ class Recursion(nn.Module):
             noise=None if keys is None else Noise(keys.T, stream=_INITIAL_STREAM),  # type: ignore[arg-type]
         )
         self.model.initial.require_batch(batch)
-        with torch.autocast(self._autocast_device, enabled=False):
+        with self._full_precision():
             return FilterState(self.initial_belief(batch, step), clock)
 
-    @property
-    def _autocast_device(self) -> str:
+    def _full_precision(self) -> torch.autocast:
         kind = self.model.anchor.device.type
-        return kind if torch.amp.is_autocast_available(kind) else "cpu"
+        return torch.autocast(
+            kind if torch.amp.is_autocast_available(kind) else "cpu", enabled=False
+        )
 
     def _keys(self, steps: int, batch: int, generator: Generators) -> Tensor | None:
         if not self.stochastic:

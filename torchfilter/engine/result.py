@@ -1,13 +1,13 @@
 """What a filter returns, and what `keep=` can add to it."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchfilter.compiler.trees import is_plain, map_tensors
-from torchfilter.engine.state import Belief, FilterState
+from torchfilter.engine.state import FilterState, View
 from torchfilter.ops import memory
 
 Summary = Callable[[Any], Tensor]
@@ -67,7 +67,7 @@ class FilterResult(NamedTuple):
         return FilterResult(mean, variance, total, steps, failed, self.state, kept)
 
 
-def read_keep(keep: Keep, view_type: type, belief_type: Any) -> Requests:
+def read_keep(keep: Keep, view_type: type, fields: Sequence[str]) -> Requests:
     """The requests as (name, what) pairs. A function goes by its name, a lambda by "custom"."""
     if keep is None:
         return ()
@@ -80,7 +80,7 @@ def read_keep(keep: Keep, view_type: type, belief_type: Any) -> Requests:
     requests: dict[str, str | Summary] = {}
     for name, what in pairs:
         if what == "belief":
-            requests.update(belief_requests(belief_type))
+            requests.update(belief_requests(fields))
         elif what == "predicted":
             requests.update(
                 predicted_mean="predicted_mean", predicted_variance="predicted_variance"
@@ -96,9 +96,17 @@ def read_keep(keep: Keep, view_type: type, belief_type: Any) -> Requests:
     return tuple(requests.items())
 
 
-def belief_requests(belief_type: Any) -> Requests:
+def belief_requests(fields: Sequence[str]) -> Requests:
     """The belief's own fields, which the loop stores as they are and then puts together."""
-    return tuple((BELIEF + name, BELIEF + name) for name in belief_type._fields)
+    return tuple((BELIEF + name, BELIEF + name) for name in fields)
+
+
+def name_kept(keep: Requests, columns: Sequence[Tensor], dtype: torch.dtype) -> dict[str, Any]:
+    """Floats take the module's `dtype`, but for the belief's own fields."""
+    return {
+        name: x.to(dtype) if x.is_floating_point() and not name.startswith(BELIEF) else x
+        for (name, _), x in zip(keep, columns, strict=True)
+    }
 
 
 def _name(fn: Summary) -> str:
@@ -107,7 +115,7 @@ def _name(fn: Summary) -> str:
 
 
 def collect(
-    what: str | Summary, belief: Belief, predicted: Callable[[], Belief], period: Tensor | None
+    what: str | Summary, belief: View, predicted: Callable[[], View], period: Tensor | None
 ) -> Tensor:
     """The value of one request at one step."""
     if not isinstance(what, str):

@@ -1,5 +1,6 @@
 """What a run carries from step to step."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
@@ -8,7 +9,16 @@ from torchfilter.ops.rows import map_fields
 
 
 class Belief(Protocol):
-    """A named tuple of tensors with these methods. `period` marks angles, as in `Step`."""
+    """What a filter knows about the state: a named tuple of tensors, with the batch first."""
+
+    def __iter__(self) -> Iterator[Tensor]: ...
+
+    def is_sound(self) -> Tensor:
+        """For each row, whether its moments are finite."""
+
+
+class View(Protocol):
+    """A belief as results and `keep` functions see it. `period` marks angles, as in `Step`."""
 
     def summarise(self, period: Tensor | None) -> tuple[Tensor, Tensor]:
         """The mean and the variance, `[B, D]` each."""
@@ -16,8 +26,9 @@ class Belief(Protocol):
     def spread(self, period: Tensor | None) -> Tensor:
         """The covariance, `[B, D, D]`."""
 
-    def is_sound(self) -> Tensor:
-        """For each row, whether its moments are finite."""
+
+class Summarised(Belief, View, Protocol):
+    """A belief that is its own view, as most are."""
 
 
 class FilterState(NamedTuple):

@@ -1,20 +1,24 @@
 """What the filters that hold particles have in common."""
 
 import math
-from typing import Any
+from typing import Unpack
 
 from torch import Tensor
 
-from torchfilter.engine.filter import Filter
+from torchfilter.engine.filter import Filter, Options
+from torchfilter.engine.smoothing import Backward
 from torchfilter.filters.particles import ParticleBelief
+from torchfilter.filters.unweighted.smoother import EnsembleSmoother
 from torchfilter.models.chains import Chain
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
 from torchfilter.ops import checks, kernels, logspace, moments
 
 
-class ParticleCloud(Filter):
+class ParticleCloud(Filter[ParticleBelief]):
     """Draws particles from the initial law and moves them by the signal.
+
+    They are smoothed as an ensemble, unless a subclass that weighs them knows better.
 
     A discrete draw, such as a jump, has no derivative. Its score is added to the log-weight as
     a term of value 0, so that gradients of weighted averages take it into account.
@@ -22,10 +26,11 @@ class ParticleCloud(Filter):
 
     belief_type = ParticleBelief
     stochastic = True
-    fewest_particles = 1
-    _abstract = True
+    fewest_particles = 2
 
-    def __init__(self, model: StateSpaceModel, num_particles: int, **options: Any) -> None:
+    def __init__(
+        self, model: StateSpaceModel, num_particles: int, **options: Unpack[Options]
+    ) -> None:
         super().__init__(model, **options)
         self.num_particles = checks.require_count(
             "num_particles", num_particles, self.fewest_particles
@@ -49,23 +54,27 @@ class ParticleCloud(Filter):
         log_weights = belief.log_weights if score is None else belief.log_weights + score
         return ParticleBelief(moments.wrap(x, step.period), log_weights)
 
+    def smoother(self) -> Backward:
+        return EnsembleSmoother(self.predict_interval)
+
+    def path_sampler(self, count: int) -> Backward:
+        if count > (most := self.num_particles):
+            raise ValueError(f"num_paths is {count}; expected at most {most}, the members")
+        return EnsembleSmoother(self.predict_interval, count)
+
     def log_density(self, belief: ParticleBelief, x: Tensor, bandwidth: Tensor | None) -> Tensor:
         """A mixture of kernels. Their default width is Scott's rule, with the ESS for N."""
         period = self.model.period()
-        period, belief = (
-            None if period is None else period.to(x),
-            belief._replace(log_weights=logspace.normalise(belief.log_weights)[0]),
-        )
+        period = None if period is None else period.to(x)
+        belief = belief._replace(log_weights=logspace.normalise(belief.log_weights)[0])
         if isinstance(self.model.signal, Chain):
             return logspace.logsumexp(
                 belief.log_weights + logspace.log((belief.particles * x[:, None]).sum(-1))
             )
         if bandwidth is None:
             shrink = belief.ess[:, None] ** (-1 / (x.shape[-1] + 4))
-            # The kernels' own variance is 3.
-            bandwidth = ((belief.summarise(period)[1] / 3 + 1e-20).sqrt() * shrink).detach()[
-                :, None
-            ]
+            variance = belief.summarise(period)[1] / 3  # The kernels' own variance is 3.
+            bandwidth = ((variance + 1e-20).sqrt() * shrink).detach()[:, None]
         return kernels.mixture_log_density(x, *belief, bandwidth, period)
 
     def extra_repr(self) -> str:

@@ -44,6 +44,8 @@ class Chain(Signal):
 class MarkovChain(Chain):
     """A discrete-time chain: `transition[i, j]` is the probability of going from i to j."""
 
+    homogeneous = True
+
     def __init__(self, transition: Term) -> None:
         super().__init__()
         self.hold(transition=transition)
@@ -64,6 +66,7 @@ class ContinuousMarkovChain(Chain):
     The diagonal is either 0 or minus the sum of the rest of its row. Steps are exact at any `dt`.
     """
 
+    homogeneous = True
     continuous = True
 
     def __init__(self, rates: Term) -> None:

@@ -1,9 +1,9 @@
 """How the parts of a model hold and evaluate what the user gave them."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -54,7 +54,18 @@ def as_floats(name: str, value: Any) -> Tensor:
 
 
 class Component(nn.Module):
-    """A part of a model, whose terms are numbers, tensors, parameters, modules or functions."""
+    """A part of a model, whose terms are numbers, tensors, parameters, modules or functions.
+
+    Attributes:
+        homogeneous: Whether it sees the step's time and inputs through its terms alone, so that
+            steps with equal terms are alike. A subclass does not inherit this promise.
+    """
+
+    homogeneous: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls.homogeneous = vars(cls).get("homogeneous", False)
 
     def __init__(self) -> None:
         super().__init__()
@@ -100,6 +111,17 @@ class Component(nn.Module):
         Unless the component is `time_varying` or `dt` varies, this runs once for a whole call.
         """
         return None
+
+    def constants(self) -> Iterator[object]:
+        """All that `prepare` depends on besides dt, with None for what cannot be looked into."""
+        yield self.homogeneous or None
+        for name, signature in self._signatures.items():
+            if (value := getattr(self, name)) is None or signature is None:
+                yield name if value is None else value
+            elif vars(type(value)).get("constant"):
+                yield from (*value.parameters(), *value.buffers())
+            else:
+                yield None
 
     def check(self) -> None:
         """Raise a `ValueError` if a term holds a value that it may not."""

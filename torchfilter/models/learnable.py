@@ -1,6 +1,7 @@
 """Learnable values that keep their constraint under any optimiser step.
 
-Each is a module with no arguments, and fits wherever a model takes the plain value.
+Each is a module with no arguments, and fits wherever a model takes the plain value. They are
+`constant`: their result depends on their parameters and buffers alone.
 """
 
 import torch
@@ -20,6 +21,7 @@ class Covariance(nn.Module):
     one learning rate suits axes of any scale.
     """
 
+    constant = True
     lower: nn.Parameter | None
 
     def __init__(self, initial_value: Values) -> None:
@@ -50,6 +52,7 @@ class Covariance(nn.Module):
 class Positive(nn.Module):
     """Positive numbers, such as rates, learned as logarithms. Entries that start at 0 stay 0."""
 
+    constant = True
     support: Tensor
 
     def __init__(self, initial_value: Values) -> None:
@@ -65,6 +68,8 @@ class Positive(nn.Module):
 
 class Probabilities(Positive):
     """Rows that sum to 1, learned as logits. Entries that start at 0 stay 0."""
+
+    constant = True
 
     def __init__(self, initial_value: Values) -> None:
         checks.require_probabilities("initial_value", as_floats("initial_value", initial_value))

@@ -97,6 +97,8 @@ class GaussianObservationTerms(NamedTuple):
 class GaussianObservation(Observation):
     """y = h(x) + offset + N(0, cov). `h` is a function, or a matrix `[L, D]` if it is linear."""
 
+    homogeneous = True
+
     def __init__(self, h: Term, cov: Term, offset: Term | None = None) -> None:
         super().__init__()
         self.hold(h=h, cov=cov, offset=offset)
@@ -177,6 +179,7 @@ class DiffusionObservation(GaussianObservation):
     x is the state at the end of the step. A step with dt = 0 carries no information.
     """
 
+    homogeneous = True
     continuous = True
 
     def exposure(self, value: Tensor, step: Step) -> Tensor:
@@ -192,6 +195,8 @@ class CategoricalObservation(Observation):
     `probs[i, c]` is the probability of symbol c in state i. For a state that is not finite,
     `probs` is a function that returns `[..., C]`.
     """
+
+    homogeneous = True
 
     def __init__(self, probs: Term) -> None:
         super().__init__()
@@ -237,6 +242,8 @@ class LogLikelihood(Observation):
     `[B, N, 1]`. A step with any NaN feature is skipped, unless `fn` declares `observed` and
     handles the missing ones itself. Without `fn`, `y[b, t, k]` is the log-likelihood of state k.
     """
+
+    homogeneous = True
 
     def __init__(self, fn: Callable[..., Tensor] | None = None) -> None:
         super().__init__()

@@ -25,6 +25,8 @@ class PoissonObservation(Observation):
         channels: L. Only needed to simulate a rate that depends on its history.
     """
 
+    homogeneous = True
+
     def __init__(
         self,
         rate: Term | None = None,

@@ -96,6 +96,8 @@ class GaussianTerms(NamedTuple):
 class LinearGaussian(GaussianSignal):
     """x' = matrix x + offset + N(0, cov). Each term may be a function of `t` and `u`."""
 
+    homogeneous = True
+
     def __init__(self, matrix: Term, cov: Term, offset: Term | None = None) -> None:
         super().__init__()
         self.hold(matrix=matrix, cov=cov, offset=offset)
@@ -138,6 +140,7 @@ class LinearSDE(LinearGaussian):
     Terms that vary are held at their value at the start of each step.
     """
 
+    homogeneous = True
     continuous = True
 
     def transition(self, step: Step) -> tuple[Tensor, Tensor, Tensor]:

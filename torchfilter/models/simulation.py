@@ -1,27 +1,43 @@
 """Drawing states and data from a model."""
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from torchfilter.models import timeline
 from torchfilter.models.component import Values
+from torchfilter.models.initial import Initial
 from torchfilter.models.noise import Noise
+from torchfilter.models.observations import Observation
+from torchfilter.models.signals import Signal
 from torchfilter.models.step import Step
 from torchfilter.ops import checks, moments
 from torchfilter.ops.random import Generators, draw_keys
-
-if TYPE_CHECKING:
-    from torchfilter.models.state_space import StateSpaceModel
 
 # Filters use the streams from 0. With streams of its own, a simulation shares no draw with a
 # filter that is given the same seed, whose first particle would otherwise be the true state.
 _STREAM = 2**30
 
 
+class Model(Protocol):
+    """What simulation needs of a `StateSpaceModel`."""
+
+    anchor: Tensor
+    initial: Initial
+    signal: Signal
+    observation: Observation
+    substeps: int
+    start_time: float
+
+    @property
+    def history(self) -> int: ...
+
+    def period(self, observed: bool = False) -> Tensor | None: ...
+
+
 def simulate(
-    model: "StateSpaceModel",
+    model: Model,
     steps: int,
     batch: int,
     dt: Values | None,
@@ -30,17 +46,16 @@ def simulate(
 ) -> tuple[Tensor, Tensor]:
     """States `[B, T, D]` and observations `[B, T, L]`, as the filters assume they arise."""
     like, signal, observation = model.anchor, model.signal, model.observation
-    model.check()
-    lengths = timeline.read_dt(dt, batch, steps, model.continuous, like.device)
+    lengths = timeline.read_dt(dt, batch, steps, signal.continuous, like.device)
     checks.require_nonnegative("dt", lengths)
     controls = timeline.read_inputs(inputs, batch, steps, like)
     if steps == 0:  # One step is drawn all the same, to learn the number of channels.
         controls = None if controls is None else controls.new_ones(batch, 1, *controls.shape[2:])
-        x, y = simulate(model, 1, batch, 0.0 if model.continuous else None, controls, generator)
+        x, y = simulate(model, 1, batch, 0.0 if signal.continuous else None, controls, generator)
         return x[:, :0], y[:, :0]
     model.initial.require_batch(batch)
     clock = lengths.new_full((batch,), model.start_time)
-    times, _ = timeline.ticks(clock, steps, lengths, controls, None, model.continuous)
+    times, _ = timeline.ticks(clock, steps, lengths, controls, None, signal.continuous)
     moving = timeline.make_stage(
         signal.prepare, signal.time_varying, lengths, model.period(), like.dtype, model.substeps
     )
@@ -50,7 +65,7 @@ def simulate(
     keys = draw_keys(steps + 1, batch, generator, like.device)
     cache: dict = {}
     first = Step(like.new_ones(1, 1, 1), noise=Noise(keys, 0, _STREAM))
-    x = model.initial.sample(like.new_empty(batch, 1, model.state_size), first)
+    x = model.initial.sample(like.new_empty(batch, 1, model.initial.size), first)
     history = None
     if model.history:
         history = like.new_zeros(batch, 1, model.history, observation.channels or 1)

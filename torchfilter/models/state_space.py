@@ -128,6 +128,7 @@ class StateSpaceModel(nn.Module):
         rows = 1 if batch is None else checks.require_count("batch", batch)
         if batch is None and inputs is not None:
             inputs = torch.as_tensor(inputs)[None]
+        self.check()
         with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
             x, y = simulation.simulate(self, steps, rows, dt, inputs, generator)
         return (x[0], y[0]) if batch is None else (x, y)

@@ -117,32 +117,15 @@ def forward(start: Tensor, transition: Tensor, evidence: Tensor) -> tuple[Tensor
     return _Forward.apply(start, transition, evidence.contiguous())
 
 
-def backward(filtered: Tensor, transition: Tensor) -> Tensor:
-    """p(x | all) / p(x | so far), `[T, B, K]`, up to a factor for each step and row."""
-    ones = torch.ones_like(filtered[-1:])
-    if len(filtered) == 1:
-        return ones
-    ratios = (filtered[1:] / (filtered[:-1] @ transition)).flip(0)
-    reverse = transition.T.contiguous()
-    # The same recursion as forward, for each step's ratio times its factor.
-    products = ratios[:1] / ratios[:1].sum(-1, keepdim=True)
-    if len(ratios) > 1:
-        products = torch.cat([products, forward(products[0], reverse, ratios[1:])[0]])
-    return torch.cat([products.flip(0) @ reverse, ones])
+def smooth(start: Tensor, transition: Tensor, filtered: Tensor) -> tuple[Tensor, Tensor]:
+    """p(x | all) from p(x | so far), `[T, B, K]`; and p(this and later data | x), up to a factor.
 
-
-def smoothed(filtered: Tensor, transition: Tensor, evidence: Tensor) -> Tensor:
-    """p(x | all), from p(x | so far) and the `likelihoods` that led to it. No gradient.
-
-    It is the prediction, filtered / evidence, times the same recursion run from the end.
+    The latter obeys the filter's recursion, run from the end with the transposed matrix.
     """
-    index = torch.arange(len(evidence) - 1, -1, -1, device=evidence.device)
-    room = memory.empty(evidence.shape, evidence.dtype, evidence)
-    turned = torch.index_select(evidence, 0, index, out=room)
-    # The last step has no future, so its recursion starts from its evidence alone.
-    last = turned[0] / turned[0].sum(-1, keepdim=True)
-    later = _recur(last, transition.T.contiguous(), turned[1:])[0]
-    room[-1] = last
-    torch.index_select(later, 0, index[1:], out=room[:-1])
-    joint = room.div_(evidence).mul_(filtered)
-    return joint.div_(joint.sum(-1, keepdim=True))
+    predicted = torch.cat([start[None], filtered[:-1]]) @ transition
+    evidence = logspace.at_least(filtered / predicted, math.exp(log_least(filtered))).flip(0)
+    later = evidence[:1] / evidence[:1].sum(-1, keepdim=True)
+    if len(evidence) > 1:
+        later = torch.cat([later, forward(later[0], transition.T.contiguous(), evidence[1:])[0]])
+    joint = predicted * (later := later.flip(0))
+    return joint / joint.sum(-1, keepdim=True), later

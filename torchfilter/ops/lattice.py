@@ -159,14 +159,6 @@ def adjoint(p: Tensor, edges: Edges) -> Tensor:
     return inflow(p, edges) - p * edges.rates.sum(1)
 
 
-def rate_matrix(edges: Edges) -> Tensor:
-    """`[B, G, G]`, from row to column. Its diagonal holds any moves that go nowhere."""
-    batch, _, total = edges.rates.shape
-    return edges.rates.new_zeros(batch, total, total).scatter_add(
-        2, edges.targets.mT, edges.rates.mT
-    )
-
-
 def edge_mass(grid: Lattice, p: Tensor) -> Tensor:
     """The probability `[B]` in the outer fiftieth at each end of the axes that do not wrap."""
     outer = torch.zeros_like(p[0], dtype=torch.bool)

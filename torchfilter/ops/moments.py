@@ -54,19 +54,6 @@ def centre(x: Tensor, period: Tensor | None) -> tuple[Tensor, Tensor]:
     return anchor + offset, deviation
 
 
-def weighted_quantiles(x: Tensor, weights: Tensor, levels: Tensor, period: Tensor | None) -> Tensor:
-    """Quantiles `[..., Q, D]` of each axis of points `[..., N, D]` under weights `[..., N]`.
-
-    Angles are unrolled around their mean, so their quantiles rise and may leave the usual range.
-    """
-    mean = weighted_mean(x, weights, period)[..., None, :]
-    ordered, order = (mean + wrap(x - mean, period)).mT.sort(-1)
-    cumulative = weights[..., None, :].expand_as(order).gather(-1, order).cumsum(-1)
-    wanted = levels * cumulative[..., -1:]
-    index = torch.searchsorted(cumulative.contiguous(), wanted).clamp_max(x.shape[-2] - 1)
-    return ordered.gather(-1, index).mT
-
-
 def histogram(
     x: Tensor, weights: Tensor, low: Tensor | float, high: Tensor | float, bins: int
 ) -> Tensor:

@@ -5,14 +5,14 @@ both alternatives are computed and `torch.where` picks. This is the only place w
 asks which device it is on.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensor
 
-Fields = TypeVar("Fields", bound=tuple)
+Fields = TypeVar("Fields", bound=Iterable[Tensor])
 
 # Devices whose values may be read in the time loop. Tests empty it to run the other branch.
 HOST_DEVICES = ("cpu",)

@@ -43,12 +43,9 @@ def run(settings: Config, context: Context) -> tuple[list[Row], Figure]:
             count = max(2, int((rows[-1][label] or settings.most_particles) * 0.8)) if rows else 2
             row[label], before = None, None
             while count <= settings.most_particles:
-                out = context.filter({**table, "num_particles": count}, model, settings.steps)(
-                    y, dt=settings.dt
-                )
-                error = (
-                    squared_errors(out.mean, x, model.period())[:, settings.burn_in :].mean().item()
-                )
+                f = context.filter({**table, "num_particles": count}, model, settings.steps)
+                errors = squared_errors(f(y, dt=settings.dt).mean, x, model.period())
+                error = errors[:, settings.burn_in :].mean().item()
                 if error < settings.threshold:
                     share = (settings.threshold - error) / (before[1] - error) if before else 0
                     row[label] = round(count * ((before[0] / count) ** share if before else 1), 1)

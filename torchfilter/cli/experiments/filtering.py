@@ -12,6 +12,7 @@ from torchfilter.cli import config
 from torchfilter.cli.experiments.base import Context, Row, make_figure
 from torchfilter.cli.experiments.panels import Panel, Trace, draw, picture_request
 from torchfilter.decoding.scores import squared_errors
+from torchfilter.engine import paths
 from torchfilter.ops import checks
 
 
@@ -59,23 +60,19 @@ def run(settings: Config, context: Context) -> tuple[list[Row], Figure]:
             raise ValueError(
                 f"filters of {name!r} is {case.filters}; expected a table for each filter"
             )
-        built[name] = (
-            model,
-            {
-                label: context.filter(table, model, settings.steps)
-                for label, table in case.filters.items()
-            },
-        )
+        tables = case.filters.items()
+        built[name] = model, {k: context.filter(v, model, settings.steps) for k, v in tables}
 
     rows, traces = [], {}
     for name, (model, filters) in built.items():
         x, y = model.simulate(settings.steps, settings.trials, dt=settings.dt)
         shown = [panel for panel in panels if panel.case == name]
-        results, seconds = {}, {}
+        results, runs = {}, {}
         for label, f in tqdm(filters.items(), desc=name, unit="filter"):
             start = time.perf_counter()
-            results[label] = f(y, dt=settings.dt, keep=picture_request(shown, label, f, x))
-            seconds[label] = time.perf_counter() - start
+            with paths.recorded() as taken:
+                results[label] = f(y, dt=settings.dt, keep=picture_request(shown, label, f, x))
+            runs[label] = {"path": taken[0].name, "seconds": round(time.perf_counter() - start, 1)}
         reference, kept = results.get(cases[name].reference or ""), slice(settings.burn_in, None)
         for label, out in results.items():
             errors = squared_errors(out.mean[:, kept], x[:, kept], model.period())
@@ -86,21 +83,11 @@ def run(settings: Config, context: Context) -> tuple[list[Row], Figure]:
                 "RMSE": errors.sqrt().mean().item(),
             }
             if reference is not None:
-                row["distance"] = (
-                    squared_errors(out.mean[:, kept], reference.mean[:, kept], model.period())
-                    .mean()
-                    .sqrt()
-                    .item()
-                )
+                gaps = squared_errors(out.mean[:, kept], reference.mean[:, kept], model.period())
+                row["distance"] = gaps.mean().sqrt().item()
             row["log-likelihood"] = out.log_likelihood.mean().item()
             row["failed"] = int(out.failed.any(1).sum())
-            rows.append(
-                {
-                    **row,
-                    "path": "compiled" if filters[label].compiled else "eager",
-                    "seconds": round(seconds[label], 1),
-                }
-            )
+            rows.append(row | runs[label])
         times = (settings.dt or 1) * torch.arange(1, settings.steps + 1)
         traces[name] = Trace(model, times, x, y, results, settings.dt)
     figure, axes = make_figure(

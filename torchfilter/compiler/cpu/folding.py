@@ -11,14 +11,13 @@ from torchfilter.compiler.capture import Captured, capture
 from torchfilter.compiler.cpu import shards
 from torchfilter.compiler.cpu.gradients import TrainedProgram
 from torchfilter.compiler.cpu.programs import Program
+from torchfilter.compiler.trees import Repeated
 from torchfilter.ops.derivatives import outside_checkpoint
 from torchfilter.ops.rows import map_fields
 
-Step = Callable[..., tuple[Any, tuple[Tensor, ...]]]
-
 
 def prepare(
-    step: Step,
+    step: Repeated,
     context: tuple[Any, ...],
     carry: Any,
     xs: Any,
@@ -57,7 +56,7 @@ def prepare(
     return run
 
 
-def _capture(step: Step, context: Any, carry: Any, xs: Any, rows: int) -> tuple[Captured, bool]:
+def _capture(step: Repeated, context: Any, carry: Any, xs: Any, rows: int) -> tuple[Captured, bool]:
     """The step for one shard, and whether it has a gradient to pass on."""
 
     def attempt(trains: bool) -> Captured:
@@ -80,7 +79,7 @@ def _capture(step: Step, context: Any, carry: Any, xs: Any, rows: int) -> tuple[
 
 
 @torch.no_grad()
-def _treats_rows_alike(step: Step, context: Any, carry: Any, x: Any, rows: int) -> bool:
+def _treats_rows_alike(step: Repeated, context: Any, carry: Any, x: Any, rows: int) -> bool:
     """Whether the last `rows` rows get the same results without the others.
 
     They do not if the model holds a value for each row, or mixes them.

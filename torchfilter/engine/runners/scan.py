@@ -1,50 +1,56 @@
-"""The parallel-in-time path of the time loop, for the Kalman and finite-state filters."""
+"""The parallel-in-time path, for filters whose steps can be combined in any grouping."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
 
 import torch
+from torch import Tensor
 
 from torchfilter.compiler import trees
-from torchfilter.engine import loop
-from torchfilter.engine.data import Data, Frame
-from torchfilter.engine.recursion import Recursion
+from torchfilter.engine.data import Frame
+from torchfilter.engine.plan import Record
+from torchfilter.engine.runners.base import Declined
+from torchfilter.engine.runners.stepwise import Stepwise
+from torchfilter.engine.state import Belief
+from torchfilter.engine.step import Call, make_steps, take_step
 from torchfilter.ops import rows
 from torchfilter.ops.scans import Element
 
 
-class ParallelScan:
+class ParallelScan(Stepwise):
     """A scan finds the belief before each step; then all steps are taken at once, by `vmap`.
 
     The results therefore come from the same code as in the plain loop.
     """
 
-    chosen = True
+    name = "parallel scan"
+    chunk = 8192
 
-    def __init__(self, scan: Callable[..., Element], element: Callable[..., Element]) -> None:
-        self.scan, self.element = scan, element
+    def __init__(self, call: Call) -> None:
+        super().__init__(call)
+        if call.data.y.shape[1] < 2 or self.plan.signal is None or self.plan.observation is None:
+            raise Declined("the call has under two whole steps")
 
-    def chunk(self, belief: Any, data: Data) -> int:
-        return 8192
-
-    def __call__(
-        self, f: Recursion, plan: loop.Plan, belief: Any, frames: Frame
-    ) -> tuple[Any, loop.Record]:
-        if len(frames.y) < 2 or plan.signal is None or plan.observation is None:
-            return loop.run_eagerly(f, plan, belief, frames)
+    def filter(self, belief: Belief, frames: Frame) -> tuple[Belief, Sequence[Tensor]]:
+        f, plan = self.f, self.plan
 
         def element(frame: Frame) -> Element:
-            return self.element(frame.y.to(f.working_dtype), *loop.make_steps(f, plan, frame))
+            moves, step = make_steps(f, plan, frame)
+            assert step is not None
+            return f._element(frame.y.to(f.working_dtype), moves, step)
 
-        beliefs = self.scan(belief, trees.map_over_time(element, frames), frames.active)
-        before = type(belief)(*[x[:-1] for x in beliefs])
-        after, record = trees.map_over_time(
-            lambda pair: loop.take_step(f, plan, *pair), (before, frames)
-        )
+        beliefs = f._scan(tuple(belief), trees.map_over_time(element, frames), frames.active)
+        before = f.belief_type(*[x[:-1] for x in beliefs])
+        after, columns = trees.map_over_time(lambda x: take_step(f, plan, *x), (before, frames))
         # The scan cannot step round a failure, so what follows one is wrong.
-        failed = (record[2] == -math.inf).cumsum(0) > 0
-        if f.validate and rows.has_values(failed) and failed.any():
-            return loop.run_eagerly(f, plan, belief, frames)
-        log_likelihood = torch.where(failed, -math.inf, record[2])
-        return rows.map_fields(lambda x: x[-1], after), (*record[:2], log_likelihood, *record[3:])
+        record = Record.of(columns)
+        failed = (record.log_likelihood == -math.inf).cumsum(0) > 0
+        record = record._replace(
+            log_likelihood=torch.where(failed, -math.inf, record.log_likelihood)
+        )
+        return rows.map_fields(lambda x: x[-1], after), record.columns
+
+    def review(self, record: Record) -> None:
+        failed = record.log_likelihood == -math.inf
+        if self.f.validate and rows.has_values(failed) and failed.any():
+            raise Declined("a step failed")

@@ -1,75 +1,84 @@
-"""What a sweep does, and when the time loop may use one."""
+"""What a sweep does, and which calls it can serve."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import Generic, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchfilter.compiler import trees
 from torchfilter.engine.data import Data
-from torchfilter.engine.result import BELIEF, HELD, Requests, collect
+from torchfilter.engine.plan import Record
+from torchfilter.engine.result import BELIEF, HELD, collect
+from torchfilter.engine.runners.base import Declined, Runner
+from torchfilter.engine.state import FilterState, Summarised
+from torchfilter.engine.step import Call
 from torchfilter.ops import rows
 
-if TYPE_CHECKING:
-    from torchfilter.engine.loop import Plan
-    from torchfilter.engine.recursion import Recursion
+Swept = TypeVar("Swept", bound=Summarised)
 
 
-class Sweep:
-    """Filters many steps at once, leaving in a loop only what must be there.
+class Sweep(Runner, Generic[Swept]):
+    """Filters many steps at once where they are all alike, leaving little in a loop.
 
     It need not handle failures: if a log-likelihood is not finite, the call runs again step by
     step. Tensors have time first.
     """
 
-    # How many steps it takes at a time.
-    chunk: int
-    smooths_moments = False
+    name = "sweep"
+    # Whether `smooth` needs the filtered beliefs, or only their means.
+    smooths_beliefs = True
 
-    def __call__(self, belief: Any, data: Data) -> tuple[Any, tuple[Tensor, ...]]:
-        """The belief after `data`, and the records that the plain loop would give."""
+    def __init__(self, call: Call) -> None:
+        f, plan, data = call.f, call.plan, call.data
+        if plan.signal is None or plan.observation is None:
+            raise Declined("the call leaves out half of each step")
+        if not (plan.signal.fixed and plan.observation.fixed) or f.model.history:
+            raise Declined("dt, or a term of the model, changes from step to step")
+        for part in (f.model.signal, f.model.observation):
+            if not part.homogeneous:
+                raise Declined(f"{type(part).__name__} does not declare itself homogeneous")
+        if data.active is not None:
+            raise Declined("the call has lengths")
+        if not all(isinstance(what, str) for _, what in plan.keep):
+            raise Declined("keep has a function")
+        if not all(map(trees.is_plain, trees.tensors((plan, call.state.belief, data.y)))):
+            raise Declined("a function transform or a tracer is watching the call")
+        if not (f.validate or rows.on_host(data.y)):
+            raise Declined("it reads values around the loop, and validate is off")
+        self.keep, self.signal, self.observation = plan.keep, plan.signal, plan.observation
+
+    def __call__(self, state: FilterState, data: Data) -> tuple[FilterState, Record]:
+        belief, record = self.filter(state.belief, data)
+        return FilterState(belief, state.time + data.y.shape[1] * data.dt.detach()), record
+
+    def review(self, record: Record) -> None:
+        if not record.log_likelihood.sum().isfinite():
+            raise Declined("a step failed")
+
+    def filter(self, belief: Swept, data: Data) -> tuple[Swept, Record]:
+        """The belief after `data`, and the record that the plain loop would give."""
         raise NotImplementedError
 
-    def smooth(self, filtered: Any) -> Any:
-        """The smoothed beliefs, from the filtered ones. Both are `[T, B, ...]`."""
+    def smooth(self, mean: Tensor, filtered: Callable[[], Swept]) -> Sequence[Tensor]:
+        """The smoothed mean and variance, and what `keep` asks for, from the filter's results."""
         raise NotImplementedError
 
-    def smooth_moments(self, mean: Tensor, data: Data) -> tuple[Tensor, Tensor]:
-        """If `smooths_moments`: the smoothed means and variances, from the filtered means alone."""
-        raise NotImplementedError
+    def kept(
+        self, beliefs: Callable[[], Swept], predicted: Callable[[], Swept], like: Tensor
+    ) -> list[Tensor]:
+        """What `keep` asks of the beliefs of all steps. `like` is `[T, B]`."""
 
+        def flat(belief: Swept) -> Swept:
+            return rows.map_fields(lambda x: x.flatten(0, 1), belief)
 
-def is_open(f: "Recursion", plan: "Plan", belief: Any, data: Data) -> bool:
-    """Whether all steps are alike, and values may be read before and after the loop."""
-    stages = plan.signal, plan.observation
-    if not all(stage and stage.fixed for stage in stages) or f.model.history:
-        return False
-    # A subclass may read the step's time or inputs, or replace a step that a sweep would skip.
-    parts = f, f.model.signal, f.model.observation
-    if not all(type(part).__module__.startswith("torchfilter.") for part in parts):
-        return False
-    if data.active is not None or not all(isinstance(what, str) for _, what in plan.keep):
-        return False
-    plain = all(map(trees.is_plain, trees.tensors((stages, belief, data.y))))
-    return plain and (f.validate or rows.on_host(data.y))
-
-
-def kept_at_once(
-    keep: Requests, beliefs: Callable[[], Any], predicted: Callable[[], Any], like: Tensor
-) -> list[Tensor]:
-    """What `keep` asks of the beliefs of all steps. `like` is `[T, B]`."""
-
-    def flat(belief: Any) -> Any:
-        return rows.map_fields(lambda x: x.flatten(0, 1), belief)
-
-    kept = []
-    for name, what in keep:
-        if name == HELD:
-            kept.append(like.new_zeros((), dtype=torch.bool).expand_as(like))
-        elif name.startswith(BELIEF):
-            kept.append(getattr(beliefs(), name.removeprefix(BELIEF)))
-        else:
-            value = collect(what, flat(beliefs()), lambda: flat(predicted()), None)
-            kept.append(value.unflatten(0, like.shape))
-    return kept
+        kept = []
+        for name, what in self.keep:
+            if name == HELD:
+                kept.append(like.new_zeros((), dtype=torch.bool).expand_as(like))
+            elif name.startswith(BELIEF):
+                kept.append(getattr(beliefs(), name.removeprefix(BELIEF)))
+            else:
+                value = collect(what, flat(beliefs()), lambda: flat(predicted()), None)
+                kept.append(value.unflatten(0, like.shape))
+        return kept

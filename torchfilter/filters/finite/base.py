@@ -11,11 +11,10 @@ from torchfilter.models.component import Values
 from torchfilter.models.step import Step
 
 
-class FiniteFilter(Filter):
+class FiniteFilter(Filter[CategoricalBelief]):
     """A subclass that writes the three methods below gets smoothing, paths and Viterbi."""
 
     belief_type = CategoricalBelief
-    _abstract = True
 
     def states(self, like: Tensor) -> Tensor:
         """`[K, D]`."""
@@ -46,7 +45,6 @@ class FiniteFilter(Filter):
         state: FilterState | None = None,
     ) -> Tensor:
         """The most likely sequence of states at the steps, `[B, T, D]`. It costs K² a step."""
-        out = self._backward(
-            Viterbi(self), (("particles", "particles"),), y, dt, inputs, lengths, state, None
-        )
+        job = self._backward(Viterbi(self), None, paths=True)
+        out = self._apply_to(job, y, dt, inputs, lengths, state, None, None)
         return out.particles[..., 0, :]

@@ -5,16 +5,14 @@ import math
 import os
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import torch
 from torch import Tensor
 
-from torchfilter.engine import loop
-from torchfilter.engine.data import Data
+from torchfilter.engine.filter import Options
 from torchfilter.engine.measures import reference_log_likelihood
-from torchfilter.engine.result import FilterResult
-from torchfilter.engine.state import FilterState
+from torchfilter.engine.result import Requests
 from torchfilter.filters.finite.base import FiniteFilter
 from torchfilter.filters.finite.belief import CategoricalBelief
 from torchfilter.filters.finite.propagators import PROPAGATORS, cell_variance
@@ -63,7 +61,7 @@ def _edge_mass(view: GridView) -> Tensor:
     return lattice.edge_mass(view.grid, view.probs.detach())
 
 
-class GridFilter(FiniteFilter):
+class GridFilter(FiniteFilter, listed=True):
     """The Kushner equation: the Fokker-Planck equation between data, and Bayes' rule at them.
 
     The reference for any model in one to three dimensions. Its error is of second order in the
@@ -91,7 +89,7 @@ class GridFilter(FiniteFilter):
         *,
         inner_steps: int = 4,
         warn_at_edge: bool = True,
-        **options: Any,
+        **options: Unpack[Options],
     ) -> None:
         super().__init__(model, **options)
         self.grid = grid = make_lattice(bounds, points, model.angles)
@@ -210,23 +208,22 @@ class GridFilter(FiniteFilter):
         out = self(y, keep="density", **call)
         return out.density, out.step_log_likelihood.cumsum(-1) - reference
 
-    def _run(self, plan: loop.Plan, state: FilterState, data: Data) -> FilterResult:
-        fields = sum(what in ("density", "probs", "weights", "log_probs") for _, what in plan.keep)
+    def watch(self, keep: Requests, y: Tensor) -> Requests:
+        fields = sum(what in ("density", "probs", "weights", "log_probs") for _, what in keep)
         self._require_memory(
-            fields * math.prod(data.y.shape[:2]) * self.grid.total, "keeping each step's density"
+            fields * math.prod(y.shape[:2]) * self.grid.total, "keeping each step's density"
         )
-        if not (self.validate and self.warn_at_edge) or all(self.grid.periodic):
-            return super()._run(plan, state, data)
-        out = super()._run(plan._replace(keep=(*plan.keep, ("_edge", _edge_mass))), state, data)
-        mass = out.kept.pop("_edge")
-        if has_values(mass) and (mass > _EDGE_MASS).any():
+        wanted = self.validate and self.warn_at_edge and not all(self.grid.periodic)
+        return (("_edge", _edge_mass),) if wanted else ()
+
+    def review(self, watched: dict[str, Tensor]) -> None:
+        if has_values(mass := watched["_edge"]) and (mass > _EDGE_MASS).any():
             warnings.warn(
                 f"{mass.max().item():.1%} of a posterior is at the edge of the grid; widen bounds, "
                 "or pass warn_at_edge=False if the edge is a real wall",
                 RuntimeWarning,
                 stacklevel=2,
             )
-        return out
 
     def _choose(self, method: str) -> str:
         signal = self.model.signal

@@ -1,18 +1,15 @@
 """The exact filter for a finite state."""
 
 import functools
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
-from torchfilter.engine.data import Data
-from torchfilter.engine.loop import Plan
-from torchfilter.engine.runners.scan import ParallelScan
-from torchfilter.engine.runners.sweep import Sweep
+from torchfilter.engine.filter import Options
 from torchfilter.filters.finite.base import FiniteFilter
 from torchfilter.filters.finite.belief import CategoricalBelief
-from torchfilter.filters.finite.sweep import ChainSweep
+from torchfilter.filters.finite.sweep import ChainSweep, CompiledChainSweep
 from torchfilter.models.chains import Chain
 from torchfilter.models.observations import LogLikelihood, require_channels
 from torchfilter.models.state_space import StateSpaceModel
@@ -20,7 +17,7 @@ from torchfilter.models.step import Step
 from torchfilter.ops import gaussian, logspace, scans
 
 
-class HMMFilter(FiniteFilter):
+class HMMFilter(FiniteFilter, listed=True):
     """The forward recursion p ← normalise(p(y | ·) · T'p), in logs.
 
     Exact for a Markov chain, in discrete or continuous time, with any observation. The result's
@@ -29,18 +26,19 @@ class HMMFilter(FiniteFilter):
     """
 
     sweeps = True
+    sweep_types = CompiledChainSweep, ChainSweep
+    _scan = staticmethod(scans.chain_beliefs)
 
-    def __init__(self, model: StateSpaceModel, *, parallel: bool = False, **options: Any) -> None:
+    def __init__(
+        self, model: StateSpaceModel, *, parallel: bool = False, **options: Unpack[Options]
+    ) -> None:
         super().__init__(model, **options)
-        self._runner = ParallelScan(scans.chain_beliefs, self._element) if parallel else None
+        self.parallel = parallel
 
     def _element(self, y: Tensor, moves: list[Step], step: Step) -> tuple[Tensor, ...]:
         """The step as a matrix of log p(x', y | x)."""
         evidence = torch.where(step.observed.any(-1), self.evidence(y, step), 0.0)
         return (logspace.log(self.transition(moves, len(y))) + evidence[:, None],)
-
-    def _sweep(self, plan: Plan, belief: Any, data: Data) -> Sweep | None:
-        return ChainSweep.for_call(self, plan, data)
 
     def evidence(self, y: Tensor, step: Step) -> Tensor:
         """log p(y | state), `[B, K]`."""

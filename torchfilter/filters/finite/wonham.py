@@ -11,12 +11,14 @@ from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.ops import checks, logspace
 
 
-class WonhamFilter(HMMFilter):
+class WonhamFilter(HMMFilter, listed=True):
     """dp = Q'p dt + p (h - h̄) Sy⁻¹ (dY - h̄ dt), or with (dN - h̄ dt) / h̄ for counts.
 
     An Euler step of these leaves [0, 1]. Here the prediction is exp(Q dt) and the correction is
     Bayes' rule in logs. `keep="log_odds"` gives log(p / (1 - p)) for the first state.
     """
+
+    sweep_types = HMMFilter.sweep_types
 
     @classmethod
     def obstacle(cls, model: StateSpaceModel) -> str | None:

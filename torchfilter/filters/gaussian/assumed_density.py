@@ -1,10 +1,11 @@
 """The Gaussian assumed-density filter."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
+from torchfilter.engine.filter import Options
 from torchfilter.filters.gaussian.base import Cross, GaussianFilter, place
 from torchfilter.models.observations import GaussianObservation
 from torchfilter.models.point_process import PoissonObservation
@@ -19,7 +20,7 @@ _ORDERS = {1: 160, 2: 24, 3: 10}
 _PASSES, _NEWTON_STEPS = 3, 3
 
 
-class AssumedDensityFilter(GaussianFilter):
+class AssumedDensityFilter(GaussianFilter, listed=True):
     """Keeps the Gaussian with the mean and covariance of each prediction and posterior.
 
     Args:
@@ -39,7 +40,7 @@ class AssumedDensityFilter(GaussianFilter):
         model: StateSpaceModel,
         quadrature: str = "auto",
         order: int | None = None,
-        **options: Any,
+        **options: Unpack[Options],
     ) -> None:
         super().__init__(model, **options)
         rule, size = checks.require_choice("quadrature", quadrature, _RULES), model.state_size

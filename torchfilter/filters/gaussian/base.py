@@ -24,7 +24,7 @@ from torchfilter.ops.gaussian import matmul
 Cross = Callable[[], Tensor]
 
 
-class GaussianFilter(Filter):
+class GaussianFilter(Filter[GaussianBelief]):
     """Takes the Kalman filter's exact step for each linear part of the model.
 
     A subclass writes `predict_nonlinear` and `correct_nonlinear` for the others. The belief is
@@ -33,7 +33,6 @@ class GaussianFilter(Filter):
     """
 
     belief_type = GaussianBelief
-    _abstract = True
 
     @classmethod
     def obstacle(cls, model: StateSpaceModel) -> str | None:

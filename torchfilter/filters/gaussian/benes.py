@@ -28,7 +28,7 @@ class BenesBelief(NamedTuple):
         return GaussianBelief(*self).is_sound()
 
 
-class BenesFilter(Filter):
+class BenesFilter(Filter[BenesBelief], listed=True):
     """The posterior stays ∝ cosh(b + k·x) N(x; m, P), where m and P follow a Kalman filter.
 
     That filter is the one for Brownian motion without drift. The mean is m + P k tanh(b + k·m).

@@ -1,10 +1,11 @@
 """The extended Kalman filter, in discrete and continuous time and for counts."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
+from torchfilter.engine.filter import Options
 from torchfilter.filters.gaussian.base import Cross, GaussianFilter, place
 from torchfilter.models.observations import GaussianObservation
 from torchfilter.models.point_process import PoissonObservation
@@ -13,7 +14,7 @@ from torchfilter.models.step import Step
 from torchfilter.ops import checks, derivatives, gaussian, kalman, newton
 
 
-class ExtendedKalmanFilter(GaussianFilter):
+class ExtendedKalmanFilter(GaussianFilter, listed=True):
     """The Kalman filter of the model linearised at the mean, with derivatives by autograd.
 
     For counts, P⁺ = (P⁻¹ + C)⁻¹ and m⁺ = m + P⁺ ∇ log p(y | m). C adds the curvature of the
@@ -25,7 +26,9 @@ class ExtendedKalmanFilter(GaussianFilter):
         **options: Those of every `Filter`.
     """
 
-    def __init__(self, model: StateSpaceModel, iterations: int = 1, **options: Any) -> None:
+    def __init__(
+        self, model: StateSpaceModel, iterations: int = 1, **options: Unpack[Options]
+    ) -> None:
         super().__init__(model, **options)
         self.iterations = checks.require_count("iterations", iterations)
 

@@ -1,14 +1,11 @@
 """The exact filter for a linear Gaussian model."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
-from torchfilter.engine.data import Data
-from torchfilter.engine.loop import Plan
-from torchfilter.engine.runners.scan import ParallelScan
-from torchfilter.engine.runners.sweep import Sweep
+from torchfilter.engine.filter import Options
 from torchfilter.filters.gaussian.base import GaussianFilter
 from torchfilter.filters.gaussian.sweep import LinearSweep
 from torchfilter.models.observations import GaussianObservation
@@ -18,7 +15,7 @@ from torchfilter.models.step import Step
 from torchfilter.ops import gaussian, kalman, scans
 
 
-class KalmanFilter(GaussianFilter):
+class KalmanFilter(GaussianFilter, listed=True):
     """m ← A m + c and P ← A P A' + Q; then m ← m + K (y - H m) with K = P H' (H P H' + R)⁻¹.
 
     Exact for a `LinearGaussian` or `LinearSDE` signal whose observation has a matrix for `h`.
@@ -26,14 +23,18 @@ class KalmanFilter(GaussianFilter):
     """
 
     sweeps = True
+    sweep_types = (LinearSweep,)
+    _scan = staticmethod(scans.gaussian_beliefs)
 
-    def __init__(self, model: StateSpaceModel, *, parallel: bool = False, **options: Any) -> None:
+    def __init__(
+        self, model: StateSpaceModel, *, parallel: bool = False, **options: Unpack[Options]
+    ) -> None:
         super().__init__(model, **options)
         if parallel and (model.angles or model.observed_angles):
             raise ValueError(
                 "parallel is set, but wrapping angles is not linear; expected no angles"
             )
-        self._runner = ParallelScan(scans.gaussian_beliefs, self._element) if parallel else None
+        self.parallel = parallel
 
     def _element(self, y: Tensor, moves: list[Step], step: Step) -> tuple[Tensor, ...]:
         matrix, noise, offset = kalman.compose([move.terms for move in moves])
@@ -41,9 +42,6 @@ class KalmanFilter(GaussianFilter):
         observation: Any = self.model.observation
         innovation = observation.residual(y, gaussian.transform(h, offset) + bias, step)
         return scans.gaussian_element(matrix, noise, offset, h, r, innovation, step.observed)
-
-    def _sweep(self, plan: Plan, belief: Any, data: Data) -> Sweep | None:
-        return LinearSweep.for_call(self, plan, belief, data) if data.y.shape[1] > 3 else None
 
     @classmethod
     def obstacle(cls, model: StateSpaceModel) -> str | None:

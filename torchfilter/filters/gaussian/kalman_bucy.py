@@ -12,13 +12,15 @@ from torchfilter.models.step import Step
 from torchfilter.ops import checks, gaussian, riccati
 
 
-class KalmanBucyFilter(KalmanFilter):
+class KalmanBucyFilter(KalmanFilter, listed=True):
     """dm = A m dt + P H' Sy⁻¹ (dY - H m dt), and dP/dt = A P + P A' + Sx - P H' Sy⁻¹ H P.
 
     For a `LinearSDE` with a linear `DiffusionObservation`. Each step is the exact prediction and
     then Bayes' rule for the increment, which is stable at any dt and differs from the equations
     by O(dt). `riccati` and `steady_state` solve for P with no such error, and need no data.
     """
+
+    sweep_types = KalmanFilter.sweep_types
 
     @classmethod
     def obstacle(cls, model: StateSpaceModel) -> str | None:

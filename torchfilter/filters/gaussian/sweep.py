@@ -1,14 +1,17 @@
 """The sweep of a linear Gaussian model with no missing data."""
 
 import functools
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from torchfilter.compiler import trees
 from torchfilter.engine.data import Data
-from torchfilter.engine.runners.sweep import Sweep, kept_at_once
+from torchfilter.engine.plan import Record
+from torchfilter.engine.runners.base import Declined
+from torchfilter.engine.runners.sweep import Sweep
+from torchfilter.engine.step import Call
 from torchfilter.filters.gaussian.belief import GaussianBelief
 from torchfilter.ops import gaussian, kalman, kalman_blocks, recurrences, rows, scans
 from torchfilter.ops.recurrences import times
@@ -19,18 +22,27 @@ _NUMBERS = 2**20
 _ROWS, _CHANNELS = 64, 8
 
 
-class LinearSweep(Sweep):
+class LinearSweep(Sweep[GaussianBelief]):
     """Covariances do not depend on the data, so rows that start alike share one recursion.
 
     The means then obey a linear recurrence. Vectors are rows, so matrices act from the right.
     """
 
-    def __init__(self, f: Any, plan: Any, belief: GaussianBelief, data: Data) -> None:
-        (batch, _, channels), size = data.y.shape, belief.mean.shape[-1]
-        self.keep, self.dtype = plan.keep, f.model.anchor.dtype
-        moves = kalman.compose([plan.signal.base.terms] * plan.signal.parts)
+    def __init__(self, call: Call) -> None:
+        super().__init__(call)
+        model, belief, data = call.f.model, call.state.belief, call.data
+        (batch, steps, channels), size = data.y.shape, belief.mean.shape[-1]
+        move, (h, cov, bias) = self.signal.base.terms, self.observation.base.terms
+        if steps <= 3:
+            raise Declined("so few steps are quicker in turn")
+        if model.angles or model.observed_angles:
+            raise Declined("the model has angles")
+        if any(len(x) > 1 for x in trees.tensors((move, h, cov, bias))):
+            raise Declined("the model differs from row to row")
+        if channels != h.shape[-2] or not (data.y.sum().isfinite() & (data.dt > 0)):
+            raise Declined("data are missing")
+        self.dtype, moves = model.anchor.dtype, kalman.compose([move] * self.signal.parts)
         self.matrix, self.noise, self.offset = (x[0, 0] for x in moves)
-        h, cov, bias = plan.observation.base.terms
         white, constant = gaussian.whitener(cov, cov.new_ones(1, 1, channels, dtype=torch.bool))
         self.white, self.constant, self.bias = white[0, 0], constant[0, 0], bias[0, 0]
         self.h = self._whiten(h[0, 0].T).T
@@ -39,30 +51,13 @@ class LinearSweep(Sweep):
         numbers = _NUMBERS if rows.on_host(data.y) else 32 * _NUMBERS
         self.chunk = max(16, numbers // (batch * max(channels, size if self.shared else size**2)))
 
-    @classmethod
-    def for_call(
-        cls, f: Any, plan: Any, belief: GaussianBelief, data: Data
-    ) -> "LinearSweep | None":
-        terms = plan.signal.base.terms, plan.observation.base.terms
-        if (
-            f.model.angles
-            or f.model.observed_angles
-            or any(len(x) > 1 for x in trees.tensors(terms))
-        ):
-            return None
-        if data.y.shape[-1] != terms[1][0].shape[-2] or not (
-            data.y.sum().isfinite() & (data.dt > 0)
-        ):
-            return None
-        return cls(f, plan, belief, data)
-
     def _whiten(self, x: Tensor) -> Tensor:
         return x * self.white if self.white.ndim == 1 else x @ self.white.T
 
     def _distinct(self, covs: Tensor) -> Tensor:
         return covs[..., :1, :, :] if self.shared else covs
 
-    def __call__(self, belief: GaussianBelief, data: Data) -> tuple[Any, tuple[Tensor, ...]]:
+    def filter(self, belief: GaussianBelief, data: Data) -> tuple[GaussianBelief, Record]:
         steps, batch = data.y.shape[1], len(data.y)
         first = kalman.predict_covariance(
             self._distinct(belief.covariance), self.matrix, self.noise
@@ -75,7 +70,7 @@ class LinearSweep(Sweep):
             means, distance, last = self._in_blocks(belief.mean, data.y, priors)
             moments = means, variance.expand_as(means), constant.add(distance, alpha=-0.5)
             final = GaussianBelief(last, covs[-1].expand(batch, -1, -1))
-            return final, (*moments, torch.zeros_like(distance, dtype=torch.bool))
+            return final, Record(*moments, torch.zeros_like(distance, dtype=torch.bool))
         y = data.y.transpose(0, 1).to(torch.float64, memory_format=torch.contiguous_format)
         z = self._whiten(y - self.bias)
 
@@ -94,12 +89,12 @@ class LinearSweep(Sweep):
             return GaussianBelief(mean, _each_step(cov, steps).expand(-1, batch, -1, -1))
 
         beliefs = functools.cache(lambda: stacked(means, covs))
-        record = (
+        record = Record(
             means.to(self.dtype),
             variance.expand_as(means),
             log_likelihood,
             torch.zeros_like(log_likelihood, dtype=torch.bool),
-            *kept_at_once(self.keep, beliefs, lambda: stacked(expected, priors), log_likelihood),
+            self.kept(beliefs, lambda: stacked(expected, priors), log_likelihood),
         )
         return GaussianBelief(means[-1].clone(), covs[-1].expand(batch, -1, -1)), record
 
@@ -116,16 +111,17 @@ class LinearSweep(Sweep):
         means, distance, last = kalman_blocks.apply(matrices, mean, y, self.dtype)
         return means.transpose(0, 1), distance.T, last
 
-    def smooth(self, filtered: GaussianBelief) -> GaussianBelief:
+    def smooth(self, mean: Tensor, filtered: Callable[[], GaussianBelief]) -> Sequence[Tensor]:
         """The Rauch-Tung-Striebel recursions, as scans from the last step."""
-        means, covs = filtered.mean.flip(0), self._distinct(filtered.covariance).flip(0)
+        means, covs = filtered().mean.flip(0), self._distinct(filtered().covariance).flip(0)
         priors = kalman.predict_covariance(covs, self.matrix, self.noise)
         gains = covs @ self.matrix.T @ gaussian.generalised_inverse(priors)
         rest = (means - times(means @ self.matrix.T + self.offset, gains.mT))[1:]
         means = recurrences.linear(gains[min(1, len(gains) - 1) :].mT, torch.cat([means[:1], rest]))
         left = torch.cat([covs[:1], (covs - gains @ priors @ gains.mT)[1:]])
         _, covs = scans.prefix(_chain_covariances, (gains, left))
-        return GaussianBelief(means.flip(0), covs.flip(0).expand_as(filtered.covariance))
+        found = GaussianBelief(means.flip(0), covs.flip(0).expand_as(filtered().covariance))
+        return *found.summarise(None), *self.kept(lambda: found, lambda: found, mean[..., 0])
 
 
 def _chain_covariances(earlier: scans.Element, later: scans.Element) -> scans.Element:

@@ -1,13 +1,17 @@
 """The feedback particle filter."""
 
 import math
-from typing import Any
+from typing import Unpack, cast
 
 from torch import Tensor
 
-from torchfilter.filters.unweighted import events
-from torchfilter.filters.unweighted.base import Unweighted
+from torchfilter.engine.filter import Options
+from torchfilter.filters.cloud import ParticleCloud
+from torchfilter.filters.particles import ParticleBelief
+from torchfilter.filters.unweighted import events, transport
 from torchfilter.filters.unweighted.gains import ConstantGain, Gain
+from torchfilter.filters.unweighted.localisation import as_localisation
+from torchfilter.filters.unweighted.transport import Evidence
 from torchfilter.models.observations import DiffusionObservation
 from torchfilter.models.point_process import PoissonObservation
 from torchfilter.models.state_space import StateSpaceModel
@@ -15,7 +19,7 @@ from torchfilter.models.step import Step
 from torchfilter.ops import checks, ensemble, logspace, moments
 
 
-class FeedbackParticleFilter(Unweighted):
+class FeedbackParticleFilter(ParticleCloud, listed=True):
     """dX = signal + K Sy⁻¹ (dY - ½ (h + h̄) dt) + Ω dt, with equal weights throughout.
 
     With no weights to thin out, it needs far fewer particles than `ParticleFilter` in many
@@ -37,14 +41,15 @@ class FeedbackParticleFilter(Unweighted):
         *,
         point_process: str = "flow",
         flow_steps: int | None = None,
-        **options: Any,
+        **options: Unpack[Options],
     ) -> None:
         super().__init__(model, num_particles, **options)
         if not (gain is None or isinstance(gain, Gain)):
             raise ValueError(f"gain is a {type(gain).__name__}; expected a Gain")
         self.gain = ConstantGain() if gain is None else gain
         self.constant = type(self.gain).forward is ConstantGain.forward
-        self.localise(getattr(self.gain, "localisation", None) if self.constant else None)
+        taper = getattr(self.gain, "localisation", None) if self.constant else None
+        self.localisation = as_localisation(taper, model)
         self.point_process = checks.require_choice("point_process", point_process, ("flow", "eksp"))
         if self.point_process == "eksp" and (not self.constant or self.localisation is not None):
             raise ValueError(
@@ -56,27 +61,33 @@ class FeedbackParticleFilter(Unweighted):
         )
 
     @classmethod
-    def observation_obstacle(cls, observation: Any) -> str | None:
-        if not isinstance(observation, (DiffusionObservation, PoissonObservation)):
-            found = type(observation).__name__
-            return f"needs a DiffusionObservation or PoissonObservation, not a {found}"
-        return None
+    def obstacle(cls, model: StateSpaceModel) -> str | None:
+        return transport.obstacle(model, DiffusionObservation, PoissonObservation)
 
-    def transport(self, x: Tensor, y: Tensor, step: Step) -> tuple[Tensor, Tensor]:
-        observation: Any = self.model.observation
+    def correct_belief(
+        self, belief: ParticleBelief, y: Tensor, step: Step, period: Tensor | None
+    ) -> tuple[ParticleBelief, Tensor]:
+        x, observation = transport.unrolled(belief, period), self.model.observation
         if isinstance(observation, PoissonObservation):
-            return self._count(observation, x, y, step)
-        # Sy + dt cov(h) stands in for Sy, which keeps the step stable however small Sy is.
-        seen, deviation = (
-            self.evidence(observation.moments(x, step)[0], y, step),
-            moments.centre(x, None)[1],
-        )
-        shift, misfit = self.shift("half", deviation, seen, step)
+            return transport.moved(belief, *self._count(observation, x, y, step), period)
+        increments = cast(DiffusionObservation, observation)
+        return transport.moved(belief, *self._increment(increments, x, y, step), period)
+
+    def _increment(
+        self, observation: DiffusionObservation, x: Tensor, y: Tensor, step: Step
+    ) -> tuple[Tensor, Tensor]:
+        """X_i += K S⁻¹ (dY - ½ (h_i + h̄) dt), for X `[B, N, D]` and dY `[B, 1, L]`.
+
+        S = Sy + dt cov(h) stands in for Sy, which keeps the step stable however small Sy is.
+        """
+        seen = Evidence.of(observation, observation.moments(x, step)[0], y, step, self.localisation)
+        deviation = moments.centre(x, None)[1]
+        shift, log_likelihood = seen.shift(ensemble.half_shift, deviation)  # K = cov(X, h)
         if not self.constant:
             errors, _ = ensemble.solve(seen.values, seen.surprise - seen.values / 2)
             # A gap in the cloud can make the gain huge, so what it adds to the constant is capped.
             shift = shift + ensemble.limit(self.steer(x, seen.values, errors) - shift, deviation)
-        return x + shift, seen.log_likelihood(misfit)
+        return x + shift, log_likelihood
 
     def steer(self, x: Tensor, values: Tensor, errors: Tensor) -> Tensor:
         """K e + Ω dt, by Heun's step in the frozen field.

@@ -1,10 +1,16 @@
 """Particle flow filters."""
 
-from typing import Any
+from typing import Unpack, cast
 
 from torch import Tensor
 
-from torchfilter.filters.unweighted.base import Unweighted
+from torchfilter.engine.filter import Options
+from torchfilter.filters.cloud import ParticleCloud
+from torchfilter.filters.particles import ParticleBelief
+from torchfilter.filters.unweighted import transport
+from torchfilter.filters.unweighted.ensemble_kalman import perturbations, perturbed, square_root
+from torchfilter.filters.unweighted.transport import Evidence
+from torchfilter.models.observations import GaussianObservation
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
 from torchfilter.ops import checks, derivatives, moments
@@ -13,7 +19,7 @@ from torchfilter.ops import checks, derivatives, moments
 _GROWTH = 1.8
 
 
-class ParticleFlowFilter(Unweighted):
+class ParticleFlowFilter(ParticleCloud, listed=True):
     """Carries the particles through p(x) p(y | x)^λ from λ = 0 to 1, linearising h at their mean.
 
     With P the cloud's covariance at λ, the Daum-Huang flow is
@@ -33,32 +39,39 @@ class ParticleFlowFilter(Unweighted):
         num_particles: int,
         flow: str = "daum-huang",
         flow_steps: int = 8,
-        **options: Any,
+        **options: Unpack[Options],
     ) -> None:
         super().__init__(model, num_particles, **options)
         self.flow = checks.require_choice("flow", flow, ("daum-huang", "stochastic"))
         self.flow_steps = checks.require_count("flow_steps", flow_steps)
 
-    def transport(self, x: Tensor, y: Tensor, step: Step) -> tuple[Tensor, Tensor]:
-        observation: Any = self.model.observation
-        seen = self.evidence(observation.moments(x, step)[0], y, step)
+    @classmethod
+    def obstacle(cls, model: StateSpaceModel) -> str | None:
+        return transport.obstacle(model, GaussianObservation)
+
+    def correct_belief(
+        self, belief: ParticleBelief, y: Tensor, step: Step, period: Tensor | None
+    ) -> tuple[ParticleBelief, Tensor]:
+        observation = cast(GaussianObservation, self.model.observation)
+        x = transport.unrolled(belief, period)
+
+        def h(points: Tensor) -> Tensor:
+            return observation.moments(points, step)[0]
+
+        seen = Evidence.of(observation, h(x), y, step)
         log_likelihood = seen.log_likelihood()
         lengths = [_GROWTH**-k for k in range(1 if observation.linear else self.flow_steps)]
         for length in reversed(lengths):
             mean, deviation = moments.centre(x, None)
             if not observation.linear:
                 level, change = derivatives.directional(
-                    lambda at: observation.moments(at, step)[0],
-                    mean.expand_as(x).contiguous(),
-                    deviation,
+                    h, mean.expand_as(x).contiguous(), deviation
                 )
-                seen = self.evidence(level + change, y, step)
+                seen = Evidence.of(observation, level + change, y, step)
             weight = (length / sum(lengths)) ** 0.5
-            part = seen._replace(values=seen.values * weight, surprise=seen.surprise * weight)
-            x = (
-                x
-                + self.shift(
-                    "perturbed" if self.flow == "stochastic" else "root", deviation, part, step
-                )[0]
-            )
-        return x, log_likelihood
+            part = deviation, seen.values * weight, seen.surprise * weight
+            if self.flow == "stochastic":
+                x = x + perturbed(*part, perturbations(seen, step))[0]
+            else:
+                x = x + square_root(*part)[0]
+        return transport.moved(belief, x, log_likelihood, period)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfilter.models.component import Values, as_floats
+from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.ops import checks
 
 
@@ -79,11 +80,8 @@ class Localisation(nn.Module):
             *[self.gather(v) * root for v in tapered],
             *map(self.gather, plain),
         ]
-        return (
-            update(*[v.transpose(1, 2).flatten(0, 1) for v in parts])
-            .reshape(batch, size, members)
-            .mT
-        )
+        moves = update(*[v.transpose(1, 2).flatten(0, 1) for v in parts])
+        return moves.reshape(batch, size, members).mT
 
 
 def gaspari_cohn(distance: Tensor) -> Tensor:
@@ -94,16 +92,19 @@ def gaspari_cohn(distance: Tensor) -> Tensor:
     return torch.where(r <= 1, near, far)
 
 
-def as_localisation(given: "Localisation | Values | str | None", size: int) -> Localisation | None:
+def as_localisation(
+    given: Localisation | Values | str | None, model: StateSpaceModel
+) -> Localisation | None:
     """Read a `Localisation`, a taper `[D, L]`, or "diagonal" for channel i to entry i alone."""
     if given is None:
         return None
+    size = model.state_size
     if isinstance(given, str):
         checks.require_choice("localisation", given, ("diagonal",))
-        return Localisation.ring(size, 1)
+        given = Localisation.ring(size, 1)
     found = given if isinstance(given, Localisation) else Localisation.from_taper(given)
     if len(found.channels) != size:
         raise ValueError(
             f"localisation has {len(found.channels)} rows; expected {size}, as the state has"
         )
-    return found
+    return found.to(model.anchor.device)

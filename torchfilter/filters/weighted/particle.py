@@ -1,11 +1,12 @@
 """The weighted particle filter."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
+from torchfilter.engine.filter import Options
 from torchfilter.engine.smoothing import Backward
 from torchfilter.filters.cloud import ParticleCloud
 from torchfilter.filters.particles import ParticleBelief
@@ -19,7 +20,7 @@ from torchfilter.ops import checks, logspace, moments
 from torchfilter.ops.resampling import RESAMPLERS
 
 
-class ParticleFilter(ParticleCloud):
+class ParticleFilter(ParticleCloud, listed=True):
     """Move each particle by the signal, weigh it by p(y | x), and resample when weights thin out.
 
     It serves any model, and its likelihood estimate is unbiased. The number of particles that it
@@ -38,6 +39,8 @@ class ParticleFilter(ParticleCloud):
         **options: Those of every `Filter`.
     """
 
+    fewest_particles = 1
+
     def __init__(
         self,
         model: StateSpaceModel,
@@ -49,7 +52,7 @@ class ParticleFilter(ParticleCloud):
         *,
         softness: float = 0.3,
         regularisation: float = 0.25,
-        **options: Any,
+        **options: Unpack[Options],
     ) -> None:
         super().__init__(model, num_particles, **options)
         self.resampling = checks.require_choice("resampling", resampling, tuple(RESAMPLERS))

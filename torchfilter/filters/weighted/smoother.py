@@ -5,8 +5,7 @@ filter did not store: the ancestors, and the particles between substeps.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -14,8 +13,21 @@ from torch import Tensor
 from torchfilter.engine.smoothing import Backward
 from torchfilter.filters.particles import ParticleBelief
 from torchfilter.models.noise import Noise
+from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
-from torchfilter.ops import ensemble, logspace, moments, random, resampling, rows
+from torchfilter.ops import logspace, random, resampling, rows
+
+
+class Resampling(Protocol):
+    """What these passes need of a `ParticleFilter`."""
+
+    model: StateSpaceModel
+    num_particles: int
+    gradient: str
+
+    def resample(self, belief: ParticleBelief, step: Step) -> ParticleBelief: ...
+
+    def predict_belief(self, belief: ParticleBelief, step: Step) -> ParticleBelief: ...
 
 
 def _take(x: Tensor, index: Tensor) -> Tensor:
@@ -24,26 +36,15 @@ def _take(x: Tensor, index: Tensor) -> Tensor:
 
 def _choose(belief: ParticleBelief, count: int, noise: Noise) -> Tensor:
     return resampling.multinomial(
-        belief.weights, noise.uniform(belief.log_weights.new_empty(len(belief[0]), count))
+        belief.weights, noise.uniform(belief.log_weights.new_empty(len(belief.particles), count))
     )
 
 
-def _ancestors(f: Any, belief: ParticleBelief, step: Step) -> Tensor:
-    labels = torch.arange(f.num_particles, dtype=torch.float64, device=belief[0].device).expand_as(
-        belief.log_weights
-    )
-    return (
-        f.resample(ParticleBelief(labels[..., None], belief.log_weights.detach()), step)
-        .particles[..., 0]
-        .long()
-    )
-
-
-def _require_ancestors(f: Any) -> None:
-    if f.gradient == "optimal-transport":
-        raise ValueError(
-            "gradient is 'optimal-transport', which leaves no ancestors; expected another"
-        )
+def _ancestors(f: Resampling, belief: ParticleBelief, step: Step) -> Tensor:
+    weights = belief.log_weights.detach()
+    labels = torch.arange(f.num_particles, dtype=torch.float64, device=weights.device)
+    drawn = f.resample(ParticleBelief(labels.expand_as(weights)[..., None], weights), step)
+    return drawn.particles[..., 0].long()
 
 
 class BackwardSampler(Backward):
@@ -52,17 +53,19 @@ class BackwardSampler(Backward):
     stochastic = True
     advice = "the signal's noise is singular; use smooth(method='fixed-lag')"
 
-    def __init__(self, f: Any, count: int) -> None:
+    def __init__(self, f: Resampling, count: int) -> None:
         self.f, self.count = f, count
 
-    def start(self, last: Any, step: Step) -> ParticleBelief:
+    def start(self, last: ParticleBelief, step: Step) -> ParticleBelief:
         index = _choose(last, self.count, step.noise)
         return ParticleBelief(
             _take(last.particles, index),
             logspace.score(last.log_weights.gather(1, index)) - math.log(self.count),
         )
 
-    def back(self, carry: Any, belief: Any, moves: list[Step], noise: Noise) -> ParticleBelief:
+    def back(
+        self, carry: ParticleBelief, belief: ParticleBelief, moves: list[Step], noise: Noise
+    ) -> ParticleBelief:
         clouds, signal = [belief], self.f.model.signal
         for index, step in enumerate(moves[:-1]):
             clouds.append(
@@ -78,7 +81,7 @@ class BackwardSampler(Backward):
             carry = rows.pick_fields(still, carry, ParticleBelief(x, carry.log_weights + score))
         return carry
 
-    def view(self, carry: Any) -> ParticleBelief:
+    def view(self, carry: ParticleBelief) -> ParticleBelief:
         return carry._replace(log_weights=logspace.normalise(carry.log_weights)[0])
 
 
@@ -93,32 +96,31 @@ class Lineages(NamedTuple):
 class FixedLag(Backward):
     """The ancestors, at each step, of the particles `lag` steps later, with those ones' weights."""
 
-    def __init__(self, f: Any, lag: int) -> None:
-        _require_ancestors(f)
+    def __init__(self, f: Resampling, lag: int) -> None:
+        if f.gradient == "optimal-transport":
+            raise ValueError(
+                "gradient is 'optimal-transport', which leaves no ancestors; expected another"
+            )
         self.f, self.lag = f, lag
 
-    def start(self, last: Any, step: Step) -> Lineages:
+    def start(self, last: ParticleBelief, step: Step) -> Lineages:
         log_weights = last.log_weights[:, None].expand(-1, self.lag + 1, -1)
-        return Lineages(
-            last.particles,
-            torch.arange(self.f.num_particles, device=log_weights.device).expand_as(log_weights),
-            log_weights,
-        )
+        own = torch.arange(self.f.num_particles, device=log_weights.device)
+        return Lineages(last.particles, own.expand_as(log_weights), log_weights)
 
-    def back(self, carry: Any, belief: Any, moves: list[Step], noise: Noise) -> Lineages:
+    def back(
+        self, carry: Lineages, belief: ParticleBelief, moves: list[Step], noise: Noise
+    ) -> Lineages:
         now = self.start(belief, moves[0])
-        later = (
-            _ancestors(self.f, belief, moves[0])[:, None]
-            .expand(-1, self.lag, -1)
-            .gather(2, carry.ancestors[:, :-1])
-        )
+        parents = _ancestors(self.f, belief, moves[0])[:, None].expand(-1, self.lag, -1)
+        later = parents.gather(2, carry.ancestors[:, :-1])
         return Lineages(
             belief.particles,
             torch.cat([now.ancestors[:, :1], later], dim=1),
             torch.cat([now.log_weights[:, :1], carry.log_weights[:, :-1]], dim=1),
         )
 
-    def view(self, carry: Any) -> ParticleBelief:
+    def view(self, carry: Lineages) -> ParticleBelief:
         return ParticleBelief(
             _take(carry.particles, carry.ancestors[:, -1]), carry.log_weights[:, -1]
         )
@@ -129,42 +131,18 @@ class Genealogy(FixedLag):
 
     stochastic = True
 
-    def __init__(self, f: Any, count: int) -> None:
+    def __init__(self, f: Resampling, count: int) -> None:
         super().__init__(f, 0)
         self.count = count
 
-    def start(self, last: Any, step: Step) -> Lineages:
+    def start(self, last: ParticleBelief, step: Step) -> Lineages:
         index = _choose(last, self.count, step.noise)[:, None]
         return Lineages(
             last.particles, index, last.log_weights.new_full(index.shape, -math.log(self.count))
         )
 
-    def back(self, carry: Any, belief: Any, moves: list[Step], noise: Noise) -> Lineages:
+    def back(
+        self, carry: Lineages, belief: ParticleBelief, moves: list[Step], noise: Noise
+    ) -> Lineages:
         ancestors = _ancestors(self.f, belief, moves[0])[:, None].gather(2, carry.ancestors)
         return Lineages(belief.particles, ancestors, carry.log_weights)
-
-
-class EnsembleSmoother(Backward):
-    """x + cov(x, x⁻) cov(x⁻)⁻¹ (x' - x⁻) for each member: the ensemble's own RTS smoother."""
-
-    # The regression's ridge, in standard deviations. An ensemble's covariance is often singular.
-    _RIDGE = 1e-3
-
-    def __init__(
-        self, predict: Callable[[Any, list[Step]], ParticleBelief], count: int | None = None
-    ) -> None:
-        self.predict, self.count = predict, count
-
-    def back(self, carry: Any, belief: Any, moves: list[Step], noise: Noise) -> ParticleBelief:
-        period, predicted = moves[0].period, self.predict(belief, moves).particles
-        values = moments.centre(predicted, period)[1]
-        scale = ensemble.precision(values).sqrt() / self._RIDGE
-        errors = moments.wrap(carry.particles - predicted, period)
-        shift, _ = ensemble.kalman_shift(
-            moments.centre(belief.particles, period)[1], values * scale, errors * scale
-        )
-        return carry._replace(particles=moments.wrap(belief.particles + shift, period))
-
-    def view(self, carry: Any) -> ParticleBelief:
-        log_weights = logspace.normalise(carry.log_weights[:, : self.count])[0]
-        return ParticleBelief(carry.particles[:, : self.count], log_weights)

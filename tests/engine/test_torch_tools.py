@@ -8,7 +8,7 @@ from torch import distributed, multiprocessing, nn
 
 import torchfilter as tfl
 from tests.contract.subjects import SUBJECTS
-from tests.decoding.test_training import trainer
+from tests.decoding.fitting.test_training import trainer
 from tests.helpers import close, gradients, seeded
 
 DIFFUSION = SUBJECTS[6]

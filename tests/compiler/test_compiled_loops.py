@@ -86,10 +86,9 @@ class Counting(nn.Module):
 @pytest.mark.parametrize("part", [Counting(), nn.Dropout(0.5)], ids=["writes", "draws"])
 def test_a_step_with_side_effects_is_compiled_on_its_own(part):
     fused, _ = pair(part)
-    with torch.no_grad():
+    with torch.no_grad(), pytest.warns(RuntimeWarning, match="calls a compiled step"):
         assert fused(torch.randn(1, 9, 1)).mean.isfinite().all()
     assert fused.compiled
-    assert not fused._runner.loops
     assert getattr(part, "calls", 9) >= 9
 
 
@@ -143,6 +142,6 @@ def test_a_single_row_keeps_its_draws_apart_after_the_branch_that_resamples(loop
     model = tfl.StateSpaceModel(tfl.Gaussian([0.0], 1.0), signal, tfl.GaussianObservation(1.0, 0.1))
     f, y = tfl.ParticleFilter(model.double(), 16), torch.randn(5, 1)
     expected = f(y, dt=0.1, generator=seeded())
-    f.compile(backend="eager")._runner.loops = loops
+    f.compile(backend="eager" if loops else "aot_eager")
     close(f(y, dt=0.1, generator=seeded()).mean, expected.mean)
     assert f.compiled

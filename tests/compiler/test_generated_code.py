@@ -30,7 +30,7 @@ def test_generated_code_equals_eager_and_serves_any_length(monkeypatch):
         fused.reset(2, generator=(generator := seeded()))
         close(fused.step(y[:, 0], dt=0.01, generator=generator).mean, expected.mean[:, 0])
     assert fused.compiled
-    assert fused._runner.loops
+    assert fused.explain(y, dt=0.01).name == "generated loop"
 
 
 @pytest.mark.slow
@@ -173,4 +173,4 @@ def test_generated_code_moves_a_large_ensemble_as_eager_does(cov):
     with torch.inference_mode():
         expected = f(y, dt=0.01, generator=seeded())
         close(f.compile()(y, dt=0.01, generator=seeded()).mean, expected.mean, 1e-3)
-    assert f._runner.loops
+    assert not f.compilation.failures

@@ -10,7 +10,7 @@ import torchfilter as tfl
 from tests.helpers import close
 from torchfilter.models import examples
 
-EXAMPLE = Path(__file__).parents[2] / "scripts" / "examples" / "fit_clicks.py"
+EXAMPLE = Path(__file__).parents[3] / "scripts" / "examples" / "fit_clicks.py"
 
 
 def test_ragged_trials_run_as_one_batch_and_count_their_clicks(data):

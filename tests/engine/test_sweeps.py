@@ -11,7 +11,7 @@ from torch import nn
 
 import torchfilter as tfl
 from tests.helpers import close, f64, gradients, random_covariance
-from torchfilter.engine import loop
+from torchfilter.engine import paths
 from torchfilter.filters.finite import sweep as chain
 from torchfilter.filters.gaussian import sweep as linear
 from torchfilter.ops import chain_passes, recurrences, rows
@@ -52,9 +52,9 @@ def everything(f, y, **call):
 
 
 def swept_equals_stepped(f, y, **call):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(loop, "run_eagerly", None)
+    with paths.recorded() as taken:
         swept = everything(f, y, **call)
+    assert {path.name for path in taken} == {"sweep"}
     f.sweeps = False
     for found, expected in zip(swept, everything(f, y, **call), strict=True):
         close(found, expected, 1e-8)

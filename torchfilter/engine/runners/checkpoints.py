@@ -1,0 +1,26 @@
+"""Trading time for memory in the backward pass."""
+
+import math
+
+from torch.utils.checkpoint import checkpoint
+
+from torchfilter.engine.data import Data
+from torchfilter.engine.plan import Record
+from torchfilter.engine.runners.base import Runner
+from torchfilter.engine.state import FilterState
+
+
+class Checkpoints(Runner):
+    """Has another runner take √T steps at a time, and take them again for their gradient.
+
+    The noise is a function of the keys, so the second pass repeats the first exactly.
+    """
+
+    def __init__(self, inner: Runner, steps: int) -> None:
+        self.inner, self.chunk = inner, math.isqrt(steps)
+
+    def __call__(self, state: FilterState, data: Data) -> tuple[FilterState, Record]:
+        return checkpoint(self.inner, state, data, use_reentrant=False)
+
+    def review(self, record: Record) -> None:
+        self.inner.review(record)

@@ -1,0 +1,52 @@
+"""Runners that take one step after another, and the plainest of them."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from torchfilter.compiler import trees
+from torchfilter.compiler.trees import Carry, Repeated
+from torchfilter.engine.data import Data, Frame, make_frames
+from torchfilter.engine.plan import Record
+from torchfilter.engine.runners.base import Runner
+from torchfilter.engine.state import Belief, FilterState
+from torchfilter.engine.step import Call, take_step
+from torchfilter.models.noise import Noise
+
+
+class Stepwise(Runner):
+    """A subclass says how to repeat a function, which serves filters and smoothers alike."""
+
+    def __init__(self, call: Call) -> None:
+        self.f, self.plan = call.f, call.plan
+
+    def __call__(self, state: FilterState, data: Data) -> tuple[FilterState, Record]:
+        frames, time, history = make_frames(self.f.model, data, state.time, state.history)
+        belief, columns = self.filter(state.belief, frames)
+        return FilterState(belief, time, history), Record.of(columns)
+
+    def filter(self, belief: Belief, frames: Frame) -> tuple[Belief, Sequence[Tensor]]:
+        return self.repeat(take_step, (self.f, self.plan), belief, frames)
+
+    def repeat(
+        self, step: Repeated[Carry], context: tuple[object, ...], carry: Carry, xs: object
+    ) -> tuple[Carry, Sequence[Tensor]]:
+        """`carry, ys = step(*context, carry, x)` for each x: the last carry and the stacked ys.
+
+        `xs` is a list, or one tree whose tensors have time first.
+        """
+        return trees.repeat(step, context, carry, xs if isinstance(xs, list) else trees.unbind(xs))
+
+
+class EagerSteps(Stepwise):
+    """A Python loop, which serves every call."""
+
+    name = "eager"
+
+    def filter(self, belief: Belief, frames: Frame) -> tuple[Belief, Sequence[Tensor]]:
+        if frames.keys is None:
+            return super().filter(belief, frames)
+        each = zip(trees.unbind(frames), Noise.for_steps(frames.keys), strict=True)
+        return trees.repeat(
+            lambda last, x: take_step(self.f, self.plan, last, *x), (), belief, each
+        )
