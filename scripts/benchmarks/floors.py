@@ -6,6 +6,7 @@ import timeit
 from typing import Any
 
 import torch
+import with_torchfilter
 import workloads
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -31,6 +32,16 @@ class Calls(TorchDispatchMode):
         return func(*args, **(kwargs or {}))
 
 
+def count(f: tfl.Filter, dt: float | None) -> None:
+    counts = []
+    for steps in (64, 128):
+        y = f.model.simulate(steps, 1, dt=dt)[1]
+        with torch.no_grad(), Calls() as calls:
+            f(y, dt=dt)
+        counts.append(calls.count)
+    print(f"{type(f).__name__:26}{(counts[1] - counts[0]) / 64:6.0f} operators a step")
+
+
 def operators() -> None:
     """The eager operators of a step that are not views, on an accelerator's branches."""
     rows.HOST_DEVICES, well = (), examples.double_well()
@@ -43,13 +54,12 @@ def operators() -> None:
         tfl.ParticleFilter(well, 2**16),
         tfl.FeedbackParticleFilter(well, 2**16),
     ):
-        counts = []
-        for steps in (2, 3):
-            y = f.model.simulate(steps, 1, dt=0.01)[1]
-            with torch.no_grad(), Calls() as calls:
-                f(y, dt=0.01)
-            counts.append(calls.count)
-        print(f"{type(f).__name__:26}{counts[1] - counts[0]:6} operators a step")
+        count(f, 0.01)
+    print("On the latent model:")
+    model = with_torchfilter.latent_model(workloads.latent())
+    count(tfl.FeedbackParticleFilter(model, 32 * workloads.LATENT_PARTICLES), None)
+    count(tfl.ExtendedKalmanFilter(model), None)
+    count(tfl.AssumedDensityFilter(model), None)
 
 
 if __name__ == "__main__":

@@ -22,12 +22,13 @@ class Worker:
     """A contender in a process of its own, which has made its first call."""
 
     def __init__(self, workload: Workload, contender: str, device: str, folder: Path) -> None:
-        python = sys.executable if contender in workload.ours else PEERS
+        python = sys.executable if contender.startswith(("torchfilter", "loop")) else PEERS
         device = "cpu" if contender.startswith(CPU_ONLY) else device
         command = [python, HERE / "worker.py", workload.problem, contender, device, folder]
         # OpenBLAS's threads would fight JAX's, and make its small solves several times slower.
         settings = {"OPENBLAS_NUM_THREADS": "1", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
         env = {**os.environ, **(settings if contender.startswith(JAX) else {})}
+        env.setdefault("TORCHINDUCTOR_CACHE_DIR", str(folder / "cache"))  # So it starts empty.
         self.name, self.log, self.seconds = contender, folder / f"{contender}.log", []
         with self.log.open("w") as log:
             self.process = Popen(command, stdin=PIPE, stdout=PIPE, stderr=log, text=True, env=env)
@@ -57,13 +58,18 @@ def measure(workload: Workload, contenders: list[str], device: str, folder: Path
     return [{**worker.result, "warm": np.median(worker.seconds)} for worker in workers]
 
 
+def _verdict(ratio: float, most: float) -> str:
+    return f"{ratio:.2f} (at most {most:g}: {'met' if ratio <= most else 'MISSED'})"
+
+
 def compare(workload: Workload, contenders: list[str], device: str, folder: Path) -> bool:
     """Print a table, and say whether all answers agree."""
     print(f"{'':24}{'time':>9}{'/ ours':>8}{'first call s':>14}{'peak MB':>9}  RMS gaps")
-    ours, agreed, times = None, True, {}
+    ours, agreed, times, firsts = None, True, {}, {}
     results = measure(workload, contenders, device, folder)
     for contender, result in zip(contenders, results, strict=True):
         ours, times[contender] = ours or result, result["warm"]
+        firsts[contender] = result["first"]
         answers = [f"arr_{k}" for k in range(len(workload.tolerance))]
         gaps = [np.sqrt(np.mean((result[k].ravel() - ours[k].ravel()) ** 2)) for k in answers]
         agrees = all(gap <= limit for gap, limit in zip(gaps, workload.tolerance, strict=True))
@@ -81,9 +87,12 @@ def compare(workload: Workload, contenders: list[str], device: str, folder: Path
         ratio = min(theirs) / min(mine)
         verdict = "met" if ratio >= workload.target else "MISSED"
         print(f"{ratio:.2f} times as fast as the fastest peer; target {workload.target}: {verdict}")
-    eager, pydpf = times.get("torchfilter:eager"), times.get("pydpf:default")
-    if eager and pydpf and workload is WORKLOADS["batch"]:
-        print(f"eagerly, {pydpf / eager:.2f} times as fast as pydpf")
+    eager, plain = times.get("torchfilter:eager"), times.get("loop:plain")
+    if eager and plain:
+        print(f"eagerly, {_verdict(eager / plain, 2)} times as long as the plain loop")
+    peers = [firsts[k] for k in workload.peers if k in firsts]
+    if workload.first_call and peers and (first := firsts.get("torchfilter:compiled")):
+        print(f"the first call takes {_verdict(first / min(peers), workload.first_call)} of JAX's")
     return agreed
 
 

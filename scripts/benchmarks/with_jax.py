@@ -172,3 +172,135 @@ def feedback(data: Arrays, variant: str, device: str) -> Callable[[], tuple]:
         return mean, terms.sum(), variance
 
     return batched(one, data["y"], variant, device)
+
+
+def _latent(data: Arrays, variant: str, device: str, start: Callable, step: Callable) -> Callable:
+    """The gradient of the means' squared error. `step` takes a belief, a key, the model, counts."""
+    jax.config.update("jax_platforms", device.split(":")[0])
+    cores = math.gcd(len(data["y"]), os.cpu_count() or 1) if variant.startswith("cores") else 1
+    jax.config.update("jax_num_cpu_devices", cores)
+    size = data["c"].shape[1]
+
+    def loss(weights: tuple, keys: Array, y: Array, x: Array) -> tuple:
+        w1, b1, w2, b2, c, b = weights
+        outer = (c[:, :, None] * c[:, None]).reshape(len(c), -1)
+
+        def move(x: Array) -> Array:
+            return w.KEPT * x + w.PUSH * (jnp.tanh(x @ w1.T + b1) @ w2.T + b2)
+
+        def correct(mean: Array, cov: Array, counts: Array) -> tuple:
+            rate = jnp.exp(c @ mean + b)
+            cov = jnp.linalg.solve(jnp.eye(size) + cov @ (rate @ outer).reshape(size, size), cov)
+            return mean + cov @ ((counts - rate) @ c), cov
+
+        def one(key: Array, row: Array) -> Array:
+            keys = jax.random.split(key, len(row) + 1)
+            advance = lambda belief, now: step(belief, *now, move, correct)  # noqa: E731
+            return lax.scan(advance, start(keys[0], size), (keys[1:], row))[1]
+
+        mean = jax.vmap(one)(keys, y)
+        return jnp.square(mean - x).mean(), mean
+
+    keys = jax.random.split(jax.random.key(0), len(data["y"]))
+    weights = tuple(jnp.asarray(data[name]) for name in w.LATENT_WEIGHTS)
+    rows = [keys, jnp.asarray(data["y"]), jnp.asarray(data["x"])]
+    fn = jax.jit(gradient := jax.grad(loss, has_aux=True))
+    if cores > 1:
+        fn = jax.pmap(gradient, in_axes=(None, 0, 0, 0))
+        rows = [a.reshape(cores, -1, *a.shape[1:]) for a in rows]
+
+    def run() -> tuple:
+        gradients, mean = jax.block_until_ready(fn(weights, *rows))
+        return np.asarray(mean), np.asarray(gradients[3]).reshape(-1, size).mean(0)
+
+    return run
+
+
+def latent(data: Arrays, variant: str, device: str) -> Callable[[], tuple]:
+    def step(x: Array, key: Array, counts: Array, move: Callable, correct: Callable) -> tuple:
+        x = move(x) + w.LATENT_COV**0.5 * jax.random.normal(key, x.shape)
+        deviation = x - x.mean(0)
+        prior = deviation.T @ deviation / len(x)
+        mean, cov = correct(x.mean(0), prior, counts)
+        z = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(prior), deviation.T, lower=True)
+        return mean + (jnp.linalg.cholesky(cov) @ z).T, mean
+
+    def start(key: Array, size: int) -> Array:
+        return jax.random.normal(key, (w.LATENT_PARTICLES, size))
+
+    return _latent(data, variant, device, start, step)
+
+
+def _gaussian(data: Arrays, variant: str, device: str, predict: Callable) -> Callable[[], tuple]:
+    def step(belief: tuple, _: Array, counts: Array, move: Callable, correct: Callable) -> tuple:
+        mean, cov = predict(move, *belief)
+        mean, cov = correct(mean, cov + w.LATENT_COV * jnp.eye(len(mean)), counts)
+        return (mean, cov), mean
+
+    return _latent(data, variant, device, lambda _, size: (jnp.zeros(size), jnp.eye(size)), step)
+
+
+def latent_extended(data: Arrays, variant: str, device: str) -> Callable[[], tuple]:
+    def predict(move: Callable, mean: Array, cov: Array) -> tuple:
+        slope = jax.jacfwd(move)(mean)
+        return move(mean), slope @ cov @ slope.T
+
+    return _gaussian(data, variant, device, predict)
+
+
+def latent_assumed(data: Arrays, variant: str, device: str) -> Callable[[], tuple]:
+    def predict(move: Callable, mean: Array, cov: Array) -> tuple:
+        axes = jnp.linalg.cholesky(cov).T * len(mean) ** 0.5
+        points = move(mean + jnp.concatenate([axes, -axes]))
+        deviation = points - points.mean(0)
+        return points.mean(0), deviation.T @ deviation / len(points)
+
+    return _gaussian(data, variant, device, predict)
+
+
+def kalman(data: Arrays, variant: str, device: str) -> Callable[[], tuple]:
+    """With missing values, solved in the smaller of the state's and the channels' spaces."""
+    matrix, noise = data["matrix"], data["cov"]
+    white, (channels, size) = data["h"] / np.sqrt(data["noise"])[:, None], data["h"].shape
+
+    def step(belief: tuple, y: Array) -> tuple:
+        mean, cov = matrix @ belief[0], matrix @ belief[1] @ matrix.T + noise
+        seen = ~jnp.isnan(y)
+        h = white * seen[:, None]
+        error = jnp.where(seen, y / np.sqrt(data["noise"]), 0) - h @ mean
+        if channels <= size:
+            factor = jnp.linalg.cholesky(jnp.eye(channels) + h @ cov @ h.T)
+            gain = jax.scipy.linalg.solve_triangular(factor, h @ cov, lower=True)
+            z = jax.scipy.linalg.solve_triangular(factor, error, lower=True)
+            shift, cov, distance = z @ gain, cov - gain.T @ gain, z @ z
+        else:
+            root = jnp.linalg.cholesky(cov)
+            factor = jnp.linalg.cholesky(jnp.eye(size) + root.T @ (h.T @ h) @ root)
+            root = jax.scipy.linalg.solve_triangular(factor, root.T, lower=True)
+            z = root @ (error @ h)
+            shift, cov, distance = z @ root, root.T @ root, error @ error - z @ z
+        constant = seen @ np.log(2 * np.pi * data["noise"]) + 2 * jnp.log(jnp.diag(factor)).sum()
+        return (mean + shift, cov), (mean + shift, -(distance + constant) / 2, jnp.diag(cov))
+
+    def one(_: Array, y: Array) -> tuple:
+        mean, terms, variance = lax.scan(step, (jnp.zeros(size), jnp.eye(size)), y)[1]
+        return mean, terms.sum(), variance
+
+    return batched(one, data["y"], variant, device)
+
+
+def chain(data: Arrays, variant: str, device: str) -> Callable[[], tuple]:
+    """With missing steps."""
+    transition = data["transition"]
+
+    def step(probs: Array, y: Array) -> tuple:
+        y = jnp.where(jnp.isnan(y).any(), 0, y)
+        joint = probs @ transition * jnp.exp(y - y.max())
+        probs = joint / joint.sum()
+        return probs, (probs, jnp.log(joint.sum()) + y.max(), probs * (1 - probs))
+
+    def one(_: Array, y: Array) -> tuple:
+        mean, terms, variance = lax.scan(step, jnp.full(len(transition), 1 / len(transition)), y)[1]
+        return mean, terms.sum(), variance
+
+    return batched(one, data["y"], variant, device)

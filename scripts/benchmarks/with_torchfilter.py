@@ -1,15 +1,19 @@
 """The workloads through torchfilter's public API."""
 
 import math
+import warnings
 from collections.abc import Callable
 
 import torch
 import workloads as w
+from torch import nn
 from workloads import Arrays
 
 import torchfilter as tfl
 from torchfilter.decoding import FiniteStateDecoder, Training
 from torchfilter.recordings import Recording
+
+warnings.filterwarnings("error", ".*(runs eagerly|calls a compiled step|is not compiled)")
 
 
 def _runner(
@@ -22,8 +26,6 @@ def _runner(
     @torch.no_grad()
     def run() -> tuple:
         out = f(y, **call)
-        if f.compiled != (variant == "compiled"):
-            raise RuntimeError("the filter fell back to the eager path")
         return out.mean.cpu().numpy(), out.log_likelihood.cpu().numpy()
 
     return run
@@ -66,11 +68,56 @@ def volatility(data: Arrays, variant: str, device: str) -> Callable[[], tuple]:
     def run() -> tuple:
         out = f(y)
         gradient = torch.stack(torch.autograd.grad(out.log_likelihood.mean(), (a, s, b)))
-        if f.compiled != (variant == "compiled"):
-            raise RuntimeError("the filter fell back to the eager path")
         return tuple(x.detach().cpu().numpy() for x in (out.mean, out.log_likelihood, gradient))
 
     return run
+
+
+class _Dynamics(nn.Module):
+    def __init__(self, size: int, hidden: int) -> None:
+        super().__init__()
+        self.net = nn.Sequential(nn.Linear(size, hidden), nn.Tanh(), nn.Linear(hidden, size))
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        return w.KEPT * x + w.PUSH * self.net(x)
+
+
+def latent_model(data: Arrays) -> tfl.StateSpaceModel:
+    units, size = data["c"].shape
+    model = tfl.StateSpaceModel(
+        tfl.Gaussian(torch.zeros(size), 1.0),
+        tfl.NonlinearGaussian(_Dynamics(size, len(data["w1"])), w.LATENT_COV),
+        tfl.PoissonObservation(log_rate=nn.Linear(size, units)),
+    )
+    for parameter, name in zip(model.parameters(), w.LATENT_WEIGHTS, strict=True):
+        parameter.data = torch.from_numpy(data[name])
+    return model
+
+
+def _training(f: tfl.Filter, data: Arrays, variant: str, device: str) -> Callable[[], tuple]:
+    f, (x, y) = f.to(device), (torch.from_numpy(data[name]).to(device) for name in "xy")
+    if variant == "compiled":
+        f.compile()
+
+    def run() -> tuple:
+        mean = f(y).mean
+        gradients = torch.autograd.grad((mean - x).square().mean(), list(f.parameters()))
+        return mean.detach().cpu().numpy(), gradients[3].cpu().numpy()
+
+    return run
+
+
+def latent(data: Arrays, variant: str, device: str) -> Callable[[], tuple]:
+    f = tfl.FeedbackParticleFilter(latent_model(data), w.LATENT_PARTICLES)
+    return _training(f, data, variant, device)
+
+
+def latent_extended(data: Arrays, variant: str, device: str) -> Callable[[], tuple]:
+    return _training(tfl.ExtendedKalmanFilter(latent_model(data)), data, variant, device)
+
+
+def latent_assumed(data: Arrays, variant: str, device: str) -> Callable[[], tuple]:
+    return _training(tfl.AssumedDensityFilter(latent_model(data)), data, variant, device)
 
 
 def feedback(data: Arrays, variant: str, device: str) -> Callable[[], tuple]:

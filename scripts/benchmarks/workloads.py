@@ -14,12 +14,16 @@ BIN, WIDTH, PEAK, PULL, WALK_COV = 0.02, 0.3, 20.0, 0.5, 0.5
 # Stochastic volatility: x' = a x + s ε and y = b exp(x / 2) η, for (a, s, b).
 VOLATILITY, FEW_PARTICLES = (0.9, 0.5, 0.7), 100
 MEMBERS = 50
+# Latent training: x' = KEPT x + PUSH net(x) + N(0, LATENT_COV), with so many particles.
+KEPT, PUSH, LATENT_COV, LATENT_PARTICLES = 0.85, 0.3, 0.2, 64
+LATENT_WEIGHTS = ("w1", "b1", "w2", "b2", "c", "b")
 
 
 class Workload(NamedTuple):
     """`tolerance` bounds the RMS gap of each answer: the means, the log-likelihoods, and so on.
 
-    `target` is how many times faster than the fastest peer torchfilter should be.
+    `target` is how many times faster than the fastest peer torchfilter should be. Where there is
+    a plain PyTorch loop, the eager filter should take at most twice as long.
     """
 
     problem: str
@@ -31,6 +35,7 @@ class Workload(NamedTuple):
     target: float
     ours: tuple[str, ...] = ("torchfilter:compiled", "torchfilter:eager")
     aside: tuple[str, ...] = ()  # Cheaper methods, which are shown and not compared with.
+    first_call: float | None = None  # The most that compiling may take, in the peer's first calls.
 
 
 def _single(**arrays: np.ndarray) -> Arrays:
@@ -74,7 +79,20 @@ def feedback(batch: int, steps: int, size: int) -> Arrays:
     return _single(y=2 * x * DT + np.sqrt(DT) * rng.normal(size=x.shape))
 
 
-def kalman(batch: int, steps: int, size: int, channels: int) -> Arrays:
+def latent(batch: int = 32, steps: int = 40, size: int = 16, units: int = 171) -> Arrays:
+    rng = np.random.default_rng(0)
+    w1, w2 = rng.normal(size=(64, size)) / size**0.5, rng.normal(size=(size, 64)) / 8
+    b1, b2 = 0.1 * rng.normal(size=64), 0.1 * rng.normal(size=size)
+    c, b = 0.15 * rng.normal(size=(units, size)), rng.normal(-1, 0.3, units)
+
+    def move(x: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        return KEPT * x + PUSH * (np.tanh(x @ w1.T + b1) @ w2.T + b2) + LATENT_COV**0.5 * noise
+
+    x = _path(rng, (batch, size), steps, move)
+    return _single(y=rng.poisson(np.exp(x @ c.T + b)), x=x, w1=w1, b1=b1, w2=w2, b2=b2, c=c, b=b)
+
+
+def kalman(batch: int, steps: int, size: int, channels: int, missing: float = 0.0) -> Arrays:
     rng = np.random.default_rng(0)
     matrix, h = (
         0.95 * np.linalg.qr(rng.normal(size=(size, size)))[0],
@@ -85,14 +103,17 @@ def kalman(batch: int, steps: int, size: int, channels: int) -> Arrays:
         rng.uniform(0.5, 2, channels),
     )
     y = x @ h.T + np.sqrt(noise) * rng.normal(size=(batch, steps, channels))
+    y[rng.random(y.shape) < missing] = np.nan
     return _single(y=y, matrix=matrix, cov=0.09 * np.eye(size), h=h, noise=noise)
 
 
-def chain(batch: int, steps: int, states: int) -> Arrays:
+def chain(batch: int, steps: int, states: int, missing: float = 0.0) -> Arrays:
     """`y` holds the log-likelihood of each state."""
     rng = np.random.default_rng(0)
     transition = 0.8 * np.eye(states) + 0.2 * rng.dirichlet(np.ones(states), states)
-    return _single(y=-rng.exponential(2, (batch, steps, states)), transition=transition)
+    y = -rng.exponential(2, (batch, steps, states))
+    y[rng.random((batch, steps)) < missing] = np.nan
+    return _single(y=y, transition=transition)
 
 
 def maze() -> Arrays:
@@ -126,26 +147,35 @@ _EAGER = ("torchfilter:eager",)  # These filters sweep, and compiling changes no
 _STEP, _PARTICLE, _SEQUENCE = "µs a step", "ns a particle-step", "ns a sequence-step"
 
 WORKLOADS = {
+    # The peers make one pass over each step's counts, and the feedback filter makes three.
+    **{
+        name: Workload(
+            name.replace("-", "_"), latent, "ms", 1e3, (0.2, 0.02), ("jax:vmap", "jax:cores-vmap"),
+            1.5, aside=("loop:plain",), first_call=20,
+        )
+        for name in ("latent", "latent-extended", "latent-assumed")
+    },
     "batch": Workload(
         "double_well", lambda: double_well(64, 500), _PARTICLE, 1e9 / (64 * 500 * PARTICLES),
-        (0.05, 1.0), (*_JAX, "cuthbert:cores", *_OTHERS), 3,
+        (0.05, 1.0), (*_JAX, "cuthbert:cores", *_OTHERS), 4,
     ),
     "stream": Workload(
         "double_well", lambda: double_well(1, 3000), _STEP, 1e6 / 3000,
-        (0.05, 3.0), ("jax:map", "jax:map-rbg", "cuthbert:map", *_OTHERS), 2,
+        (0.05, 3.0), ("jax:map", "jax:map-rbg", "cuthbert:map", *_OTHERS), 2.5,
+        aside=("loop:plain",),
     ),
     "place-cells": Workload(
         "place_cells", lambda: place_cells(16, 200, 100), _PARTICLE, 1e9 / (16 * 200 * PARTICLES),
-        (0.1, 3.0), _JAX, 2,
+        (0.1, 3.0), _JAX, 3,
     ),
     "training": Workload(
         "volatility", lambda: volatility(128, 100), _PARTICLE, 1e9 / (128 * 100 * FEW_PARTICLES),
-        (0.2, 2.0, 6.0), ("jax:vmap", "jax:cores", "jax:cores-vmap", "pydpf:default"), 2,
+        (0.2, 2.0, 6.0), ("jax:vmap", "jax:cores", "jax:cores-vmap", "pydpf:default"), 3,
     ),
     # With `vmap` on each core, JAX 0.10 hangs in its Cholesky factorisation.
     "feedback": Workload(
         "feedback", lambda: feedback(16, 500, 100), _PARTICLE, 1e9 / (16 * 500 * MEMBERS),
-        (0.8, 60.0), ("jax:vmap", "jax:map", "jax:cores"), 1.5,
+        (0.8, 60.0), ("jax:vmap", "jax:map", "jax:cores"), 2,
         aside=("jax:cores-vmap-euler",),
     ),
     "kalman-long": Workload(
@@ -154,11 +184,27 @@ WORKLOADS = {
     ),
     "kalman-batch": Workload(
         "kalman", lambda: kalman(256, 1000, 4, 2), _SEQUENCE, 1e9 / 256_000,
-        (1e-4, 0.1), _DYNAMAX, 1, _EAGER,
+        (1e-4, 0.1), _DYNAMAX, 1.5, _EAGER,
     ),
     "kalman-channels": Workload(
         "kalman", lambda: kalman(1, 20_000, 6, 171), _STEP, 1e6 / 20_000,
         (1e-4, 500.0), ("dynamax:map", "dynamax:map-diagonal"), 20, _EAGER,
+    ),
+    "kalman-long-missing": Workload(
+        "kalman", lambda: kalman(1, 100_000, 4, 2, 0.1), "ns a step", 1e9 / 100_000,
+        (1e-4, 30.0), ("jax:map",), 1.5, _EAGER,
+    ),
+    "kalman-batch-missing": Workload(
+        "kalman", lambda: kalman(256, 1000, 4, 2, 0.1), _SEQUENCE, 1e9 / 256_000,
+        (1e-4, 0.1), ("jax:vmap", "jax:cores"), 1.5, _EAGER,
+    ),
+    "kalman-channels-missing": Workload(
+        "kalman", lambda: kalman(1, 20_000, 6, 171, 0.1), _STEP, 1e6 / 20_000,
+        (1e-4, 500.0), ("jax:map",), 1.5, _EAGER,
+    ),
+    "hmm-missing": Workload(
+        "chain", lambda: chain(256, 1000, 32, 0.1), _SEQUENCE, 1e9 / 256_000,
+        (1e-5, 0.05), ("jax:vmap", "jax:cores-vmap"), 1.5,
     ),
     "hmm": Workload(
         "chain", lambda: chain(256, 1000, 32), _SEQUENCE, 1e9 / 256_000,

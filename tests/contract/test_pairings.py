@@ -64,8 +64,6 @@ def test_each_filter_agrees_with_the_oracle_or_names_those_that_do(signal, senso
             with pytest.raises(ValueError, match=rf"^{kind.__name__} needs .*: {names}$"):
                 kind(model, *arguments)
             continue
-        if kind is tfl.FeedbackParticleFilter and "Poisson" in sensor:
-            arguments = (*arguments, tfl.GalerkinGain(2))  # A constant gain cannot narrow a cloud.
         out = kind(model, *arguments)(**call)
         gaps = (
             abs((out.mean @ levels).numpy() - mean).max(),

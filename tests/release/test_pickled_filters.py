@@ -45,6 +45,8 @@ def write(path):
     path.write_bytes(lzma.compress(pickle.dumps(entries)))
 
 
+# The release's constant gain left the cloud far too wide on counts.
+CORRECTED = {"FeedbackParticleFilter-diffusion-counts": None, "localised": "diagonal"}
 ENTRIES = pickle.loads(lzma.decompress(PATH.read_bytes()))
 
 
@@ -62,5 +64,12 @@ def test_a_pickled_filter_goes_on_as_it_did(name):
     out = f(y, **call, generator=seeded())
     onward = f(y, **call, state=before.state, generator=seeded(1))
     found = [*out[:3], onward.mean, f.correct(y[:, 2]).mean]
-    for now, then in zip(found, [*before[:3], saved["onward"], saved["corrected"]], strict=True):
+    expected = [*before[:3], saved["onward"], saved["corrected"]]
+    if name in CORRECTED:
+        old, gain = pickle.loads(ENTRIES[name][0]), tfl.ConstantGain(CORRECTED[name])
+        new = type(f)(f.model, f.num_particles, gain, flow_steps=f.flow_steps)
+        new.state, onward = old.state, new(y, **call, state=before.state, generator=seeded(1))
+        last = new.correct(y[:, 2], dt=call["dt"], inputs=call["inputs"][:, 2])
+        expected = [*new(y, **call, generator=seeded())[:3], onward.mean, last.mean]
+    for now, then in zip(found, expected, strict=True):
         close(now, then, 1e-7)

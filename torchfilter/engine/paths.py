@@ -11,8 +11,8 @@ import torch
 from torchfilter.engine.runners.base import Declined, Runner
 from torchfilter.engine.runners.checkpoints import Checkpoints
 from torchfilter.engine.runners.compiled import CompiledStep, GeneratedLoop
+from torchfilter.engine.runners.eager import EagerSteps
 from torchfilter.engine.runners.scan import ParallelScan
-from torchfilter.engine.runners.stepwise import EagerSteps
 from torchfilter.engine.step import Call
 
 Result = TypeVar("Result")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfilter.engine.data import Data, Frame, observation_step
+from torchfilter.engine.data import Data, Frame
 from torchfilter.engine.plan import Plan
 from torchfilter.engine.recursion import Recursion
 from torchfilter.engine.result import BELIEF, HELD, collect
@@ -28,50 +28,68 @@ class Call(NamedTuple):
     state_at: int | None = None
 
 
+class Taken(NamedTuple):
+    """A step, or several as one batch. `held` marks the rows that stood still."""
+
+    belief: Belief
+    predicted: Belief
+    log_likelihood: Tensor
+    diverged: Tensor
+    held: Tensor
+
+
 def make_steps(
-    f: Recursion, plan: Plan, frame: Frame, noise: Noise | None = None
+    f: Recursion, plan: Plan, frame: Frame, noise: Noise | None = None, complete: bool = False
 ) -> tuple[list[Step], Step | None]:
     """The substeps of the signal, and the step of the observation."""
     if noise is None and frame.keys is not None:
         noise = Noise(frame.keys[None])
-    moves = []
+    moves, (tick, _, observed, history, *_) = [], frame
     if plan.signal is not None:
-        moves = plan.signal.steps(f.prepare_signal, frame.tick, history=frame.history, noise=noise)
+        moves = plan.signal.steps(f.prepare_signal, tick, history=history, noise=noise)
     if plan.observation is None:
         return moves, None
-    later = None if noise is None else noise.branch(_CORRECTION_STREAM)
-    return moves, observation_step(plan.observation, f.prepare_observation, frame, later)
+    noise = None if noise is None else noise.branch(_CORRECTION_STREAM)
+    seen = {"history": history, "observed": observed, "noise": noise, "complete": complete}
+    return moves, plan.observation.steps(f.prepare_observation, tick, t=tick.end, **seen)[0]
 
 
-def take_step(
-    f: Recursion, plan: Plan, belief: Belief, frame: Frame, noise: Noise | None = None
-) -> tuple[Belief, tuple[Tensor, ...]]:
-    """Predict, correct, and undo whatever a row should not have done. Gives `Record.columns`."""
-    moves, step = make_steps(f, plan, frame, noise)
+def plain_step(
+    f: Recursion, plan: Plan, belief: Belief, frame: Frame, noise: Noise | None, complete: bool
+) -> tuple[Belief, Belief, Tensor]:
+    """The predicted and corrected beliefs and the log-likelihood, with nothing undone."""
+    moves, step = make_steps(f, plan, frame, noise, complete)
     if step is None:
-        predicted = corrected = f.predict_interval(belief, moves)
-        log_likelihood = torch.zeros_like(frame.y[:, 0, 0])
-    else:
-        y = frame.y.to(step.dt.dtype)
-        predicted, corrected, log_likelihood = f.advance(belief, y, moves, step, plan.period)
-        blind = ~frame.observed[:, 0].any(-1)
-        log_likelihood = torch.where(blind, 0.0, log_likelihood)
-        corrected = pick_fields(blind | (log_likelihood == -math.inf), predicted, corrected)
+        predicted = f.predict_interval(belief, moves)
+        return predicted, predicted, torch.zeros_like(frame.y[:, 0, 0])
+    return f.advance(belief, frame.y.to(step.dt.dtype), moves, step, plan.period)
+
+
+def masked_step(
+    f: Recursion, plan: Plan, belief: Belief, frame: Frame, noise: Noise | None = None
+) -> Taken:
+    """Predict, correct, and undo whatever a row should not have done."""
+    predicted, corrected, log_likelihood = plain_step(f, plan, belief, frame, noise, False)
+    if plan.observation is not None:
+        seen = frame.observed.any((1, 2))
+        log_likelihood = torch.where(seen, log_likelihood, 0.0)
+        corrected = pick_fields(~seen | log_likelihood.isneginf(), predicted, corrected)
     diverged = held = ~(corrected.is_sound() & (log_likelihood < math.inf))
     if frame.active is not None:
         diverged, held = diverged & frame.active, diverged | ~frame.active
-    if any(isinstance(what, str) and what.startswith("predicted") for _, what in plan.keep):
+    if keeps_predictions(plan):
         predicted = pick_fields(held, belief, predicted)
-    belief = pick_fields(held, belief, corrected)
-    mean, variance, *kept = summarise(f, plan, belief, predicted, held)
-    log_likelihood = torch.where(diverged, -math.inf, log_likelihood)
-    return belief, (mean, variance, log_likelihood, diverged, *kept)
+    return Taken(pick_fields(held, belief, corrected), predicted, log_likelihood, diverged, held)
+
+
+def keeps_predictions(plan: Plan) -> bool:
+    return any(isinstance(what, str) and what.startswith("predicted") for _, what in plan.keep)
 
 
 def summarise(
     f: Recursion, plan: Plan, belief: Belief, predicted: Belief, held: Tensor
 ) -> list[Tensor]:
-    """The mean, the variance and what `keep` asked for, at one step."""
+    """The mean, the variance and what `keep` asked for."""
     view = f.view(belief)
     found = [*view.summarise(plan.period)]
     for name, what in plan.keep:
@@ -80,3 +98,18 @@ def summarise(
         else:
             found.append(collect(what, view, lambda: f.view(predicted), plan.period))
     return found
+
+
+def columns(f: Recursion, plan: Plan, taken: Taken) -> tuple[Tensor, ...]:
+    """Those of the step's `Record`."""
+    mean, variance, *kept = summarise(f, plan, taken.belief, taken.predicted, taken.held)
+    log_likelihood = torch.where(taken.diverged, -math.inf, taken.log_likelihood)
+    return mean, variance, log_likelihood, taken.diverged, *kept
+
+
+def take_step(
+    f: Recursion, plan: Plan, belief: Belief, frame: Frame
+) -> tuple[Belief, tuple[Tensor, ...]]:
+    """A whole step, as it is compiled."""
+    taken = masked_step(f, plan, belief, frame)
+    return taken.belief, columns(f, plan, taken)

@@ -26,11 +26,6 @@ class Noise:
         # A list, because after a `torch.cond` the compiler loses assignments to attributes.
         self._streams = [stream]
 
-    @classmethod
-    def for_steps(cls, keys: Tensor) -> list["Noise"]:
-        cache: dict = {}
-        return [cls(keys, index, 0, cache) for index in range(len(keys))]
-
     def branch(self, stream: int) -> "Noise":
         """The same step's draws from `stream` on, however many this one has made."""
         return Noise(self._keys, self._index, stream, self._cache)

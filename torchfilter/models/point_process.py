@@ -1,13 +1,16 @@
 """Observations that count events."""
 
+from typing import Any
+
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchfilter.models.component import Term
 from torchfilter.models.observations import Observation, require_channels
 from torchfilter.models.step import Step
-from torchfilter.models.tuning import Tuning
+from torchfilter.models.tuning import ExponentialTuning, Tuning
 from torchfilter.ops import checks, logspace, poisson, random, rows
+from torchfilter.ops.log_linear import LogLinear
 
 # An eager CPU takes this many rates at a time, so that they stay in its cache.
 _NUMBERS = 2**19
@@ -58,6 +61,35 @@ class PoissonObservation(Observation):
     @property
     def scores_by_product(self) -> bool:
         return True
+
+    @property
+    def is_log_linear(self) -> bool:
+        """Whether the log-rate is known to be C x + b: a matrix, layer or `ExponentialTuning`."""
+        term = self.log_rate if self.rate is None else self.rate
+        if not self.homogeneous:  # A subclass may compute its rates in any way.
+            return False
+        if isinstance(term, nn.Module) and (term._forward_hooks or term._forward_pre_hooks):
+            return False
+        if self.rate is not None:
+            return type(term) is ExponentialTuning
+        if isinstance(term, Tensor):
+            return term.ndim == 2
+        return getattr(type(term), "forward", None) is nn.Linear.forward
+
+    def log_linear(self, size: int, like: Tensor) -> LogLinear:
+        """C and b in the dtype of `like`, if it `is_log_linear`."""
+        term: Any = self.log_rate if self.rate is None else self.rate
+        weight, bias = (term, None) if isinstance(term, Tensor) else (term.weight, term.bias)
+        if weight.shape[1] != size:
+            expected = f"[L, {size}], with a column for each entry of the state"
+            raise checks.shape_error("the weight of the log-rate", weight, expected)
+        bias = weight.new_zeros(len(weight)) if bias is None else bias
+        return LogLinear.of(weight.to(like), bias.to(like))
+
+    def log_exposure(self, step: Step) -> Tensor:
+        """log dt `[B, 1, L]`, or `LOG_ZERO` where a unit is missing or the step has no length."""
+        log_dt = logspace.at_least(logspace.log(step.dt), logspace.LOG_ZERO)
+        return torch.where(step.observed, log_dt, logspace.LOG_ZERO)
 
     def tabulate(self, states: Tensor, step: Step) -> tuple[Tensor, Tensor]:
         return self.rates(states, step._replace(terms=None))

@@ -22,6 +22,8 @@ class Step(NamedTuple):
         noise: The source of random draws.
         terms: What the component's `prepare` returned.
         repeats: Whether the terms will serve enough steps to be worth some effort.
+        complete: Whether it is known that `observed` is true throughout, so that masks can be left
+            out.
     """
 
     dt: Tensor
@@ -33,3 +35,4 @@ class Step(NamedTuple):
     noise: Noise = None  # type: ignore[assignment]
     terms: Any = None
     repeats: bool = False
+    complete: bool = False

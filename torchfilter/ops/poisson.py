@@ -33,6 +33,13 @@ def log_prob(
     return torch.where(total < logspace.LOG_ZERO / 2, -math.inf, total)
 
 
+def finite(log_likelihoods: Tensor) -> Tensor:
+    """Of particles `[B, N, 1]`, one that cannot have fired so counts as the worst of the others."""
+    possible = ~(log_likelihoods < logspace.LOG_ZERO * 1e-10)
+    lowest = torch.where(possible, log_likelihoods, math.inf).amin(1, keepdim=True)
+    return torch.where(possible, log_likelihoods, lowest.nan_to_num(posinf=0.0))
+
+
 def decay(x: Tensor) -> Tensor:
     """exp(-x) for x ≥ 0, to within 1e-6, in a fifth of the time that compiled code takes for exp.
 

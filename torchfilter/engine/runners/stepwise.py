@@ -1,4 +1,4 @@
-"""Runners that take one step after another, and the plainest of them."""
+"""Runners that take one step after another."""
 
 from collections.abc import Sequence
 
@@ -11,7 +11,6 @@ from torchfilter.engine.plan import Record
 from torchfilter.engine.runners.base import Runner
 from torchfilter.engine.state import Belief, FilterState
 from torchfilter.engine.step import Call, take_step
-from torchfilter.models.noise import Noise
 
 
 class Stepwise(Runner):
@@ -36,17 +35,3 @@ class Stepwise(Runner):
         `xs` is a list, or one tree whose tensors have time first.
         """
         return trees.repeat(step, context, carry, xs if isinstance(xs, list) else trees.unbind(xs))
-
-
-class EagerSteps(Stepwise):
-    """A Python loop, which serves every call."""
-
-    name = "eager"
-
-    def filter(self, belief: Belief, frames: Frame) -> tuple[Belief, Sequence[Tensor]]:
-        if frames.keys is None:
-            return super().filter(belief, frames)
-        each = zip(trees.unbind(frames), Noise.for_steps(frames.keys), strict=True)
-        return trees.repeat(
-            lambda last, x: take_step(self.f, self.plan, last, *x), (), belief, each
-        )

@@ -1,61 +1,31 @@
-"""How the feedback particle filter takes in counts."""
+"""How the feedback particle filter takes in counts, other than by an affine move."""
 
-import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torchfilter.filters.unweighted.gains import Gain
-from torchfilter.filters.unweighted.localisation import Localisation
-from torchfilter.ops import ensemble, logspace, moments, rows
-
-# Gives the log-likelihood of each particle up to a constant: in all, [B, N, 1], or, for a
-# localised gain, as each entry of the state sees it, [B, N, D].
-Score = Callable[[Tensor], Tensor]
+from torchfilter.ops import ensemble, logspace, moments, poisson, rows
 
 # A step of the flow may spread the log-weights by this much...
 _STRIDE = 0.5
-# ...and move the cloud by this many standard deviations.
+# ...and silence may move a particle by this many standard deviations.
 _LONGEST_MOVE = 4
 
 
-def score_function(terms: Callable[[Tensor], Tensor], localisation: Localisation | None) -> Score:
-    """From the log-likelihood's terms `[B, N, L]` to a finite score with mean 0."""
+def follow(x: Tensor, score: Callable[[Tensor], Tensor], gain: Gain, steps: int) -> Tensor:
+    """Follow dX/ds = K[log p(y | ·)] from s = 0 to 1, where `score` gives the logs `[B, N, 1]`.
 
-    def score(x: Tensor) -> Tensor:
-        parts = terms(x)
-        if localisation is None:
-            total = parts.sum(-1, keepdim=True)
-        else:
-            total = (localisation.gather(parts) * localisation.weights.to(parts.dtype)).sum(-1)
-        # A particle whose rate is 0 counts as the worst of the others.
-        possible = ~(total < logspace.LOG_ZERO * 1e-10)
-        lowest = torch.where(possible, total, math.inf).amin(1, keepdim=True)
-        return moments.centre(torch.where(possible, total, lowest.nan_to_num(posinf=0.0)), None)[1]
-
-    return score
-
-
-def follow(x: Tensor, score: Score, gain: Gain | None, steps: int) -> Tensor:
-    """Follow dX/ds = K[log p(y | ·)] from s = 0 to 1 in at most `steps` steps.
-
-    Each row takes steps of its own length, and stands still once it has arrived, so stopping
-    early on the CPU changes nothing. `gain` is None for the constant gain.
+    Each row takes at most `steps` steps of its own length, and stands still once it has arrived,
+    so stopping early on the CPU changes nothing.
     """
     left = torch.ones_like(x[:, :1, :1])
     for index in range(steps):
-        values = score(x)
-        spread = (values.square().mean(1, keepdim=True).amax(-1, keepdim=True) + 1e-12).sqrt()
-        span = _STRIDE / spread
-        if gain is None or index == steps - 1:
-            span = torch.maximum(span, left / (steps - index))
-        span = torch.minimum(span, left)
-        x = (
-            _translate(x, values, score, span)
-            if gain is None
-            else _bend(x, values * span, gain, left[:, 0, 0] > 0)
-        )
+        values = moments.centre(poisson.finite(score(x)), None)[1]
+        spread = (values.square().mean(1, keepdim=True) + 1e-12).sqrt()
+        span = left if index == steps - 1 else torch.minimum(_STRIDE / spread, left)
+        x = _bend(x, values * span, gain, left[:, 0, 0] > 0)
         left = left - span
         if rows.surely_none(left > 0):
             break
@@ -64,20 +34,6 @@ def follow(x: Tensor, score: Score, gain: Gain | None, steps: int) -> Tensor:
 
 def _velocity(x: Tensor, values: Tensor) -> Tensor:
     return (moments.centre(x, None)[1] * values).mean(1, keepdim=True)
-
-
-def _translate(x: Tensor, values: Tensor, score: Score, span: Tensor) -> Tensor:
-    """The constant gain moves the cloud without narrowing it, so the flow stays stiff.
-
-    A probe measures how fast the velocity decays along itself, and that is integrated exactly.
-    """
-    metric, v = ensemble.precision(moments.centre(x, None)[1]), _velocity(x, values)
-    speed = (v.square() * metric).mean(-1, keepdim=True) + 1e-12
-    probe = torch.rsqrt(1 + 16 * speed)  # At most a quarter of a standard deviation.
-    change = ((v - _velocity(x, score(x + probe * v))) * v * metric).mean(-1, keepdim=True)
-    decay = (change * span / (probe * speed)).clamp_min(1e-3)
-    length = -span * torch.expm1(-decay) / decay
-    return x + v * length * torch.rsqrt(1 + length.square() * speed / _LONGEST_MOVE**2)
 
 
 def _bend(x: Tensor, values: Tensor, gain: Gain, moving: Tensor) -> Tensor:

@@ -8,15 +8,16 @@ from torch import Tensor
 from torchfilter.engine.filter import Options
 from torchfilter.filters.cloud import ParticleCloud
 from torchfilter.filters.particles import ParticleBelief
-from torchfilter.filters.unweighted import events, transport
+from torchfilter.filters.unweighted import affine, events, transport
 from torchfilter.filters.unweighted.gains import ConstantGain, Gain
 from torchfilter.filters.unweighted.localisation import as_localisation
 from torchfilter.filters.unweighted.transport import Evidence
-from torchfilter.models.observations import DiffusionObservation
+from torchfilter.models.observations import DiffusionObservation, require_channels
 from torchfilter.models.point_process import PoissonObservation
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
 from torchfilter.ops import checks, ensemble, logspace, moments
+from torchfilter.ops.log_linear import LogLinear
 
 
 class FeedbackParticleFilter(ParticleCloud, listed=True):
@@ -27,9 +28,11 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
 
     Args:
         gain: How K is found from the particles; `ConstantGain()` by default.
-        point_process: For counts: "flow" follows the gain of their log-likelihood from prior to
-            posterior; "eksp" is the cheap ensemble Kushner-Stratonovich-Poisson update.
-        flow_steps: The most steps of that flow: by default 4 with the constant gain, else 24.
+        point_process: For counts: "flow" takes the cloud from prior to posterior: with the
+            constant gain by the best affine move, and otherwise along the log-likelihood's gain.
+            "eksp" is the ensemble Kushner-Stratonovich-Poisson update, which does not narrow it.
+        flow_steps: The Newton steps of that move: by default 3 for log-linear rates, else 4. With
+            another gain, the most steps along it: by default 24.
         **options: Those of every `Filter`.
     """
 
@@ -55,7 +58,7 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
             raise ValueError(
                 "point_process is 'eksp', which has its own gain; expected no other gain"
             )
-        default = 4 if self.constant else 24
+        default = 3 if self._closed_form else 4 if self.constant else 24
         self.flow_steps = (
             default if flow_steps is None else checks.require_count("flow_steps", flow_steps)
         )
@@ -63,6 +66,25 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
     @classmethod
     def obstacle(cls, model: StateSpaceModel) -> str | None:
         return transport.obstacle(model, DiffusionObservation, PoissonObservation)
+
+    @property
+    def _closed_form(self) -> bool:
+        """Whether counts are taken in without evaluating a rate at any particle."""
+        observation = self.model.observation
+        return (
+            self.constant
+            and self.point_process == "flow"
+            and self.localisation is None
+            and self.model.state_size < self.num_particles
+            and isinstance(observation, PoissonObservation)
+            and observation.is_log_linear
+        )
+
+    def prepare_observation(self, step: Step) -> object:
+        if self._closed_form:
+            counts = cast(PoissonObservation, self.model.observation)
+            return counts.log_linear(self.model.state_size, step.dt)
+        return self.model.observation.prepare(step)
 
     def correct_belief(
         self, belief: ParticleBelief, y: Tensor, step: Step, period: Tensor | None
@@ -106,20 +128,28 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
     def _count(
         self, observation: PoissonObservation, x: Tensor, y: Tensor, step: Step
     ) -> tuple[Tensor, Tensor]:
+        """X ← m + K^½ P^-½ (X - m0) with the constant gain, for dN `[B, 1, L]`; see `affine`."""
+        log_exposure = observation.log_exposure(step)
+        if isinstance(rates := step.terms, LogLinear):
+            require_channels(y, len(rates.weight))
+            return affine.log_linear_move(x, rates, y[:, 0], log_exposure[:, 0], self.flow_steps)
+
+        def log_expected(points: Tensor) -> Tensor:
+            log_rate = observation.rates(points, step)[1]
+            require_channels(y, log_rate.shape[-1])
+            return logspace.at_least(log_rate, logspace.LOG_ZERO) + log_exposure
+
+        if self.constant and self.point_process == "flow":
+            return affine.fitted_move(x, log_expected, y, self.flow_steps, self.localisation)
         log_likelihood = logspace.logsumexp(observation.log_prob(x, y, step)) - math.log(x.shape[1])
-        exposure = step.dt * step.observed
-
-        def parts(points: Tensor) -> tuple[Tensor, Tensor]:
-            rate, log_rate = observation.rates(points, step)
-            return logspace.at_least(log_rate, logspace.LOG_ZERO), rate * exposure
-
-        def terms(points: Tensor) -> Tensor:
-            log_rate, expected = parts(points)
-            return y * log_rate - expected
-
         if self.point_process == "eksp":
-            return events.kushner_stratonovich_poisson(x, y, *parts(x)), log_likelihood
-        score = events.score_function(terms, self.localisation)
-        return events.follow(
-            x, score, None if self.constant else self.gain, self.flow_steps
-        ), log_likelihood
+            rate, log_rate = observation.rates(x, step)
+            log_rate = logspace.at_least(log_rate, logspace.LOG_ZERO)
+            expected = rate * step.dt * step.observed
+            return events.kushner_stratonovich_poisson(x, y, log_rate, expected), log_likelihood
+
+        def score(points: Tensor) -> Tensor:
+            drive = log_expected(points)
+            return (y * drive - logspace.exp(drive)).sum(-1, keepdim=True)
+
+        return events.follow(x, score, self.gain, self.flow_steps), log_likelihood
