@@ -7,6 +7,8 @@ import pytest
 
 LAYERS = ["ops", "models", "compiler", "engine", "filters", "recordings", "decoding", "cli"]
 NARROWER = {"compiler": ["ops", "compiler"], "recordings": ["recordings"]}
+# Every layer reads its data through this file, which imports nothing of the package.
+DOOR = "torchfilter.ops.arrays"
 ROOT = Path(__file__).parents[1]
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -29,9 +31,14 @@ def imports(path):
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_one_way(layer):
     own = [path for name, path in FILES.items() if name.startswith(f"torchfilter.{layer}.")]
-    used = {name.split(".")[1] for path in own for name in imports(path) if "." in name}
+    names = {name for path in own for name in imports(path)} - {DOOR}
+    used = {name.split(".")[1] for name in names if "." in name}
     assert layer in used
     assert used <= set(NARROWER.get(layer, LAYERS[: LAYERS.index(layer) + 1]))
+
+
+def test_the_door_stands_alone():
+    assert not imports(FILES[DOOR])
 
 
 def test_no_files_import_each_other():

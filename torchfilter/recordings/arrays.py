@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from torchfilter.ops.arrays import as_array
+
 # Ten hours of 2,000 units in 50 ms bins take 5.4 GiB as float32.
 SIZE_LIMIT = 16 * 2**30
 
@@ -18,17 +20,11 @@ def require_fits(what: str, size: float, cure: str = "use a part of the recordin
         raise ValueError(f"{what} would take {found:.3g} GiB; expected at most {limit:.3g}: {cure}")
 
 
-def numbers(name: str, values: Any, dtype: type = np.float64) -> np.ndarray:
-    if hasattr(values, "detach"):
-        values = values.detach().cpu()
-    try:
-        array = np.asarray(values)
-    except ValueError:
-        raise ValueError(f"{name} has rows of unequal length; expected an array") from None
-    if array.dtype.kind not in "biuf":
-        raise ValueError(f"{name} has dtype {array.dtype}; expected real numbers")
-    array = np.asarray(array, dtype=dtype, order="C")
-    return np.where(values.mask, np.nan, array).astype(dtype) if np.ma.is_masked(values) else array
+def numbers(
+    name: str, values: object, dtype: type = np.float64, *, missing: bool = True
+) -> np.ndarray:
+    """Floats, with NaN for entries that are masked or missing."""
+    return np.asarray(as_array(name, values, missing=missing), dtype=dtype, order="C")
 
 
 def vector(name: str, values: ArrayLike) -> np.ndarray:

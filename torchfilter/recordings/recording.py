@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from torchfilter.ops.arrays import Values, as_array
 from torchfilter.recordings import arrays
 
 _BLOCK = 4096
 
 
-@dataclass(frozen=True, init=False, eq=False)
+@dataclass(frozen=True, init=False, eq=False, repr=False)
 class Recording:
     """Spike counts and behaviour in bins of equal width.
 
@@ -35,7 +36,7 @@ class Recording:
 
     def __init__(
         self,
-        counts: ArrayLike,
+        counts: ArrayLike | Values,
         state: ArrayLike | None,
         dt: ArrayLike,
         *,
@@ -68,12 +69,14 @@ class Recording:
     def __len__(self) -> int:
         return len(self.counts)
 
+    def __repr__(self) -> str:
+        state = "no state" if self.state is None else f"state {list(self.state.shape)}"
+        return f"Recording(counts {list(self.counts.shape)}, {state}, dt={self.dt:g})"
+
     def __getitem__(self, bins: slice | np.ndarray) -> "Recording":
         """The bins of a slice, or of a mask `[T]`."""
-        if (
-            not (isinstance(bins, slice) and (bins.step or 1) > 0)
-            and np.asarray(bins).dtype != bool
-        ):
+        bins = bins if isinstance(bins, slice) else as_array("the mask of bins", bins)
+        if (bins.step or 1) < 0 if isinstance(bins, slice) else bins.dtype != bool:
             raise ValueError("a recording is indexed by a rising slice or by a mask of its bins")
         part, state = copy.copy(self), None if self.state is None else self.state[bins]
         vars(part).update(counts=self.counts[bins], state=state, times=self.times[bins])

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from torchfilter.ops.arrays import find_missing
 from torchfilter.recordings import arrays
 
 
@@ -60,6 +61,10 @@ def labelled_spikes(
     if len(when) != len(who):
         found = f"there are {len(when)} spike times and {len(who)} spike units"
         raise ValueError(f"{found}; expected one unit for each spike")
+    if (unlabelled := find_missing(labels).reshape(-1)).any():
+        for k in np.flatnonzero(unlabelled & ~np.isnan(when)):
+            raise ValueError(f"spike_units[{k}] is masked or missing; expected the id of a unit")
+        when, who = when[~unlabelled], who[~unlabelled]
     if who.dtype.kind == "f":
         arrays.forbid("spike_units", who, ~np.isfinite(who), "the id of a unit")
     distinct, index = np.unique(
