@@ -1,4 +1,4 @@
-"""Every Python example in the README and the docs runs. A page's blocks share their names."""
+"""Every example in the README and the docs runs, silently. A page's blocks share their names."""
 
 import re
 from pathlib import Path
@@ -16,6 +16,7 @@ def blocks(page):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem
 )
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_examples_run(page):
     names = {}
     for block in blocks(page):

@@ -36,13 +36,15 @@ SMALLER = {"steps": 12, "trials": 2, "burn_in": 2, "paths": 50, "points": 61, "s
 
 
 @pytest.mark.parametrize("name", config.bundled())
-def test_each_bundled_config_runs(name, tmp_path, capsys):
+def test_each_bundled_config_runs_without_a_warning(name, tmp_path, capsys):
     text = config.bundled()[name].read_text()
     for key, value in SMALLER.items():
         text = re.sub(rf"(?m)^{key} = .*$", f"{key} = {value}", text)
     (tmp_path / "small.toml").write_text(text.replace("points = 601", "points = 61"))
     assert main(["run", "small.toml", "--json"]) == 0
-    report = json.loads(capsys.readouterr().out)
+    printed = capsys.readouterr()
+    assert "warning" not in printed.err
+    report = json.loads(printed.out)
     assert report["rows"]
     assert all(row.get("failed", 0) == 0 for row in report["rows"])
     assert image.imread(f"{report['out']}/figure.png").std() > 0

@@ -139,6 +139,7 @@ def test_the_clock_advances_in_float32(subject, device):
     assert out.state.time.item() == pytest.approx(40_000.01, abs=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:.* failed first at step")
 def test_an_impossible_row_harms_no_other(subject, device):
     f, (y, call) = subject.build(device), subject.data(2, 4, device)
     if subject.observation == "counts":  # An event in no time at all.
@@ -160,6 +161,7 @@ def test_an_impossible_row_harms_no_other(subject, device):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.* failed first at step")
 def test_a_diverged_row_harms_no_other(subject, device):
     if subject.signal == "benes":
         pytest.skip("its terms are constants, which are checked on entry")
@@ -211,7 +213,8 @@ def test_keep_takes_functions_of_the_belief(subject, device):
 
 
 BAD_CALLS = {
-    r"y has shape \[3\]": lambda y, call: (y[0, :, 0], call),
+    r"y has shape \[1, 2, 3, 2\]": lambda y, call: (y[None], call),
+    r"y has 1 channels; expected 2": lambda y, call: (y[0, :, 0], {**call, "inputs": [0.0] * 3}),
     r"y has 3 channels; expected 2": lambda y, call: (torch.cat([y, y[..., :1]], -1), call),
     r"y\[0, 0, 0\] is inf": lambda y, call: (torch.full_like(y, math.inf), call),
     r"dt (is -0.1|is given)": lambda y, call: (y, {**call, "dt": -0.1}),

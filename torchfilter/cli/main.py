@@ -25,6 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warn = functools.cache(functools.partial(_say, "warning"))  # Each is said once.
             warnings.showwarning = lambda message, *_, **__: warn(str(message))
+            importlib.import_module("torchfilter.ops.memory").keep_temporaries()
             name = type(options).__name__.lower()
             getattr(importlib.import_module(f"torchfilter.cli.{name}"), name)(options)
     except (ValueError, OSError) as error:

@@ -10,6 +10,7 @@ from torchfilter.decoding import intervals
 from torchfilter.decoding.fitting.calibration import adjust
 from torchfilter.decoding.posteriors import Posterior
 from torchfilter.decoding.space import CELLS, Space
+from torchfilter.ops import display
 
 
 class Decoded(NamedTuple):
@@ -30,6 +31,9 @@ class Decoded(NamedTuple):
     upper: Tensor
     density: Tensor | None = None
     edges: Tensor | None = None
+
+    def __repr__(self) -> str:
+        return display.describe("Decoded", self._asdict())
 
     def numpy(self) -> "Decoded":
         """The same fields as NumPy arrays."""

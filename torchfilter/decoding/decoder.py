@@ -19,9 +19,10 @@ from torchfilter.decoding.fitting.training import Monitor, Training, TrainingRep
 from torchfilter.decoding.passes import Carries, Online, Pass
 from torchfilter.decoding.posteriors import HeldOut, Posterior
 from torchfilter.decoding.space import Period, Space, read_period
+from torchfilter.engine import doubts
 from torchfilter.engine.filter import Filter
 from torchfilter.models.component import Values
-from torchfilter.ops import checks, rows
+from torchfilter.ops import arrays, checks, rows, trials
 from torchfilter.ops.random import Generators
 from torchfilter.recordings import Recording, binning
 
@@ -97,6 +98,7 @@ class Decoder(nn.Module):
 
     # Fitting.
 
+    @doubts.gathered()
     def fit(
         self,
         recording: Recording,
@@ -166,6 +168,7 @@ class Decoder(nn.Module):
         return mean if spikes.ndim == 3 else mean[0]
 
     @torch.no_grad()
+    @doubts.gathered()
     def predict(
         self,
         recording: Recording | Values,
@@ -186,7 +189,7 @@ class Decoder(nn.Module):
             recording = Recording(recording, None, self.dt)
         recording = binning.widen(recording, self.dt)
         index = matching.columns(recording, self.units, self.count, self.active)
-        matching.compare_rates(recording, index, self.rates.cpu().numpy())
+        matching.compare_rates(recording, index, arrays.as_array("rates", self.rates))
         out = decoded.empty(self.space, recording.times, density)
         for bins, posterior in self._blocks(recording, index, smooth):
             for start in range(0, bins.stop - bins.start, _CHUNK):
@@ -247,7 +250,11 @@ class Decoder(nn.Module):
     def _read(self, counts: Values, leading: tuple[str, str]) -> Tensor:
         """The active units' counts. `leading` names the axes that may come before the units."""
         self._require_fit()
-        spikes = torch.as_tensor(counts).to(self.anchor)
+        if "T" in leading:
+            spikes = trials.read_series("counts", counts).values
+        else:
+            spikes = torch.atleast_1d(arrays.as_tensor("counts", counts, missing=True))
+        spikes = spikes.to(self.anchor)
         ranks = [len(axes.split()) + 1 for axes in leading]
         if spikes.ndim not in ranks or spikes.shape[-1] != self.count or not spikes.numel():
             shapes = " or ".join(f"[{axes}{', ' * bool(axes)}{self.count}]" for axes in leading)

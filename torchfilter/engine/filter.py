@@ -8,20 +8,20 @@ import torch
 from torch import Tensor
 
 from torchfilter.compiler.compilation import Compilation
-from torchfilter.engine import loop, online, smoothing
+from torchfilter.engine import loop, online, smoothing, watching
+from torchfilter.engine.arguments import read_call, read_forecast
 from torchfilter.engine.calls import make_call
-from torchfilter.engine.data import add_batch_axis, no_data, read_data
 from torchfilter.engine.paths import Explanation
 from torchfilter.engine.recursion import Held, Recursion
 from torchfilter.engine.result import FilterResult, Keep
 from torchfilter.engine.runners.scan import ParallelScan
 from torchfilter.engine.smoothing import Backward
 from torchfilter.engine.state import FilterState
-from torchfilter.engine.step import Call
-from torchfilter.models.component import Values
+from torchfilter.models.component import Values, adapt
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.ops import checks
-from torchfilter.ops.random import Generators, draw_keys
+from torchfilter.ops.arrays import as_tensor
+from torchfilter.ops.random import Generators
 
 # The filters to suggest for a model that another cannot serve.
 _LISTED: list[type[Recursion]] = []
@@ -46,8 +46,9 @@ class Filter(Recursion[Held]):
         model: The state-space model. Its parameters are this module's.
         substeps: Into how many parts to split each step of a continuous signal; by default, the
             model's number.
-        validate: Whether to check the values of arguments and parameters on each call. The
-            check makes an accelerator wait, once a call.
+        validate: Whether to check the values of arguments and parameters on each call, and to
+            warn of a result that is not to be trusted. An accelerator waits before and after the
+            time loop for that.
         checkpoint: Whether to recompute steps in the backward pass instead of storing them, so
             that memory grows as √T. The gradients are the same.
         truncate: Cut the gradient through the belief every so many steps.
@@ -97,7 +98,8 @@ class Filter(Recursion[Held]):
         """Filter a batch of sequences. The module, and any belief it holds, stays unchanged.
 
         Args:
-            y: `[B, T, L]`, or `[T, L]` for results without a batch axis. NaN means missing.
+            y: `[B, T, L]`, or a list of trials `[T, L]` of any lengths; or, for results without a
+                batch axis, `[T, L]` or one channel `[T]`. NaN or a mask means missing.
             dt: For a continuous signal, the length of each step: a number, `[T]` or `[B, T]`.
             inputs: `[B, T, ...]`, handed step by step to the functions that declare `u`.
             lengths: `[B]`: how many steps of each row are data. The rest is ignored.
@@ -132,7 +134,7 @@ class Filter(Recursion[Held]):
         if unknown := [name for name in options if name not in offered]:
             expected = ", ".join(offered) or "no options"
             raise ValueError(f"smooth got {unknown[0]!r}; expected {expected} for this filter")
-        job = self._backward(self.smoother(**options), generator, state_at)
+        job = smoothing.job(self.smoother(**options), generator, state_at)
         return self._apply_to(job, y, dt, inputs, lengths, state, generator, keep)
 
     def sample_paths(
@@ -149,7 +151,7 @@ class Filter(Recursion[Held]):
         """Whole paths `[B, num_paths, T, D]` from the posterior. They carry no gradient."""
         backward = self.path_sampler(checks.require_count("num_paths", num_paths))
         with torch.no_grad():
-            job = self._backward(backward, generator, paths=True)
+            job = smoothing.job(backward, generator, paths=True)
             out = self._apply_to(job, y, dt, inputs, lengths, state, generator, None)
         return out.particles.transpose(-3, -2)
 
@@ -167,12 +169,9 @@ class Filter(Recursion[Held]):
 
         For finite states and grids this solves the master and Fokker-Planck equations.
         """
-        batch = 1 if inputs is None else len(torch.as_tensor(inputs))
-        batch = len(state.time) if isinstance(state, FilterState) else batch
-        y = no_data(self.model, state, batch, checks.require_count("steps", steps, minimum=0))
         with self._full_precision():
-            data = read_data(self.model, y, dt, inputs, None, self.validate)
-            return loop.run(make_call(self, data, state, generator, keep, correct=False))
+            data = read_forecast(self.model, state, steps, dt, inputs, self.validate)
+            return watching.run(loop.run, self, data, state, generator, keep, correct=False)[0]
 
     def explain(
         self,
@@ -190,11 +189,12 @@ class Filter(Recursion[Held]):
         It tries the first step, so a compiled filter compiles now and not in the call. The module
         and all generators stay as they were. A failed step can still send a sweep to a slower path.
         """
-        y, inputs, _ = add_batch_axis(y, inputs)
-        buffers = [(x, x.clone()) for x in self.model.buffers() if x.is_contiguous()]
+        adapt(self)
+        dense = [x for x in self.model.buffers() if x.layout == torch.strided]
+        buffers = [(x, x.clone()) for x in dense if x.is_contiguous()]
         devices = [self.model.anchor.device] * self.model.anchor.is_cuda
         with torch.random.fork_rng(devices), self._full_precision():
-            data = read_data(self.model, y, dt, inputs, lengths, self.validate)
+            data, _ = read_call(self.model, y, dt, inputs, lengths, self.validate)
             path = loop.explain(make_call(self, data, state, None, keep))
         for buffer, before in buffers:  # Such as a BatchNorm's statistics.
             buffer.data.copy_(before.detach())
@@ -204,7 +204,10 @@ class Filter(Recursion[Held]):
         self, batch: int = 1, *, time: Values | None = None, generator: Generators = None
     ) -> None:
         """Hold the initial belief for `batch` rows in the module's buffers."""
+        adapt(self)
+        time = None if time is None else as_tensor("time", time, torch.float64)
         self.state = self.initial_state(batch, time=time, generator=generator)
+        online.forget(self)
 
     @property
     def state(self) -> FilterState | None:
@@ -281,26 +284,9 @@ class Filter(Recursion[Held]):
         """The backward pass for `sample_paths`, whose view is `count` states a row."""
         raise ValueError(f"{type(self).__name__} cannot sample paths")
 
-    def _backward(
-        self,
-        backward: Backward,
-        generator: Generators,
-        state_at: int | None = None,
-        paths: bool = False,
-    ) -> Callable[[Call], FilterResult]:
-        def job(call: Call) -> FilterResult:
-            (batch, steps), device = call.data.y.shape[:2], call.data.y.device
-            if state_at is not None and checks.require_count("state_at", state_at, 0) > steps:
-                raise ValueError(f"state_at is {state_at}; expected at most {steps}, the steps")
-            key = draw_keys(1, batch, generator, device) if backward.stochastic else None
-            plan = call.plan._replace(keep=(("particles", "particles"),)) if paths else call.plan
-            return smoothing.run(call._replace(plan=plan, state_at=state_at), backward, key)
-
-        return job
-
     def _apply_to(
         self,
-        job: Callable[[Call], FilterResult],
+        job: watching.Job,
         y: Values,
         dt: Values | None,
         inputs: Values | None,
@@ -313,10 +299,9 @@ class Filter(Recursion[Held]):
             # An enclosing `torch.compile` would unroll T steps, and again for every new T.
             outside = torch.compiler.disable(Filter._apply_to)
             return outside(self, job, y, dt, inputs, lengths, state, generator, keep)
-        y, inputs, single = add_batch_axis(y, inputs)
         with self._full_precision():
-            data = read_data(self.model, y, dt, inputs, lengths, self.validate)
-            result = job(make_call(self, data, state, generator, keep))
+            data, single = read_call(self.model, y, dt, inputs, lengths, self.validate)
+            result, _ = watching.run(job, self, data, state, generator, keep)
         return result.select(0) if single else result
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:

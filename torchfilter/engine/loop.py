@@ -7,44 +7,51 @@ import math
 import torch
 from torch import Tensor
 
-from torchfilter.engine import paths
+from torchfilter.engine import doubts, paths
 from torchfilter.engine.data import window
 from torchfilter.engine.plan import Record
 from torchfilter.engine.result import BELIEF, Chunks, FilterResult, name_kept
 from torchfilter.engine.runners.base import Runner
 from torchfilter.engine.state import FilterState
 from torchfilter.engine.step import Call, summarise
-from torchfilter.ops import memory
+from torchfilter.ops import precision
 from torchfilter.ops.rows import has_values, map_fields, pick, pick_fields
 
 
 def run(call: Call) -> FilterResult:
     """Filter the call's data from its state."""
-    f, watched = call.f, call.f.watch(call.plan.keep, call.data.y)
-    call = call._replace(plan=call.plan._replace(keep=(*call.plan.keep, *watched)))
-    if has_values(call.data.y):
-        memory.keep_temporaries()
+    f, call = call.f, _watched(asked := call)
     (state, record), _ = paths.take(call, functools.partial(_run_chunks, call))
     failed = record.log_likelihood == -math.inf
     trains = any(x.requires_grad for x in record.columns)
     if f.validate and trains and has_values(failed) and failed.any():
         state, record = _around_failures(call, state, record)
     dtype = f.model.anchor.dtype
-    mean, variance, steps = (x.to(dtype) for x in record[:3])
-    total = record.log_likelihood.sum(1, dtype=torch.float64).to(dtype)
+    mean, variance = record.mean.to(dtype), record.variance.to(dtype)
+    steps = record.log_likelihood.to(precision.working(dtype))
+    total = record.log_likelihood.sum(1, dtype=torch.float64).to(steps.dtype)
     kept = name_kept(call.plan.keep, record.kept, dtype)
     if BELIEF + f.belief_type._fields[0] in kept:
         kept["belief"] = f.belief_type(*[kept.pop(BELIEF + k) for k in f.belief_type._fields])
-    if watched:
-        f.review({name: kept.pop(name) for name, _ in watched})
+    watched = {name: kept.pop(name) for name, _ in call.plan.keep[len(asked.plan.keep) :]}
     # Flagged anew, as a finite float64 may overflow in float32.
-    return FilterResult(mean, variance, total, steps, steps == -math.inf, state, kept)
+    out = FilterResult(mean, variance, total, steps, steps == -math.inf, state, kept)
+    doubts.examine(f, out, watched.pop(doubts.PEAK, None))
+    if watched:
+        f.review(watched)
+    return out
+
+
+def _watched(call: Call) -> Call:
+    """With the requests whose records say if the result can be trusted."""
+    f, keep, y = call.f, call.plan.keep, call.data.y
+    keep = (*keep, *f.watch(keep, y), *doubts.requests(f, y))
+    return call._replace(plan=call.plan._replace(keep=keep))
 
 
 def explain(call: Call) -> paths.Explanation:
     """Choose for the whole call, and take its first step, which shows if it can be compiled."""
-    keep = (*call.plan.keep, *call.f.watch(call.plan.keep, call.data.y))
-    call = call._replace(plan=call.plan._replace(keep=keep))
+    call = _watched(call)
     first = call._replace(data=window(call.data, 0, 1))
     return paths.take(call, functools.partial(_run_chunks, first), quiet=True)[1]
 

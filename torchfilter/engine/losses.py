@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfilter.engine.data import as_exact, read_lengths
+from torchfilter.engine.arguments import read_lengths, read_states
 from torchfilter.engine.recursion import Recursion
 from torchfilter.engine.result import FilterResult
 from torchfilter.models.component import Values
-from torchfilter.ops import checks, rows
+from torchfilter.ops import arrays, checks, rows
 
 
 def _mean(values: Tensor, scored: Tensor, lengths: Values | None) -> Tensor:
@@ -43,12 +43,10 @@ def belief_log_density(
     if "belief" not in out.kept:
         raise ValueError("out holds no beliefs; expected the result of a call with keep='belief'")
     like = out.belief[0]
-    truth = as_exact(x).to(like)
-    if truth.shape != out.mean.shape:
-        raise checks.shape_error("x", truth, f"{list(out.mean.shape)}, as the result's mean has")
-    width = (
-        None if bandwidth is None else torch.as_tensor(bandwidth).to(like).expand(truth.shape[-1])
-    )
+    truth = read_states(x, out.mean.shape).to(like)
+    width = None
+    if bandwidth is not None:
+        width = arrays.as_tensor("bandwidth", bandwidth).to(like).expand(truth.shape[-1])
     if width is not None and f.validate:
         checks.require_positive("bandwidth", width)
     known = truth.isfinite().all(-1)
@@ -60,7 +58,7 @@ def belief_log_density(
         return out.step_log_likelihood
     with f._full_precision():
         density = torch.func.vmap(lambda b, at: f.log_density(b, at, width), 1, 1)(belief, truth)
-    return torch.where(known, density.reshape(known.shape), 0.0).to(out.mean.dtype)
+    return torch.where(known, density.reshape(known.shape), 0.0).to(out.log_likelihood.dtype)
 
 
 def state_loss(
@@ -72,5 +70,6 @@ def state_loss(
     bandwidth: Values | None = None,
 ) -> Tensor:
     """The negative of `belief_log_density`, in nats a labelled step."""
-    density = belief_log_density(f, out, x, bandwidth=bandwidth)
-    return _mean(-density, as_exact(x).isfinite().all(-1).to(density.device), lengths)
+    truth = read_states(x, out.mean.shape)
+    density = belief_log_density(f, out, truth, bandwidth=bandwidth)
+    return _mean(-density, truth.isfinite().all(-1).to(density.device), lengths)

@@ -4,19 +4,18 @@ Under the reference measure the data do not depend on the state: dY is pure nois
 come at a fixed rate.
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from torchfilter.compiler import trees
+from torchfilter.engine import arguments
 from torchfilter.engine import data as data_module
-from torchfilter.models.component import Values
+from torchfilter.models.component import Values, adapt
 from torchfilter.models.observations import GaussianObservation
 from torchfilter.models.point_process import PoissonObservation
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.timeline import make_stage
-from torchfilter.ops import checks, gaussian, poisson
+from torchfilter.ops import arrays, checks, gaussian, poisson, precision, sums
 
 
 def log_radon_nikodym(
@@ -34,7 +33,7 @@ def log_radon_nikodym(
     With Gaussian noise, log L = ∫ h' Sy⁻¹ dY - ½ h' Sy⁻¹ h dt. With Poisson noise,
     log L = Σ ∫ log(h / r) dN - (h - r) dt, where r is `reference_rate`: a number or `[L]`.
     """
-    return _accumulate(model, torch.as_tensor(x), y, dt, inputs, lengths, reference_rate)
+    return _accumulate(model, x, y, dt, inputs, lengths, reference_rate)
 
 
 def reference_log_likelihood(
@@ -55,15 +54,15 @@ def reference_log_likelihood(
 
 def _accumulate(
     model: StateSpaceModel,
-    x: Tensor | None,
+    x: Values | None,
     y: Values,
-    dt: Any,
-    inputs: Any,
-    lengths: Any,
+    dt: Values | None,
+    inputs: Values | None,
+    lengths: Values | None,
     reference_rate: Values,
 ) -> Tensor:
     """Σ log p(y | x) - log q(y), where the first term is left out if there is no `x`."""
-    observation, like = model.observation, model.anchor
+    observation, like = model.observation, precision.widen(model.anchor)
     counts = isinstance(observation, PoissonObservation)
     if not (
         counts
@@ -75,17 +74,17 @@ def _accumulate(
             f"the model's {type(observation).__name__} has no reference measure; expected Poisson "
             "counts, or Gaussian noise that does not depend on the state"
         )
-    y, inputs, single = data_module.add_batch_axis(y, inputs)
-    data = data_module.read_data(model, y, dt, inputs, lengths, validate=True)
-    rate = torch.as_tensor(reference_rate, dtype=like.dtype, device=like.device)
+    adapt(model)
+    data, single = arguments.read_call(model, y, dt, inputs, lengths, validate=True)
+    y, rate = data.y, arrays.as_tensor("reference_rate", reference_rate).to(like)
     if rate.shape not in ((), y.shape[-1:]):
         raise checks.shape_error("reference_rate", rate, f"a number or [{y.shape[-1]}]")
     checks.require_positive("reference_rate", rate)
     rate = rate.expand(1, 1, y.shape[-1])
     if x is not None:
-        if (x := x[None] if single else x).shape != (*y.shape[:2], model.state_size):
-            raise checks.shape_error("x", x, f"{[*y.shape[:2], model.state_size]}, a state a step")
-        x = x.to(like) if data.active is None else data_module.repeat_last(x.to(like), data.active)
+        shape = (*y.shape[:2], model.state_size)
+        x = arguments.read_states(x, shape[single:]).to(like).reshape(shape)
+        x = x if data.active is None else arguments.repeat_last(x, data.active)
         checks.require_finite("x", x)
     terms = [like.new_zeros(len(y), 0)]
     if y.shape[1]:
@@ -104,5 +103,5 @@ def _accumulate(
             terms.append(
                 term if x is None else term + observation.log_prob(x[:, k, None], frame.y, step)
             )
-    total = torch.cat(terms, dim=1).cumsum(1, dtype=torch.float64).to(like.dtype)
+    total = sums.running(torch.cat(terms, dim=1).double()).to(like.dtype)
     return total[0] if single else total

@@ -5,19 +5,22 @@ beside them instead, and still follows `.to()`: `DistributedDataParallel` copies
 rank 0 on each forward pass.
 """
 
+import weakref
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchfilter.engine import loop
-from torchfilter.engine.calls import make_call
-from torchfilter.engine.data import read_step
+from torchfilter.engine import doubts, loop, watching
+from torchfilter.engine.arguments import read_step
 from torchfilter.engine.recursion import Recursion
 from torchfilter.engine.result import FilterResult, Keep
 from torchfilter.engine.state import FilterState
 from torchfilter.models.component import Values
 from torchfilter.ops.random import Generators
+
+# Kept beside the modules, so that a copy or a pickle starts afresh.
+_STREAMS: weakref.WeakKeyDictionary[Recursion, doubts.Stream] = weakref.WeakKeyDictionary()
 
 
 class Pending(NamedTuple):
@@ -51,6 +54,11 @@ def hold(f: Recursion, state: FilterState | None) -> None:
     f._buffers.update(dict.fromkeys(held) if grouped else held)
 
 
+def forget(f: Recursion) -> None:
+    """Count steps from 0 again, and let each doubt be told again."""
+    _STREAMS.pop(f, None)
+
+
 def advance(
     f: Recursion,
     y: Values | None,
@@ -67,12 +75,16 @@ def advance(
         raise ValueError("the filter holds no belief; call reset(batch) first")
     last = Pending() if predict else Pending(*f._pending or ())
     dt, inputs = last.dt if dt is None else dt, last.inputs if inputs is None else inputs
+    stream = _STREAMS.get(f) or _STREAMS.setdefault(f, doubts.Stream())
     with f._full_precision():
         data, single = read_step(f.model, held, y, dt, inputs, f.validate)
         data = data._replace(keys=None if last.keys is None else last.keys.to(held.time.device))
         start = held if predict else held._replace(time=held.time - data.dt.reshape(-1))
-        call = make_call(f, data, start, generator, keep, predict, y is not None)
-        result = loop.run(call)
+        given = (f, data, start, generator, keep)
+        result, call = watching.run(
+            loop.run, *given, predict=predict, correct=y is not None, stream=stream
+        )
+    stream.steps += y is not None
     time = result.state.time if predict else held.time
     history = held.history if y is None else result.state.history
     hold(f, state := FilterState(result.state.belief, time, history))

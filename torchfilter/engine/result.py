@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchfilter.compiler.trees import is_plain, map_tensors
 from torchfilter.engine.state import FilterState, View
-from torchfilter.ops import memory
+from torchfilter.ops import display, memory, precision
 
 Summary = Callable[[Any], Tensor]
 Keep = str | Summary | Iterable[str | Summary] | Mapping[str, str | Summary] | None
@@ -56,6 +56,10 @@ class FilterResult(NamedTuple):
             raise AttributeError(f"the result has no {name!r}; ask for it with keep=[{name!r}]")
         return self.kept[name]
 
+    def __repr__(self) -> str:
+        fields = {name: x for name, x in self._asdict().items() if name != "kept"}
+        return display.describe("FilterResult", fields | self.kept)
+
     def select(self, axis: int) -> "FilterResult":
         """Drop the batch axis (0) or the time axis (1), which has length 1."""
         total = self.log_likelihood[0] if axis == 0 else self.log_likelihood
@@ -102,11 +106,13 @@ def belief_requests(fields: Sequence[str]) -> Requests:
 
 
 def name_kept(keep: Requests, columns: Sequence[Tensor], dtype: torch.dtype) -> dict[str, Any]:
-    """Floats take the module's `dtype`, but for the belief's own fields."""
-    return {
-        name: x.to(dtype) if x.is_floating_point() and not name.startswith(BELIEF) else x
-        for (name, _), x in zip(keep, columns, strict=True)
-    }
+    """Floats take the module's `dtype`, but for the belief's own; weights keep at least float32."""
+    named = {}
+    for (name, what), x in zip(keep, columns, strict=True):
+        weights = isinstance(what, str) and what in _FIELDS and what != "particles"
+        cast = x.is_floating_point() and not name.startswith(BELIEF)
+        named[name] = x.to(precision.working(dtype) if weights else dtype) if cast else x
+    return named
 
 
 def _name(fn: Summary) -> str:

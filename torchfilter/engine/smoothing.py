@@ -27,7 +27,8 @@ from torchfilter.engine.runners.sweep import Sweep
 from torchfilter.engine.step import Call, make_steps
 from torchfilter.models.noise import Noise
 from torchfilter.models.step import Step
-from torchfilter.ops import rows
+from torchfilter.ops import checks, rows
+from torchfilter.ops.random import Generators, draw_keys
 
 _BACKWARD_STREAM = 2**22
 # The steps of the signal that lead to step k, with the noise that the filter had.
@@ -58,6 +59,22 @@ class Backward:
         return carry
 
 
+def job(
+    backward: Backward, generator: Generators, state_at: int | None = None, paths: bool = False
+) -> Callable[[Call], FilterResult]:
+    """What to do with a call in order to smooth it, or to keep whole `paths`."""
+
+    def smooth(call: Call) -> FilterResult:
+        (batch, steps), device = call.data.y.shape[:2], call.data.y.device
+        if state_at is not None and checks.require_count("state_at", state_at, 0) > steps:
+            raise ValueError(f"state_at is {state_at}; expected at most {steps}, the steps")
+        key = draw_keys(1, batch, generator, device) if backward.stochastic else None
+        plan = call.plan._replace(keep=(("particles", "particles"),)) if paths else call.plan
+        return run(call._replace(plan=plan, state_at=state_at), backward, key)
+
+    return smooth
+
+
 def run(call: Call, backward: Backward, key: Tensor | None) -> FilterResult:
     """Filter, and then go back through the stored beliefs."""
     f, asked = call.f, call.plan.keep
@@ -74,7 +91,7 @@ def run(call: Call, backward: Backward, key: Tensor | None) -> FilterResult:
         stored = (*belief_requests(f.belief_type._fields), (HELD, HELD)) if beliefs else ()
         return loop.run(call._replace(plan=call.plan._replace(keep=(*early, *stored))))
 
-    def job(runner: Runner) -> tuple[FilterResult, Sequence[Tensor]]:
+    def both_ways(runner: Runner) -> tuple[FilterResult, Sequence[Tensor]]:
         if isinstance(runner, Stepwise):
             return filtered(True), _step_back(back, runner, backward, filtered(True), key)
         if not (isinstance(runner, Sweep) and backward.exact):
@@ -83,7 +100,7 @@ def run(call: Call, backward: Backward, key: Tensor | None) -> FilterResult:
             raise Declined("a step failed")
         return out, runner.smooth(_turn(out.mean), lambda: rows.map_fields(_turn, out.belief))
 
-    (out, record), _ = paths.take(back, job, smoother=True)
+    (out, record), _ = paths.take(back, both_ways, smoother=True)
     mean, variance, *columns = (_turn(x)[:, : call.data.y.shape[1]] for x in record)
     broken = ~mean.sum(-1).isfinite()
     if f.validate and rows.has_values(broken) and (broken.any(1) & ~out.failed.any(1)).any():

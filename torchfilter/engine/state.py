@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
+from torchfilter.ops import display
 from torchfilter.ops.rows import map_fields
 
 
@@ -50,6 +51,9 @@ class FilterState(NamedTuple):
         if name.startswith("_"):
             raise AttributeError(name)
         return getattr(self.belief, name)
+
+    def __repr__(self) -> str:
+        return display.describe("FilterState", self._asdict())
 
     def detach(self) -> "FilterState":
         """The same state, cut off from the graph that produced it."""

@@ -3,29 +3,34 @@
 import torch
 from torch import Tensor
 
-from torchfilter.models.component import Term
+from torchfilter.models.component import Term, as_floats, matrix_layout
 from torchfilter.models.signals import Signal
 from torchfilter.models.step import Step
-from torchfilter.ops import checks, discretise, gaussian, logspace, random
+from torchfilter.ops import checks, discretise, gaussian, logspace, random, rows, sparse
+from torchfilter.ops.sparse import SparseMatrix
 
 
 class Chain(Signal):
-    """A finite-state signal. `prepare` gives the step's transition matrix, `[B or 1, 1, K, K]`."""
+    """A finite-state signal.
 
-    def _square(self, name: str, step: Step) -> Tensor:
-        matrix = self.linear_map(name, step)
-        checks.require_square(name, matrix)
-        return matrix
+    `prepare` gives the step's transition matrix: `[B or 1, 1, K, K]`, or its entries if sparse.
+    """
+
+    def transition_terms(self, size: int, step: Step) -> Tensor | SparseMatrix:
+        terms = step.terms
+        if (found := terms.size if isinstance(terms, SparseMatrix) else terms.shape[-1]) != size:
+            raise ValueError(f"the signal has {found} states; expected {size}, as initial has")
+        return terms
 
     def transition_matrix(self, size: int, step: Step) -> Tensor:
-        if step.terms.shape[-1] != size:
-            found = step.terms.shape[-1]
-            raise ValueError(f"the signal has {found} states; expected {size}, as initial has")
-        return step.terms
+        terms = self.transition_terms(size, step)
+        return terms.dense()[None, None] if isinstance(terms, SparseMatrix) else terms
 
     def next_probs(self, x: Tensor, step: Step) -> Tensor:
         """The law of the next state, `[B, N, K]`."""
-        return gaussian.transform(self.transition_matrix(x.shape[-1], step).mT, x)
+        if isinstance(terms := self.transition_terms(x.shape[-1], step), SparseMatrix):
+            return sparse.multiply(x, terms)
+        return gaussian.transform(terms.mT, x)
 
     def sample(self, x: Tensor, step: Step) -> Tensor:
         index = random.categorical(self.next_probs(x, step), step.noise.uniform(x[..., :1]))
@@ -36,15 +41,20 @@ class Chain(Signal):
 
     def sample_weighted(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor | None]:
         moved = self.sample(x, step)
-        if not step.terms.requires_grad:
+        terms = step.terms
+        if not (terms.values if isinstance(terms, SparseMatrix) else terms).requires_grad:
             return moved, None
         return moved, logspace.score(self.log_prob(moved, x, step))
 
 
 class MarkovChain(Chain):
-    """A discrete-time chain: `transition[i, j]` is the probability of going from i to j."""
+    """A discrete-time chain: `transition[i, j]` is the probability of going from i to j.
+
+    A sparse matrix, torch's or SciPy's, stays sparse, and a step then costs what its entries do.
+    """
 
     homogeneous = True
+    _sparse = ("transition",)
 
     def __init__(self, transition: Term) -> None:
         super().__init__()
@@ -52,12 +62,38 @@ class MarkovChain(Chain):
         self.check()
 
     def check(self) -> None:
-        if (transition := self.known("transition")) is not None:
-            checks.require_square("transition", transition)
-            checks.require_probabilities("transition", transition)
+        if (transition := self.known("transition")) is None:
+            return
+        checks.require_square("transition", transition)
+        if not (_is_large_and_sparse(transition) and rows.has_values(transition)):
+            checks.require_probabilities("transition", as_floats("transition", transition))
+            return
+        sources, targets, values, size = SparseMatrix.of(transition)
+        for k in (~(values.isfinite() & (values >= 0))).nonzero()[:1, 0]:
+            place = f"transition[{sources[k]}, {targets[k]}]"
+            checks.require_nonnegative(place, values[k])
+        totals = values.new_zeros(size).index_add(0, sources, values)
+        checks.require_probabilities("transition", totals[:, None])
 
-    def prepare(self, step: Step) -> Tensor:
-        return self._square("transition", step)
+    def prepare(self, step: Step) -> Tensor | SparseMatrix:
+        value = self.call("transition", step)
+        if not _is_large_and_sparse(value):
+            return _square("transition", self._as_result("transition", value, step))
+        checks.require_square("transition", value)
+        matrix = SparseMatrix.of(value.to(step.dt.device))
+        return matrix._replace(values=matrix.values.to(step.dt))
+
+
+def _is_large_and_sparse(value: object) -> bool:
+    """A few states are summed in logs, which is as cheap and has no limit on its range."""
+    if not isinstance(value, Tensor) or value.layout == torch.strided:
+        return False
+    return value.ndim == 2 and len(value) > logspace.FEW_STATES
+
+
+def _square(name: str, value: Tensor) -> Tensor:
+    checks.require_square(name, matrix := matrix_layout(name, value))
+    return matrix
 
 
 class ContinuousMarkovChain(Chain):
@@ -87,4 +123,5 @@ class ContinuousMarkovChain(Chain):
             checks.forbid("the row sum of rates", sums, wrong, "0, or else a diagonal of zeros")
 
     def prepare(self, step: Step) -> Tensor:
-        return discretise.chain_transition(self._square("rates", step), step.dt[..., None])
+        rates = _square("rates", self.evaluate("rates", step))
+        return discretise.chain_transition(rates, step.dt[..., None])

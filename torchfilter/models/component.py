@@ -1,18 +1,17 @@
 """How the parts of a model hold and evaluate what the user gave them."""
 
 import inspect
-from collections.abc import Callable, Iterator, Sequence
-from numbers import Real
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ClassVar, NamedTuple, Self
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchfilter.models.layers import Adapter, find_adapter
 from torchfilter.models.step import Step
-from torchfilter.ops import checks
+from torchfilter.ops import arrays, checks, precision
+from torchfilter.ops.arrays import Values as Values
 
-Values = float | Sequence[Any] | np.ndarray | Tensor
 Term = Values | Callable[..., Any]
 
 _CONTEXT = ("t", "u", "history", "dt", "observed")
@@ -42,14 +41,9 @@ def read_signature(fn: Callable[..., Any]) -> Signature:
     )
 
 
-def as_floats(name: str, value: Any) -> Tensor:
+def as_floats(name: str, value: object, sparse: bool = False) -> Tensor:
     """`value` as a floating-point tensor. A tensor that already is one is not copied."""
-    try:
-        tensor = torch.as_tensor(value)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(
-            f"{name} is a {type(value).__name__}; expected numbers ({error})"
-        ) from None
+    tensor = arrays.as_tensor(name, value, exact=False, sparse=sparse)
     return tensor if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())
 
 
@@ -62,6 +56,10 @@ class Component(nn.Module):
     """
 
     homogeneous: ClassVar[bool] = False
+    # The terms that stay sparse if they are given so. Any other is made dense.
+    _sparse: ClassVar[tuple[str, ...]] = ()
+    # For the few functions that cannot be called as they are. It is replaced, never changed.
+    _adapters: Mapping[str, Adapter] = {}
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -86,11 +84,32 @@ class Component(nn.Module):
         self._signatures[name] = read_signature(value) if callable(value) else None
         if value is None or callable(value) or isinstance(value, nn.Parameter):
             super().__setattr__(name, value)
-        elif isinstance(value, Real):
+        elif arrays.is_number(value):
             # A Python number stays one, so that it is exact in whatever dtype comes later.
             super().__setattr__(name, float(value))  # type: ignore[arg-type]
         else:
-            self.register_buffer(name, as_floats(name, value))
+            self.register_buffer(name, as_floats(name, value, name in self._sparse))
+        self._adapt()
+
+    def _adapt(self) -> None:
+        functions = [name for name, signature in self._signatures.items() if signature]
+        found = {name: a for name in functions if (a := find_adapter(getattr(self, name)))}
+        if found != self._adapters:
+            self._adapters = found
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Constants are not halved with a network: probabilities would no longer sum to 1."""
+        before = dict(self._buffers)
+        super()._apply(fn, recurse)
+        for name, old in before.items():
+            new = self._buffers[name]
+            if old is not None and new is not None and new.dtype in precision.HALVES:
+                self._buffers[name] = old.to(new.device, torch.float32)
+        self._adapt()
+        return self
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: x for name, x in super().__getstate__().items() if name != "_adapters"}
 
     def asks_for(self, *context: str) -> bool:
         """Whether any term is a function that declares one of these arguments."""
@@ -117,7 +136,8 @@ class Component(nn.Module):
         yield self.homogeneous or None
         for name, signature in self._signatures.items():
             if (value := getattr(self, name)) is None or signature is None:
-                yield name if value is None else value
+                dense = getattr(value, "layout", torch.strided) == torch.strided
+                yield name if value is None else value if dense else None
             elif vars(type(value)).get("constant"):
                 yield from (*value.parameters(), *value.buffers())
             else:
@@ -134,16 +154,21 @@ class Component(nn.Module):
         if isinstance(value, float):
             return torch.tensor(value, dtype=torch.float64, device="cpu")
         with torch.no_grad():
-            return as_floats(name, value() if signature else value).detach()
+            if signature:
+                adapter = self._adapters.get(name)
+                value = value() if adapter is None else adapter.call(value, (), {})
+            return as_floats(name, value, name in self._sparse).detach()
 
     def evaluate(self, name: str, step: Step, *arguments: Tensor) -> Tensor:
         """A term's value at this step, in the step's dtype. `arguments` start with the state."""
-        value = self.call(name, step, *arguments)
+        return self._as_result(name, self.call(name, step, *arguments), step)
+
+    def _as_result(self, name: str, value: object, step: Step) -> Tensor:
         if isinstance(value, (int, float)):
             return step.dt.new_full((), value)
         if not isinstance(value, Tensor):
             raise ValueError(f"{name} returned a {type(value).__name__}; expected a tensor")
-        return value.to(step.dt)
+        return (value if value.layout == torch.strided else value.to_dense()).to(step.dt)
 
     def call(self, name: str, step: Step, *arguments: Tensor) -> Any:
         """Call a term with the fields of `step` that it declares; a constant is returned as is."""
@@ -158,10 +183,12 @@ class Component(nn.Module):
                 cure = "pass inputs= to the call" if key == "u" else "it is not available here"
                 raise ValueError(f"{name} declares `{key}`, but there is none: {cure}")
         if not signature.takes_state:
-            return value(**context)
-        if "u" in context:
+            arguments = ()
+        elif "u" in context:
             # With the leading axes of x, u can be concatenated to it as well as added.
             context["u"] = step.u.expand(-1, arguments[0].shape[1], *step.u.shape[2:])
+        if name in self._adapters:
+            return self._adapters[name].call(value, arguments, context)
         return value(*arguments, **context)
 
     def vector(self, name: str, step: Step, x: Tensor | None = None) -> Tensor:
@@ -182,10 +209,7 @@ class Component(nn.Module):
 
     def linear_map(self, name: str, step: Step) -> Tensor:
         """A term as matrices `[B or 1, 1, rows, columns]`; a number is a 1 × 1 matrix."""
-        value = self.evaluate(name, step)
-        if value.ndim == 1 or any(size != 1 for size in value.shape[1:-2]):
-            raise checks.shape_error(name, value, "a matrix, or [B, rows, columns]")
-        return value.reshape(-1, 1, *(value.shape[-2:] or (1, 1)))
+        return matrix_layout(name, self.evaluate(name, step))
 
     def covariance(self, name: str, step: Step, x: Tensor | None = None) -> Tensor:
         """A term as a covariance in the layouts of `ops.gaussian`."""
@@ -213,6 +237,19 @@ class Component(nn.Module):
             checks.require_positive(name, value)
         else:
             checks.require_nonnegative(name, value)
+
+
+def adapt(module: nn.Module) -> None:
+    """Look again at the functions in `module`, whose layers may have come or changed since."""
+    for part in module.modules():
+        if isinstance(part, Component):
+            part._adapt()
+
+
+def matrix_layout(name: str, value: Tensor) -> Tensor:
+    if value.ndim == 1 or any(size != 1 for size in value.shape[1:-2]):
+        raise checks.shape_error(name, value, "a matrix, or [B, rows, columns]")
+    return value.reshape(-1, 1, *(value.shape[-2:] or (1, 1)))
 
 
 def covariance_layout(name: str, value: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfilter.models.chains import ContinuousMarkovChain, MarkovChain
-from torchfilter.models.component import Values, as_floats
+from torchfilter.models.component import Values, adapt, as_floats
 from torchfilter.models.grid import Bounds, chain_on_grid, make_lattice
 from torchfilter.models.signals import Signal
 from torchfilter.models.step import Step
@@ -47,6 +47,7 @@ def apply_generator(
     For a jump-diffusion, Aφ = f·∇φ + ½ tr(G G' ∇²φ) + Σ λ (φ(x + J) - φ(x)), by autograd. For a
     chain, Aφ(i) = Σ_j Q_ij φ(j) on one-hot states, where Q is T - I in discrete time.
     """
+    adapt(signal)
     x = as_floats("x", x)
     if not x.ndim:
         raise checks.shape_error("x", x, "[..., D]")
@@ -90,6 +91,7 @@ def apply_adjoint(
     as in `GridFilter`, and the result is that filter's Markov chain, so it sums to 0. The axes in
     `angles` wrap.
     """
+    adapt(signal)
     p = as_floats("density", density)
     step = _context(p, t, u, signal.continuous)
     if (matrix := _chain_generator(signal, step)) is not None:

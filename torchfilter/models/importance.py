@@ -10,7 +10,7 @@ from torch.distributions import Distribution
 
 from torchfilter.models.initial import log_prob_anywhere
 from torchfilter.models.noise import Noise
-from torchfilter.ops import checks, logspace
+from torchfilter.ops import checks, display, logspace
 from torchfilter.ops.random import draw_keys
 
 
@@ -19,6 +19,9 @@ class ImportanceSample(NamedTuple):
 
     samples: Tensor
     log_ratios: Tensor
+
+    def __repr__(self) -> str:
+        return display.describe("ImportanceSample", self._asdict())
 
     @property
     def weights(self) -> Tensor:

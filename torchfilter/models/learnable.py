@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchfilter.models.component import Values, as_floats
 from torchfilter.ops import checks
+from torchfilter.ops.precision import widen
 
 # exp of twice this is still a normal float32 number, and so is its square.
 _LOG_SCALE_LIMIT = 21.0
@@ -42,7 +43,7 @@ class Covariance(nn.Module):
         self.log_scale = nn.Parameter(scale.log())
 
     def forward(self) -> Tensor:
-        scale = self.log_scale.clamp(-_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT).exp()
+        scale = widen(self.log_scale).clamp(-_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT).exp()
         if self.lower is None:
             return scale.square()
         factor = scale[:, None] * self.lower.tril(-1) + torch.diag(scale)
@@ -63,7 +64,7 @@ class Positive(nn.Module):
         self.log_value = nn.Parameter(torch.where(value > 0, value, 1.0).log())
 
     def forward(self) -> Tensor:
-        return self.log_value.exp() * self.support
+        return widen(self.log_value).exp() * self.support
 
 
 class Probabilities(Positive):
@@ -76,4 +77,4 @@ class Probabilities(Positive):
         super().__init__(initial_value)
 
     def forward(self) -> Tensor:
-        return self.log_value.masked_fill(~self.support, -torch.inf).softmax(-1)
+        return widen(self.log_value).masked_fill(~self.support, -torch.inf).softmax(-1)

@@ -12,7 +12,7 @@ from torchfilter.models.noise import Noise
 from torchfilter.models.observations import Observation
 from torchfilter.models.signals import Signal
 from torchfilter.models.step import Step
-from torchfilter.ops import checks, moments
+from torchfilter.ops import checks, moments, precision
 from torchfilter.ops.random import Generators, draw_keys
 
 # Filters use the streams from 0. With streams of its own, a simulation shares no draw with a
@@ -45,7 +45,7 @@ def simulate(
     generator: Generators,
 ) -> tuple[Tensor, Tensor]:
     """States `[B, T, D]` and observations `[B, T, L]`, as the filters assume they arise."""
-    like, signal, observation = model.anchor, model.signal, model.observation
+    like, signal, observation = precision.widen(model.anchor), model.signal, model.observation
     lengths = timeline.read_dt(dt, batch, steps, signal.continuous, like.device)
     checks.require_nonnegative("dt", lengths)
     controls = timeline.read_inputs(inputs, batch, steps, like)

@@ -9,12 +9,12 @@ from torch import Tensor, distributions, nn
 
 from torchfilter.models import simulation
 from torchfilter.models.chains import Chain
-from torchfilter.models.component import Values
+from torchfilter.models.component import Values, adapt
 from torchfilter.models.initial import Categorical, Initial, as_initial
 from torchfilter.models.observations import GaussianObservation, Observation
 from torchfilter.models.signals import Signal
 from torchfilter.models.step import Step
-from torchfilter.ops import checks
+from torchfilter.ops import arrays, checks
 from torchfilter.ops.random import Generators
 from torchfilter.ops.rows import has_values
 
@@ -127,7 +127,9 @@ class StateSpaceModel(nn.Module):
         steps = checks.require_count("steps", steps, minimum=0)
         rows = 1 if batch is None else checks.require_count("batch", batch)
         if batch is None and inputs is not None:
-            inputs = torch.as_tensor(inputs)[None]
+            inputs = arrays.as_tensor("inputs", inputs)
+            inputs = inputs[None, :, None] if inputs.ndim == 1 else inputs[None]
+        adapt(self)
         self.check()
         with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
             x, y = simulation.simulate(self, steps, rows, dt, inputs, generator)

@@ -1,7 +1,6 @@
 """The clock of a run: from `dt` and `inputs` to the `Step`s that components see."""
 
 from collections.abc import Callable
-from numbers import Real
 from typing import Any, NamedTuple
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from torchfilter.models.component import Values
 from torchfilter.models.step import Step
-from torchfilter.ops import checks
+from torchfilter.ops import arrays, checks, precision, sums
 
 
 class Tick(NamedTuple):
@@ -26,16 +25,16 @@ def read_dt(
 ) -> Tensor:
     """`dt` in float64: with no axes if it is one number, and otherwise `[B, T]`."""
     if not continuous:
-        if dt is not None and not (isinstance(dt, Real) and dt == 1):
+        if dt is not None and not (arrays.is_number(dt) and dt == 1):
             raise ValueError("dt is given, but the signal is in discrete time; expected no dt")
         dt = 1.0
     if dt is None:
         raise ValueError("dt is missing; expected a number, [T] or [B, T] for a continuous signal")
-    if isinstance(dt, Real):
+    if arrays.is_number(dt):
         if not 0 <= float(dt) < float("inf"):
             raise ValueError(f"dt is {dt}; expected a finite number of at least 0")
         return torch.full((), float(dt), dtype=torch.float64, device=device)
-    lengths = torch.as_tensor(dt, dtype=torch.float64).to(device)
+    lengths = arrays.as_tensor("dt", dt, torch.float64).to(device)
     if lengths.shape not in ((), (steps,), (batch, steps), (1, steps)):
         raise checks.shape_error("dt", lengths, f"a number, [{steps}] or [{batch}, {steps}]")
     return lengths.expand(batch, steps) if lengths.ndim else lengths
@@ -45,10 +44,11 @@ def read_inputs(inputs: Values | None, batch: int, steps: int, like: Tensor) -> 
     """`inputs` as `[B, T, ...]`. Floats take the model's dtype; integers stay, to index with."""
     if inputs is None:
         return None
-    values = torch.as_tensor(inputs)
+    values = arrays.as_tensor("inputs", inputs)
     if values.ndim < 3 or values.shape[0] not in (1, batch) or values.shape[1] != steps:
         raise checks.shape_error("inputs", values, f"[{batch}, {steps}, U]")
-    values = values.to(like) if values.is_floating_point() else values.to(like.device)
+    dtype = precision.working(like.dtype) if values.is_floating_point() else None
+    values = values.to(like.device, dtype)
     return values.expand(batch, *values.shape[1:])
 
 
@@ -66,7 +66,7 @@ def ticks(
     """
     lengths = dt.expand(len(time), steps)
     elapsed = lengths if active is None else lengths * active
-    edges = torch.cat([time[:, None], elapsed.detach()], dim=1).cumsum(1)
+    edges = sums.running(torch.cat([time[:, None], elapsed.detach()], dim=1))
     start, end = edges[:, :-1], edges[:, 1:]
     if active is not None:
         # Padding repeats the last real step, so that functions see no time outside the data.

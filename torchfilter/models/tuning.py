@@ -5,12 +5,15 @@ Positive quantities are held as logarithms.
 """
 
 import math
+from collections.abc import Callable
+from typing import Self
 
 import torch
 from torch import Tensor, nn
 
 from torchfilter.models.component import Values, as_floats
-from torchfilter.ops import checks, gaussian, kernels, logspace, poisson, rows
+from torchfilter.ops import checks, gaussian, kernels, logspace, poisson, precision, rows
+from torchfilter.ops.arrays import as_tensor
 
 
 class Tuning(nn.Module):
@@ -27,6 +30,10 @@ class Tuning(nn.Module):
         """The rate, which need be accurate only beside its peak, and its logarithm."""
         log_rate = self.log_rate(x)
         return logspace.exp(log_rate), log_rate
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """It stays in float32 in a network of half precision, which cannot place a centre."""
+        return super()._apply(precision.sparing(fn), recurse)
 
     @property
     def has_closed_form(self) -> bool:
@@ -49,7 +56,7 @@ def _table(name: str, value: Values) -> Tensor:
 
 def _spread(name: str, value: Values, like: Tensor, positive: bool = True) -> Tensor:
     """A number, a value a unit or a full table, in the shape and dtype of `like`."""
-    given = torch.as_tensor(value, dtype=like.dtype, device=like.device).detach()
+    given = as_tensor(name, value).to(like).detach()
     (checks.require_positive if positive else checks.require_finite)(name, given)
     column = given[:, None] if given.ndim == 1 and like.ndim == 2 else given
     if column.ndim > like.ndim or any(

@@ -28,9 +28,10 @@ def empty(shape: tuple[int, ...], dtype: torch.dtype, like: Tensor) -> Tensor:
 
 @functools.cache
 def keep_temporaries() -> None:
-    """Allocate and free one large block, without touching it.
+    """Allocate and free one large block, without touching it. The library itself never does.
 
     Until glibc has seen one, it hands a step's temporaries back to the system as they are freed,
-    and the next step pays for fresh pages. Afterwards it keeps up to twice that much.
+    and the next step pays for fresh pages. Afterwards it keeps up to twice that much. That holds
+    for the whole process, so it is for a program's own `main` to ask for.
     """
     np.empty(_KEPT, np.uint8)

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch._C import _functorch
 from torch._subclasses.fake_tensor import FakeTensor
 
 Fields = TypeVar("Fields", bound=Iterable[Tensor])
@@ -22,7 +23,13 @@ def has_values(x: Tensor) -> bool:
     """Whether `x` holds numbers, as opposed to standing in for them in a trace or vmap."""
     if torch.compiler.is_compiling() or x.is_meta or isinstance(x, FakeTensor):
         return False
-    return not torch._C._functorch.is_batchedtensor(x)
+    return not _mapping()
+
+
+def _mapping() -> bool:
+    """Whether a `vmap` is open. Any tensor may then be batched, under other transforms too."""
+    stack = _functorch.get_interpreter_stack()
+    return bool(stack) and any(level.key() == _functorch.TransformType.Vmap for level in stack)
 
 
 def on_host(x: Tensor) -> bool:
@@ -38,7 +45,16 @@ def traced_for_host(x: Tensor) -> bool:
 
 def may_overwrite() -> bool:
     """Whether to reuse a temporary. Autograd may need it, and the compiler has its own ways."""
-    return not (torch.is_grad_enabled() or torch.compiler.is_compiling())
+    return not (torch.is_grad_enabled() or torch.compiler.is_compiling() or _mapping())
+
+
+def graph_mark() -> int:
+    """A point in the growth of autograd's graph, for `made_since`."""
+    return 0 if torch.compiler.is_compiling() else torch.autograd._get_sequence_nr()
+
+
+def made_since(node: torch.autograd.graph.Node, mark: int) -> bool:
+    return node._sequence_nr() >= mark
 
 
 def surely_none(mask: Tensor) -> bool:

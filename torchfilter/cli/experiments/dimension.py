@@ -1,5 +1,6 @@
 """How many particles a filter needs as the dimension grows."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,7 +45,9 @@ def run(settings: Config, context: Context) -> tuple[list[Row], Figure]:
             row[label], before = None, None
             while count <= settings.most_particles:
                 f = context.filter({**table, "num_particles": count}, model, settings.steps)
-                errors = squared_errors(f(y, dt=settings.dt).mean, x, model.period())
+                with warnings.catch_warnings():  # Collapse is what this experiment measures.
+                    warnings.filterwarnings("ignore", r"The weights of \w+ collapsed")
+                    errors = squared_errors(f(y, dt=settings.dt).mean, x, model.period())
                 error = errors[:, settings.burn_in :].mean().item()
                 if error < settings.threshold:
                     share = (settings.threshold - error) / (before[1] - error) if before else 0

@@ -2,6 +2,7 @@
 
 from torch import Tensor, no_grad
 
+from torchfilter.engine import smoothing
 from torchfilter.engine.filter import Filter
 from torchfilter.engine.smoothing import Backward
 from torchfilter.engine.state import FilterState
@@ -12,13 +13,17 @@ from torchfilter.models.step import Step
 
 
 class FiniteFilter(Filter[CategoricalBelief]):
-    """A subclass that writes the three methods below gets smoothing, paths and Viterbi."""
+    """A subclass that writes `states`, `pull_back` and `transition` gets the backward passes."""
 
     belief_type = CategoricalBelief
 
     def states(self, like: Tensor) -> Tensor:
         """`[K, D]`."""
         raise NotImplementedError
+
+    def states_at(self, index: Tensor, like: Tensor) -> Tensor:
+        """`[..., D]`."""
+        return self.states(like)[index]
 
     def pull_back(self, log_values: Tensor, step: Step) -> Tensor:
         """log Σ_j T_ij v_j, for log v `[B, K]`."""
@@ -45,6 +50,6 @@ class FiniteFilter(Filter[CategoricalBelief]):
         state: FilterState | None = None,
     ) -> Tensor:
         """The most likely sequence of states at the steps, `[B, T, D]`. It costs K² a step."""
-        job = self._backward(Viterbi(self), None, paths=True)
+        job = smoothing.job(Viterbi(self), None, paths=True)
         out = self._apply_to(job, y, dt, inputs, lengths, state, None, None)
         return out.particles[..., 0, :]

@@ -3,13 +3,13 @@
 import functools
 import math
 import os
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Unpack
 
 import torch
 from torch import Tensor
 
+from torchfilter.engine import doubts
 from torchfilter.engine.filter import Options
 from torchfilter.engine.measures import reference_log_likelihood
 from torchfilter.engine.result import Requests
@@ -22,7 +22,7 @@ from torchfilter.models.component import Values
 from torchfilter.models.grid import Bounds, grid_states, make_lattice
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
-from torchfilter.ops import checks, gaussian, lattice, logspace, moments
+from torchfilter.ops import checks, gaussian, lattice, logspace, moments, sums
 from torchfilter.ops.rows import has_values
 
 _DENSE_POINTS = {"exponential": 1024, "kernel": 4096}
@@ -206,7 +206,7 @@ class GridFilter(FiniteFilter, listed=True):
         """
         reference = reference_log_likelihood(self.model, y, reference_rate=reference_rate, **call)
         out = self(y, keep="density", **call)
-        return out.density, out.step_log_likelihood.cumsum(-1) - reference
+        return out.density, sums.running(out.step_log_likelihood) - reference
 
     def watch(self, keep: Requests, y: Tensor) -> Requests:
         fields = sum(what in ("density", "probs", "weights", "log_probs") for _, what in keep)
@@ -218,11 +218,10 @@ class GridFilter(FiniteFilter, listed=True):
 
     def review(self, watched: dict[str, Tensor]) -> None:
         if has_values(mass := watched["_edge"]) and (mass > _EDGE_MASS).any():
-            warnings.warn(
+            doubts.note(
+                "edge",
                 f"{mass.max().item():.1%} of a posterior is at the edge of the grid; widen bounds, "
-                "or pass warn_at_edge=False if the edge is a real wall",
-                RuntimeWarning,
-                stacklevel=2,
+                "or pass warn_at_edge=False if the edge is a real wall.",
             )
 
     def _choose(self, method: str) -> str:

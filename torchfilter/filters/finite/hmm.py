@@ -1,20 +1,21 @@
 """The exact filter for a finite state."""
 
 import functools
-from typing import Any, Unpack
+from typing import Unpack, cast
 
 import torch
 from torch import Tensor
 
 from torchfilter.engine.filter import Options
+from torchfilter.filters.finite import tables
 from torchfilter.filters.finite.base import FiniteFilter
 from torchfilter.filters.finite.belief import CategoricalBelief
 from torchfilter.filters.finite.sweep import ChainSweep, CompiledChainSweep
 from torchfilter.models.chains import Chain
-from torchfilter.models.observations import LogLikelihood, require_channels
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
-from torchfilter.ops import gaussian, logspace, scans
+from torchfilter.ops import gaussian, logspace, random, scans, sparse
+from torchfilter.ops.sparse import SparseMatrix
 
 
 class HMMFilter(FiniteFilter, listed=True):
@@ -42,19 +43,25 @@ class HMMFilter(FiniteFilter, listed=True):
 
     def evidence(self, y: Tensor, step: Step) -> Tensor:
         """log p(y | state), `[B, K]`."""
-        observation = self.model.observation
-        if isinstance(observation, LogLikelihood) and observation.fn is None:
-            require_channels(y, self.model.state_size)
-            return y[:, 0]
-        return observation.log_prob(self._states(step).expand(len(y), -1, -1), y, step)
+        return tables.evidence(self.model.observation, self.model.state_size, y, step)
 
     def states(self, like: Tensor) -> Tensor:
         return gaussian.identity(self.model.state_size, like)
 
+    def states_at(self, index: Tensor, like: Tensor) -> Tensor:
+        return random.one_hot(index, like.new_empty(self.model.state_size))
+
+    @property
+    def _chain(self) -> Chain:
+        return cast(Chain, self.model.signal)
+
     def transition(self, moves: list[Step], batch: int) -> Tensor:
-        return functools.reduce(torch.matmul, [step.terms[:, 0].double() for step in moves])
+        matrices = [self._chain.transition_matrix(self.model.state_size, step) for step in moves]
+        return functools.reduce(torch.matmul, [matrix[:, 0].double() for matrix in matrices])
 
     def pull_back(self, log_values: Tensor, step: Step) -> Tensor:
+        if isinstance(step.terms, SparseMatrix):
+            return sparse.propagate(log_values, step.terms.transposed())
         return logspace.propagate(log_values, step.terms[:, 0].mT)
 
     def log_density(self, belief: CategoricalBelief, x: Tensor, bandwidth: Tensor | None) -> Tensor:
@@ -66,26 +73,18 @@ class HMMFilter(FiniteFilter, listed=True):
             return f"needs a Markov chain, not a {type(model.signal).__name__}"
         return None
 
-    def _states(self, step: Step) -> Tensor:
-        """All K states as one-hot vectors `[1, K, K]`, for each row if the rows differ."""
-        states = gaussian.identity(self.model.state_size, step.dt)[None]
-        differ = self.model.observation.time_varying
-        return states.expand(len(step.t), -1, -1) if differ else states
-
-    def prepare_observation(self, step: Step) -> Any:
-        observation = self.model.observation
-        if isinstance(observation, LogLikelihood):  # It has no table, so the K × K states can wait.
-            return observation.prepare(step)
-        return observation.tabulate(self._states(step), step)
+    def prepare_observation(self, step: Step) -> object:
+        return tables.tabulate(self.model.observation, self.model.state_size, step)
 
     def initial_belief(self, batch: int, step: Step) -> CategoricalBelief:
         probs = self.model.initial.vector("probs", step)[:, 0]
         return CategoricalBelief(logspace.log(probs).expand(batch, -1))
 
     def predict_belief(self, belief: CategoricalBelief, step: Step) -> CategoricalBelief:
-        chain: Any = self.model.signal
-        transition = chain.transition_matrix(self.model.state_size, step)[:, 0]
-        return CategoricalBelief(logspace.propagate(belief.log_probs, transition))
+        terms = self._chain.transition_terms(self.model.state_size, step)
+        if isinstance(terms, SparseMatrix):
+            return CategoricalBelief(sparse.propagate(belief.log_probs, terms))
+        return CategoricalBelief(logspace.propagate(belief.log_probs, terms[:, 0]))
 
     def correct_belief(
         self, belief: CategoricalBelief, y: Tensor, step: Step, period: Tensor | None

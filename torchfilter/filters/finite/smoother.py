@@ -11,7 +11,7 @@ from torchfilter.filters.finite.belief import CategoricalBelief
 from torchfilter.filters.particles import ParticleBelief
 from torchfilter.models.noise import Noise
 from torchfilter.models.step import Step
-from torchfilter.ops import logspace, random, resampling, rows
+from torchfilter.ops import logspace, precision, random, resampling, rows, sparse
 
 
 def _log_ratio(posterior: Tensor, prior: Tensor) -> Tensor:
@@ -66,7 +66,7 @@ class FinitePaths(Backward):
         return Indices(random.categorical(probs, noise.uniform(probs[..., :1])))
 
     def view(self, carry: Any) -> ParticleBelief:
-        x = self.f.states(self.f.model.anchor)[carry.chosen]
+        x = self.f.states_at(carry.chosen, precision.widen(self.f.model.anchor))
         return ParticleBelief(x, torch.full_like(x[..., 0], -math.log(self.count)))
 
 
@@ -82,13 +82,16 @@ class Viterbi(FinitePaths):
         best, pointers, matrix = beliefs[0].log_probs.double(), [], None
         for k in range(1, len(beliefs)):
             steps = moves(k)
-            if matrix is None or not alike:
-                matrix = self.f.transition(steps, len(best)).log()
             # The evidence is whatever turned the filter's prediction into its posterior.
             evidence = _log_ratio(
                 beliefs[k].log_probs, self.f.predict_interval(beliefs[k - 1], steps).log_probs
             )
-            reached, pointer = (best[:, :, None] + matrix).max(1)
+            if isinstance(steps[0].terms, sparse.SparseMatrix):
+                reached, pointer = sparse.best_moves(best, steps[0].terms)
+            else:
+                if matrix is None or not alike:
+                    matrix = self.f.transition(steps, len(best)).log()
+                reached, pointer = (best[:, :, None] + matrix).max(1)
             best = rows.pick(held[:, k], best, reached + evidence)
             pointers.append(pointer)
         return [*pointers, best]

@@ -31,7 +31,9 @@ class ChainSweep(Sweep[CategoricalBelief]):
         super().__init__(call)
         self.start, self.model = call.state.belief, (model := call.f.model)
         self.score = cast(Callable[[Tensor, Step], Tensor], call.f.evidence)
-        single = cast(Chain, model.signal).transition_matrix(model.state_size, self.signal.base)
+        single = cast(Chain, model.signal).transition_terms(model.state_size, self.signal.base)
+        if not isinstance(single, Tensor):
+            raise Declined("the transition matrix is sparse")
         if len(single) > 1 or not _same_for_all_rows(model.observation, self.observation.base):
             raise Declined("the model may differ from row to row")
         self.transition = functools.reduce(torch.matmul, [single[0, 0]] * self.signal.parts)

@@ -9,6 +9,7 @@ from torchfilter.models.component import Values, as_floats
 from torchfilter.models.point_process import PoissonObservation
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.ops import checks, logspace
+from torchfilter.ops.arrays import as_tensor
 
 
 class WonhamFilter(HMMFilter, listed=True):
@@ -38,9 +39,8 @@ def decision_log_odds(
     `[..., T, L]` and h = `rate` `[L, 2]`. The leak is integrated exactly: tanh(α / 2) decays.
     """
     h = as_floats("rate", rate)
-    events, leak, alpha = (
-        torch.as_tensor(v, dtype=h.dtype, device=h.device) for v in (counts, hazard, start)
-    )
+    events = as_tensor("counts", counts, missing=True).to(h)
+    leak, alpha = as_tensor("hazard", hazard).to(h), as_tensor("start", start).to(h)
     if events.ndim < 2 or h.shape != (events.shape[-1], 2):
         raise checks.shape_error(
             "rate", h, f"[L, 2] for counts [..., T, L], here {list(events.shape)}"

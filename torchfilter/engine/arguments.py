@@ -1,0 +1,180 @@
+"""The arguments of a call: brought into one form, and checked once."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchfilter.engine.data import Data
+from torchfilter.engine.state import FilterState
+from torchfilter.models import timeline
+from torchfilter.models.state_space import StateSpaceModel
+from torchfilter.ops import arrays, checks, precision, trials
+from torchfilter.ops.arrays import Values
+
+
+def read_call(
+    model: StateSpaceModel,
+    y: Values,
+    dt: Values | None,
+    inputs: Values | None,
+    lengths: Values | None,
+    validate: bool,
+) -> tuple[Data, bool]:
+    """The data of whole sequences, and whether `y` came without a batch axis."""
+    if y is None:
+        raise ValueError("y is None; expected observations (forecast runs without any)")
+    y, spans = trials.read_series("y", y)
+    if single := y.ndim == 2:
+        y = y[None]
+    if y.ndim != 3 or 0 in (y.shape[0], y.shape[2]):
+        raise checks.shape_error("y", y, "[B, T, L], [T, L] or [T], with B and L at least 1")
+    batch, steps = y.shape[:2]
+    counts = None if spans is None else torch.tensor(spans)
+    if lengths is not None:
+        limits, counts = counts, read_lengths(lengths, batch, steps, validate)
+        if limits is not None:
+            beyond = counts > limits.to(counts.device)
+            checks.forbid("lengths", counts, beyond, "at most the length of that trial of y")
+    if dt is not None and not arrays.is_number(dt):
+        dt = _per_step("dt", dt, y, spans, counts).values
+    if inputs is not None:
+        inputs, own = _per_step("inputs", inputs, y, spans, counts)
+        inputs = inputs[None] if single and own is None else inputs
+        # Only where the first axis is surely the rows can two axes be one number a step.
+        inputs = inputs[..., None] if inputs.ndim == 2 and (single or own) else inputs
+    return _checked(model, y, dt, inputs, counts, validate), single
+
+
+def _per_step(
+    name: str, value: Values, y: Tensor, spans: list[int] | None, counts: Tensor | None
+) -> trials.Padded:
+    """An argument with an entry for each step of `y`. Its trials are as long as those of `y`."""
+    # Padding may be masked, and integers stay integers, to index with.
+    values, own = trials.read(name, value, missing=counts is not None)
+    if own is None:
+        return trials.Padded(values)
+    if len(own) != len(y):
+        raise ValueError(f"{name} has {len(own)} trials; expected {len(y)}, as y has")
+    expected = spans or ([y.shape[1]] * len(y) if counts is None else counts.long().tolist())
+    for k, (found, wanted) in enumerate(zip(own, expected, strict=True)):
+        if found != wanted:
+            raise ValueError(f"{name}[{k}] has {found} steps; expected {wanted}, as y[{k}] has")
+    return trials.Padded(trials.extend(values, y.shape[1]), own)
+
+
+def _checked(
+    model: StateSpaceModel,
+    y: Tensor,
+    dt: Values | None,
+    inputs: Values | None,
+    counts: Tensor | None,
+    validate: bool,
+) -> Data:
+    """On the model's device, with harmless values in the padding."""
+    like, (batch, steps) = model.anchor, y.shape[:2]
+    y = y.to(like.device, precision.working(like.dtype))
+    intervals = timeline.read_dt(dt, batch, steps, model.continuous, like.device)
+    controls = timeline.read_inputs(inputs, batch, steps, like)
+    active = None
+    if counts is not None:
+        active = torch.arange(steps, device=like.device) < counts.to(like.device)[:, None]
+        y = torch.where(active[..., None], y, torch.nan)
+        intervals = repeat_last(intervals, active) if intervals.ndim else intervals
+        controls = None if controls is None else repeat_last(controls, active)
+    if validate:
+        model.observation.check_data(y)
+        if isinstance(dt, Tensor):  # A number has been checked as it was read.
+            checks.require_nonnegative("dt", intervals)
+        if controls is not None:
+            checks.require_finite("inputs", controls)
+    return Data(y, intervals, controls, active)
+
+
+def read_forecast(
+    model: StateSpaceModel,
+    state: FilterState | None,
+    steps: int,
+    dt: Values | None,
+    inputs: Values | None,
+    validate: bool,
+) -> Data:
+    """Steps without observations. Rows end where their trials of `inputs` or `dt` do."""
+    pairs = (("inputs", inputs), ("dt", dt))
+    given = [trials.read(name, value) for name, value in pairs if value is not None]
+    lengths = next((x.lengths for x in given if x.lengths), None)
+    batch = next((len(x.values) for x in given if x.values.ndim > 1), 1)
+    batch = len(state.time) if isinstance(state, FilterState) else batch
+    y = _no_data(model, state, batch, checks.require_count("steps", steps, minimum=0))
+    return read_call(model, y, dt, inputs, lengths, validate)[0]
+
+
+def _no_data(model: StateSpaceModel, state: FilterState | None, batch: int, steps: int) -> Tensor:
+    """Observations that are all missing. Only a history cares how many channels they have."""
+    history = getattr(state, "history", None)
+    channels = (model.observation.channels or 1) if history is None else history.shape[-1]
+    return model.anchor.new_full((batch, steps, channels), math.nan)
+
+
+def read_step(
+    model: StateSpaceModel,
+    held: FilterState,
+    y: Values | None,
+    dt: Values | None,
+    inputs: Values | None,
+    validate: bool,
+) -> tuple[Data, bool]:
+    """One online step as a sequence of length 1, and whether `y` came without a batch axis."""
+    batch = len(held.time)
+    y = _no_data(model, held, batch, 1)[:, 0] if y is None else y
+    y = arrays.as_tensor("y", y, missing=True)
+    inputs = None if inputs is None else arrays.as_tensor("inputs", inputs)
+    if single := y.ndim < 2 and batch == 1:
+        y, inputs = y.reshape(1, -1), None if inputs is None else torch.atleast_1d(inputs)[None]
+    if y.ndim != 2 or len(y) != batch or not y.shape[1]:
+        raise checks.shape_error("y", y, f"[{batch}, L], since the filter holds {batch} rows")
+    if inputs is not None and (inputs.ndim < 2 or len(inputs) not in (1, batch)):
+        raise checks.shape_error("inputs", inputs, f"[{batch}, U]")
+    if not (dt is None or arrays.is_number(dt)):
+        dt = arrays.as_tensor("dt", dt, torch.float64)
+        if dt.shape not in ((), (batch,)):
+            raise checks.shape_error("dt", dt, f"a number or [{batch}]")
+        dt = dt[:, None] if dt.ndim else dt
+    inputs = None if inputs is None else inputs[:, None]
+    return _checked(model, y[:, None], dt, inputs, None, validate), single
+
+
+def read_states(x: Values, shape: tuple[int, ...]) -> Tensor:
+    """True states, in any form that `y` may have, for results of `shape`. NaN is unknown."""
+    states, spans = trials.read_series("x", x)
+    if spans is not None and len(shape) == 3 and states.shape[1] < shape[1]:
+        states = trials.extend(states, shape[1])
+    if states.shape != shape:
+        raise checks.shape_error("x", states, f"{list(shape)}, a state a step")
+    return states
+
+
+def read_lengths(lengths: Values, batch: int, steps: int, validate: bool) -> Tensor:
+    counts = torch.atleast_1d(arrays.as_tensor("lengths", lengths))
+    if counts.shape != (batch,):
+        raise checks.shape_error("lengths", counts, f"[{batch}], one for each row of y")
+    if validate:
+        bad = (counts < 0) | (counts > steps) | (counts != counts.long())
+        checks.forbid("lengths", counts, bad, f"a whole number from 0 to {steps}")
+    return counts
+
+
+def repeat_last(values: Tensor, active: Tensor) -> Tensor:
+    """Pad each row with its last real step, and an empty row with the longest row's first.
+
+    Padding is computed and then discarded. Zeros would not do: a user's function may be
+    undefined there, and its NaN would reach the gradient.
+    """
+    batch, steps = active.shape
+    counts = active.sum(1, keepdim=True)
+    rows = torch.where(
+        counts > 0, torch.arange(batch, device=active.device)[:, None], counts.argmax()
+    )
+    columns = torch.minimum(torch.arange(steps, device=active.device), (counts - 1).clamp_min(0))
+    padded = values[rows, columns]
+    return torch.where(active.any(), padded, torch.ones_like(padded))

@@ -1,0 +1,99 @@
+"""Parameters that a call gives gradients to, but that no optimiser is going to find.
+
+A layer inside a lambda or a plain list is in no module's `parameters()`. The graph of a filter's
+first call with gradients shows it. What the graph had before that call, such as an encoder's
+output, is the caller's business.
+"""
+
+import gc
+import inspect
+import weakref
+from collections.abc import Iterable, Iterator
+
+import torch
+from torch import Tensor, nn
+from torch.autograd.graph import Node
+from torch.utils.weak import WeakTensorKeyDictionary
+
+from torchfilter.compiler import trees
+from torchfilter.engine import doubts
+from torchfilter.engine.recursion import Recursion
+from torchfilter.engine.state import FilterState
+from torchfilter.ops import rows
+
+# Steps are alike, so the nodes nearest to the last belief show all that a step uses.
+_MOST_NODES = 4000
+_examined: weakref.WeakSet[nn.Module] = weakref.WeakSet()
+_cared_for = WeakTensorKeyDictionary()
+
+
+def examine(f: Recursion, end: FilterState, mark: int, given: object) -> None:
+    """Note the doubt, if any. `mark` is from before the call, and `given` are its arguments."""
+    if not (f.validate and torch.is_grad_enabled()) or torch.compiler.is_compiling():
+        return
+    roots = [x.grad_fn for x in end.belief if x.grad_fn is not None and trees.is_plain(x)]
+    if not roots or f in _examined:
+        return
+    _examined.add(f)
+    known = {*map(id, f.parameters()), *map(id, trees.tensors(given))}
+    loose = [p for p in _parameters(roots, mark) if id(p) not in known and p not in _cared_for]
+    if not (loose := loose and _neglected(f, loose)):
+        return
+    shapes = ", ".join(str(list(p.shape)) for p in loose[:4]) + ", ..." * (len(loose) > 4)
+    doubts.note(
+        "unregistered",
+        f"The model uses parameters (of shape {shapes}) that get gradients but are not registered: "
+        f"{type(f).__name__}.parameters() leaves them out, so they are not trained, moved or "
+        "saved with it. Give the model an nn.Module that holds them in place of a plain function, "
+        "or register the layer, as in `model.layer = layer`.",
+    )
+
+
+def _parameters(roots: list[Node], mark: int) -> Iterator[nn.Parameter]:
+    """Those that operations since `mark` have read, on the way to `roots`."""
+    nodes, seen = list(roots), set(roots)
+    for node in nodes:
+        if isinstance(leaf := getattr(node, "variable", None), nn.Parameter):
+            yield leaf
+        elif len(nodes) < _MOST_NODES and rows.made_since(node, mark):
+            earlier = [n for n, _ in node.next_functions if n is not None and n not in seen]
+            nodes += dict.fromkeys(earlier)
+            seen.update(earlier)
+
+
+def _neglected(f: Recursion, loose: list[nn.Parameter]) -> list[nn.Parameter]:
+    """Those that are in no optimiser, no network around the model and no module that is calling.
+
+    Neither a module nor a parameter knows what holds it, so this looks through the live objects.
+    It is reached only for a parameter outside the filter, and once if all is well.
+    """
+    held = {id(p) for caller in _callers() for p in caller.parameters()}
+    if any(id(p) not in held for p in loose):
+        held.update(map(id, _held_elsewhere(f)))
+    _cared_for.update({p: True for p in loose if id(p) in held})
+    return [p for p in loose if id(p) not in held]
+
+
+def _callers() -> Iterator[nn.Module]:
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        code = frame.f_code
+        method = code.co_argcount and code.co_varnames[0] == "self"
+        if method and isinstance(owner := frame.f_locals.get("self"), nn.Module):
+            yield from [owner] * ("_modules" in vars(owner))
+
+
+def _held_elsewhere(f: Recursion) -> Iterable[Tensor]:
+    parts = {f.model, f.model.signal, f.model.observation}
+    for thing in gc.get_objects():
+        if issubclass(type(thing), torch.optim.Optimizer):
+            yield from (p for group in vars(thing).get("param_groups", ()) for p in group["params"])
+        elif issubclass(type(thing), nn.Module) and _encloses(thing, parts):
+            yield from thing.parameters()
+
+
+def _encloses(module: nn.Module, parts: set[nn.Module]) -> bool:
+    try:
+        return not parts.isdisjoint(module.modules())
+    except (AttributeError, TypeError):  # It is half built.
+        return False

@@ -1,0 +1,28 @@
+"""Half precision is for a network's weights and activations. A filter computes in float32."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+HALVES = (torch.float16, torch.bfloat16)
+
+
+def working(dtype: torch.dtype) -> torch.dtype:
+    """The dtype that a module of `dtype` computes in."""
+    return torch.float32 if dtype in HALVES else dtype
+
+
+def widen(x: Tensor) -> Tensor:
+    """`x` in float32 if it has half precision, and otherwise as it is."""
+    return x.float() if x.dtype in HALVES else x
+
+
+def sparing(move: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """What `Module.to` does to each tensor, but stopping at float32 on the way to half."""
+
+    def spare(x: Tensor) -> Tensor:
+        moved = move(x)
+        return x.to(moved.device, torch.float32) if moved.dtype in HALVES else moved
+
+    return spare
