@@ -1,13 +1,16 @@
 """A step's Python as a graph. Dynamo reads it, and notices when a later call needs another."""
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.fx import GraphModule
 
-from torchfilter.compiler import graphs, trees
+from torchfilter.compiler import graphs, numbers, trees
+
+_FIXED: ContextVar[set[str]] = ContextVar("fixed")
 
 
 class Captured(NamedTuple):
@@ -26,6 +29,7 @@ class _Recorder:
     """Stands in for a compiled graph: it computes nothing, and its results say where they arose."""
 
     def __init__(self, module: GraphModule, inputs: list[Tensor]) -> None:
+        numbers.as_tensors(module, _FIXED.get())
         self.module, self.programs = module, dict[Any, Any]()
         self.results = [node.meta.get("example_value") for node in graphs.ends(module)[1]]
 
@@ -44,14 +48,24 @@ def _flat(step: Callable[..., Any], context: tuple[Any, ...], carry: Any, x: Any
     return [trees.fresh(result) for result in (*carry, *ys)]
 
 
-def capture(step: Callable[..., Any], context: tuple[Any, ...], carry: Any, x: Any) -> Captured:
+def capture(
+    step: Callable[..., Any], context: tuple[Any, ...], carry: Any, x: Any, fixed: set[str] | None
+) -> Captured:
     """The graph of `step(*context, carry, x)`, which returns two tuples of tensors.
 
     Every tensor in `carry` and `x` must be an object of its own. All others that the step reaches,
-    through modules or closures too, are its constants.
+    through modules or closures too, are its constants. So are its floats, but for those that are
+    `fixed` in the graph: a set that grows as needed, or None for all.
     """
-    with trees.compiler_settings():
-        results: Any = _record(step, context, carry, x)
+    _FIXED.set(known := set() if fixed is None else fixed)
+    before = len(known)
+    try:
+        with trees.compiler_settings(), numbers.symbolic(fixed):
+            results: Any = _record(step, context, carry, x)
+    except Exception:
+        if len(known) == before:
+            raise
+        return capture(step, context, carry, x, fixed)
     recorder, inputs, _ = results[0]
     leaves, read = trees.tensors(x), set(map(id, inputs))
     used = [k for k, tensor in enumerate(leaves) if id(tensor) in read]

@@ -1,14 +1,16 @@
 """What `compile()` leaves on a filter: the options, the compiled code, and what has failed."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchfilter.compiler import trees
+from torchfilter.compiler import batches, trees
 from torchfilter.compiler.trees import Carry, Repeated
 from torchfilter.ops import rows
+
+Result = TypeVar("Result")
 
 
 def _one_step(step: Repeated[Carry], *arguments: object) -> tuple[Carry, Sequence[Tensor]]:
@@ -23,7 +25,11 @@ class Compilation:
         # The reason, by the way of running, the step's name, and whether the module was training.
         self.failures: dict[tuple[str, str, bool], str] = {}
         self.warnings: set[str] = set()
-        self._verdicts: dict[object, bool] = {}
+        # Why the last call compiled a step that had been compiled before, until that is reported.
+        self.repeated: str | None = None
+        self._seen: set[object] = set()
+        self._sizes = {"loop": batches.Batches(), "steps": batches.Batches()}
+        self._fixed: set[str] | None = set()  # See `numbers`.
         # Options that torch does not know are refused at once.
         self._step = torch.compile(_one_step, **{"fullgraph": True, "dynamic": False, **options})
 
@@ -43,13 +49,24 @@ class Compilation:
         if self.backend == "inductor":
             mode = torch._inductor.list_mode_options(self.options.get("mode") or "default")
             options = {**mode, **(self.options.get("options") or {}), "triton.cudagraphs": False}
-        return folding.prepare(step, context, carry, xs, options, self._verdicts)
+        sizes = self._sizes["loop"]
+        return self._attempt(
+            step,
+            context,
+            lambda: folding.prepare(step, context, carry, xs, options, sizes, self._fixed),
+        )
 
     def steps(
         self, step: Repeated[Carry], context: tuple[object, ...], carry: Carry, xs: object
     ) -> tuple[Carry, Sequence[Tensor]]:
         """Call one compiled step for each x."""
-        context, carry, xs = trees.map_tensors(trees.fresh, (context, carry, xs))
+        from torchfilter.compiler import numbers
+
+        batch, first = len(next(iter(carry))), trees.map_tensors(lambda x: x[0], xs)
+        size = self._sizes["steps"].rows(step, context, carry, first, batch)
+        context, (carry, xs) = trees.map_tensors(
+            trees.fresh, (context, batches.pad(carry, xs, size))
+        )
         each, trains = trees.unbind(xs), torch.is_grad_enabled()
         if trains:  # Functions can close over parameters, so only a trial shows if there are any.
             trains = any(x.requires_grad for x in trees.tensors(step(*context, carry, each[0])))
@@ -61,8 +78,34 @@ class Compilation:
             # A CUDA graph writes its results over those of the last step.
             return trees.map_tensors(trees.fresh, results) if self._replays else results
 
-        with trees.compiler_settings(), torch.set_grad_enabled(trains):
-            return trees.repeat(compiled, (), carry, each)
+        def run() -> tuple[Carry, Sequence[Tensor]]:
+            with trees.compiler_settings(), numbers.symbolic(self._fixed):
+                return trees.repeat(compiled, (), carry, each)
+
+        with torch.set_grad_enabled(trains):
+            return batches.trim(*self._attempt(step, context, run), batch)
+
+    def _attempt(
+        self, step: Repeated, context: tuple[object, ...], job: Callable[[], Result]
+    ) -> Result:
+        """Do `job`, with all floats fixed if it fails otherwise, and note why it compiled again."""
+        modes = [part.training for part in context if isinstance(part, nn.Module)]
+        kind, before = (step, torch.is_grad_enabled(), *modes), trees.count_guard_failures()
+        try:
+            result = job()
+        except trees.compiler_errors():
+            if (fixed := self._fixed) is None:
+                raise
+            self._fixed = None
+            try:
+                result = job()
+            except Exception:
+                self._fixed = fixed
+                raise
+        if kind in self._seen and (reason := trees.guard_failure(before)):
+            self.repeated = reason
+        self._seen.add(kind)
+        return result
 
     @property
     def _replays(self) -> bool:

@@ -1,5 +1,6 @@
 """torch's private interfaces for compiling, pytrees and checkpoints, kept behind one module."""
 
+import re
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
@@ -84,6 +85,23 @@ def compiler_settings() -> AbstractContextManager[Any]:
         recompile_limit=4096,
         accumulated_recompile_limit=4096,
     )
+
+
+def count_guard_failures() -> dict[object, int]:
+    return {code: len(found) for code, found in torch._dynamo.utils.guard_failures.items()}
+
+
+def guard_failure(counted: dict[object, int]) -> str | None:
+    """Since those counts, the first thing that made Dynamo read a function again."""
+    for code, found in torch._dynamo.utils.guard_failures.items():
+        if new := found[counted.get(code, 0) :]:
+            reason = str(new[0]).splitlines()[0].partition(": ")[2].partition("  #")[0]
+            reason = re.sub(r"\.__dict__\['(\w+)'\]", r".\1", reason)
+            reason = re.sub(r"\._(?:modules|buffers|parameters)\['(\w+)'\]", r".\1", reason)
+            if sizes := re.search(r"size mismatch .* expected (\d+), actual (\d+)", reason):
+                return "a size changed from {} to {}".format(*sizes.groups())
+            return "this no longer holds: " + re.sub(r"(context|arguments)\[0\]", "filter", reason)
+    return None
 
 
 def map_over_time(fn: Callable[[Any], Any], xs: Any) -> Any:

@@ -1,5 +1,6 @@
 """The one place that chooses how a call runs, and that says what it chose."""
 
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -8,6 +9,7 @@ from typing import NamedTuple, TypeVar
 
 import torch
 
+from torchfilter.compiler.compilation import Compilation
 from torchfilter.engine.runners.base import Declined, Runner
 from torchfilter.engine.runners.checkpoints import Checkpoints
 from torchfilter.engine.runners.compiled import CompiledStep, GeneratedLoop
@@ -64,12 +66,20 @@ def take(
     path = Explanation(type(f).__name__ + "'s smoother" * smoother, name, obstacles)
     if not quiet and (taken := _TAKEN.get()) is not None and path not in taken:
         taken.append(path)
-    if not quiet and surprise and f.compilation:
-        message = f"{path.subject} {_SLOWER.get(kind, 'is not compiled')}: {surprise}"
-        if message not in f.compilation.warnings:
-            f.compilation.warnings.add(message)
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+    if not quiet and (compilation := f.compilation):
+        if surprise:
+            message = f"{path.subject} {_SLOWER.get(kind, 'is not compiled')}: {surprise}"
+            _warn_once(compilation, message, message)
+        if reason := compilation.repeated:
+            compilation.repeated, message = None, f"{path.subject} was compiled again, as {reason}"
+            _warn_once(compilation, re.sub(r"[\d.e-]+", "", message), message)
     return result, path
+
+
+def _warn_once(compilation: Compilation, topic: str, message: str) -> None:
+    if topic not in compilation.warnings:
+        compilation.warnings.add(topic)
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
 _SLOWER: dict[type[Runner], str] = {
