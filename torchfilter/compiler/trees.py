@@ -100,6 +100,8 @@ def guard_failure(counted: dict[object, int]) -> str | None:
             reason = re.sub(r"\._(?:modules|buffers|parameters)\['(\w+)'\]", r".\1", reason)
             if sizes := re.search(r"size mismatch .* expected (\d+), actual (\d+)", reason):
                 return "a size changed from {} to {}".format(*sizes.groups())
+            if re.search(r"(context|arguments)\[[1-9]|\bx[.\[]", reason):
+                return "the call differs from earlier ones, as in keep, lengths or the form of dt"
             return "this no longer holds: " + re.sub(r"(context|arguments)\[0\]", "filter", reason)
     return None
 

@@ -71,9 +71,9 @@ def masked_step(
     """Predict, correct, and undo whatever a row should not have done."""
     predicted, corrected, log_likelihood = plain_step(f, plan, belief, frame, noise, False)
     if plan.observation is not None:
-        seen = frame.observed.any((1, 2))
-        log_likelihood = torch.where(seen, log_likelihood, 0.0)
-        corrected = pick_fields(~seen | log_likelihood.isneginf(), predicted, corrected)
+        blind = ~frame.observed.any((1, 2))
+        log_likelihood = log_likelihood.masked_fill(blind, 0.0)
+        corrected = pick_fields(blind | log_likelihood.isneginf(), predicted, corrected)
     diverged = held = ~(corrected.is_sound() & (log_likelihood < math.inf))
     if frame.active is not None:
         diverged, held = diverged & frame.active, diverged | ~frame.active

@@ -9,7 +9,8 @@ from torch import Tensor, distributions
 from torchfilter.ops import random
 from torchfilter.ops.rows import has_values, on_host
 
-_BLOCK = 2**16
+# Draws are made so many at a time: what fits a CPU's cache, and what is worth a launch elsewhere.
+_BLOCK, _BLOCK_ELSEWHERE = 2**16, 2**22
 
 
 class Noise:
@@ -74,7 +75,8 @@ class Noise:
         first, block = self._cache.get(request, (0, ()))
         if not first <= self._index < first + len(block):
             first = self._index
-            keys = self._keys[first : first + max(1, _BLOCK // max(1, batch * count))]
+            numbers = _BLOCK if on_host(self._keys) else _BLOCK_ELSEWHERE
+            keys = self._keys[first : first + max(1, numbers // max(1, batch * count))]
             draws = convert(random.random_bits(keys, stream, count), like.dtype)
             block = draws.reshape(len(keys), batch, *shape).unbind()
             self._cache[request] = first, block

@@ -16,6 +16,10 @@ from torchfilter.ops.log_linear import LogLinear
 _NUMBERS = 2**19
 
 
+def _log(dt: Tensor) -> Tensor:
+    return logspace.at_least(logspace.log(dt), logspace.LOG_ZERO)
+
+
 class PoissonObservation(Observation):
     """Counts dN ~ Poisson(rate(x) dt) in each channel; dt is 1 in discrete time.
 
@@ -76,20 +80,19 @@ class PoissonObservation(Observation):
             return term.ndim == 2
         return getattr(type(term), "forward", None) is nn.Linear.forward
 
-    def log_linear(self, size: int, like: Tensor) -> LogLinear:
-        """C and b in the dtype of `like`, if it `is_log_linear`."""
+    def log_linear(self, size: int, dt: Tensor) -> LogLinear:
+        """The expected counts in `dt` `[B or 1, 1, 1]` and its dtype, if it `is_log_linear`."""
         term: Any = self.log_rate if self.rate is None else self.rate
         weight, bias = (term, None) if isinstance(term, Tensor) else (term.weight, term.bias)
         if weight.shape[1] != size:
             expected = f"[L, {size}], with a column for each entry of the state"
             raise checks.shape_error("the weight of the log-rate", weight, expected)
-        bias = weight.new_zeros(len(weight)) if bias is None else bias
-        return LogLinear.of(weight.to(like), bias.to(like))
+        offset = _log(dt)[:, 0].expand(-1, len(weight))
+        return LogLinear.of(weight.to(dt), offset if bias is None else offset + bias.to(dt))
 
     def log_exposure(self, step: Step) -> Tensor:
         """log dt `[B, 1, L]`, or `LOG_ZERO` where a unit is missing or the step has no length."""
-        log_dt = logspace.at_least(logspace.log(step.dt), logspace.LOG_ZERO)
-        return torch.where(step.observed, log_dt, logspace.LOG_ZERO)
+        return torch.where(step.observed, _log(step.dt), logspace.LOG_ZERO)
 
     def tabulate(self, states: Tensor, step: Step) -> tuple[Tensor, Tensor]:
         return self.rates(states, step._replace(terms=None))

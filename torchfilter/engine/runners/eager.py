@@ -41,8 +41,8 @@ class EagerSteps(Stepwise):
         host, slots = rows.on_host(frames.y), _slots(frames)
         host = host and all(map(rows.on_host, belief))
         numbers = (_NUMBERS if host else _NUMBERS_ELSEWHERE) // sum(x.numel() for x in belief)
-        # A function in `keep` may know which row is which.
-        named = all(isinstance(what, str) for _, what in self.plan.keep)
+        # A function in `keep` may know which row is which, unless it is marked `rowwise`.
+        named = all(isinstance(what, str) or hasattr(what, "rowwise") for _, what in self.plan.keep)
         size, records = max(1, min(_STEPS, numbers)) if named else 1, []
         self._keys, self._draws = frames.keys, dict[object, object]()
         for start in range(0, len(slots), size):

@@ -20,21 +20,20 @@ from torchfilter.ops.log_linear import LogLinear
 _HALVINGS, _SHARES = 8, 4
 
 
-def whiten(deviation: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def whiten(deviation: Tensor, ridge: Tensor, floor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """P `[B, D, D]`, its Cholesky factor L, and the z `[B, N, D]` with z L' = `deviation`."""
-    floor = torch.finfo(deviation.dtype).tiny ** 0.5  # For an axis on which all particles agree.
-    cov = deviation.mT.bmm(deviation) * (ridge / deviation.shape[1]) + (ridge - 1) * floor
+    cov = torch.addcmul(floor, deviation.mT.bmm(deviation), ridge, value=1 / deviation.shape[1])
     root = torch.linalg.cholesky_ex(cov)[0]
     return cov, root, torch.linalg.solve_triangular(root.mT, deviation, upper=True, left=False)
 
 
 def log_linear_move(
-    x: Tensor, rates: LogLinear, counts: Tensor, log_exposure: Tensor, passes: int
+    x: Tensor, rates: LogLinear, counts: Tensor, passes: int
 ) -> tuple[Tensor, Tensor]:
     """The moved particles `[B, N, D]` and the log-likelihood `[B]`, in closed form."""
     mean, deviation = moments.centre(x, None)
-    cov, root, z = whiten(deviation, rates.ridge)
-    fit = log_linear.update(rates, mean[:, 0], cov, root, counts, log_exposure, passes)
+    cov, root, z = whiten(deviation, rates.ridge, rates.floor)
+    fit = log_linear.update(rates, mean[:, 0], cov, root, counts, passes)
     return torch.baddbmm(mean + fit.shift[:, None], z, fit.root), fit.log_likelihood
 
 
@@ -58,7 +57,8 @@ class Coordinates(NamedTuple):
         if members <= size:
             z = (gaussian.identity(members, x) - 1 / members) * members**0.5
             return cls(z.expand(len(x), -1, -1), mean, deviation * members**-0.5, None)
-        _, root, z = whiten(deviation, log_linear.ridge(size, x))
+        eye = gaussian.identity(size, x)
+        _, root, z = whiten(deviation, log_linear.ridge(eye), log_linear.floor(eye))
         return cls(z, mean, root.mT, localisation)
 
     def states(self, z: Tensor) -> Tensor:
@@ -93,7 +93,7 @@ def fitted_move(
     """
     frame = Coordinates.of(x, localisation)
     z, (problems, members, size) = frame.z, frame.z.shape
-    eye, ridge = gaussian.identity(size, z), log_linear.ridge(size, z)
+    ridge = log_linear.ridge(eye := gaussian.identity(size, z))
     u, scale = z.new_zeros(problems, 1, size), eye.expand(problems, -1, -1)
     half_log_det = z.new_zeros(problems, 1)
 

@@ -129,10 +129,11 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
         self, observation: PoissonObservation, x: Tensor, y: Tensor, step: Step
     ) -> tuple[Tensor, Tensor]:
         """X ← m + K^½ P^-½ (X - m0) with the constant gain, for dN `[B, 1, L]`; see `affine`."""
-        log_exposure = observation.log_exposure(step)
         if isinstance(rates := step.terms, LogLinear):
             require_channels(y, len(rates.weight))
-            return affine.log_linear_move(x, rates, y[:, 0], log_exposure[:, 0], self.flow_steps)
+            rates = rates if step.complete else rates.masked(step.observed[:, 0])
+            return affine.log_linear_move(x, rates, y[:, 0], self.flow_steps)
+        log_exposure = observation.log_exposure(step)
 
         def log_expected(points: Tensor) -> Tensor:
             log_rate = observation.rates(points, step)[1]
