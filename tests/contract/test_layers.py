@@ -1,6 +1,7 @@
 """A filter is a layer like any other, and takes any other."""
 
 import copy
+import functools
 import math
 import pickle
 
@@ -142,6 +143,40 @@ def test_an_ordinary_function_is_called_as_it_is():
     close(mean(torch.jit.script(layer)), mean(layer), 1e-6)
     mean(lambda x: shapes.append(x.shape) or layer(x))
     assert shapes == [(2, D, D)] * 3
+
+
+GLOBAL = nn.GRUCell(D, D).requires_grad_(False)
+
+
+class Indirect(nn.Module):
+    def forward(self, x):
+        return self.inner(x)
+
+    @staticmethod
+    def inner(x):
+        return GLOBAL(x)
+
+
+class Plain:
+    def __init__(self):
+        self.parts = {"cell": [GLOBAL]}
+
+    def drift(self, x):
+        return self.parts["cell"][0](x)
+
+
+@pytest.mark.parametrize(
+    "fn",
+    [
+        Indirect(),
+        Plain().drift,
+        GLOBAL.forward,
+        torch.no_grad()(lambda x: Indirect.inner(x)),
+        functools.partial(lambda cell, x: cell(x), GLOBAL),
+    ],
+)
+def test_a_layer_is_found_wherever_the_function_has_it(fn):
+    close(mean(fn), mean(by_rows(GLOBAL)), 1e-6)
 
 
 def test_a_layer_is_found_in_a_copy_and_when_it_comes_late():

@@ -6,6 +6,7 @@ import warnings
 import pytest
 import torch
 from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchfilter as tfl
 from tests.helpers import seeded
@@ -66,6 +67,24 @@ def test_an_outlier_is_no_lasting_collapse_even_before_padding():
     assert f(y, keep="ess").ess[:, 9].min() < 1.1
     assert told(lambda: (f(y, lengths=[20, 10]), online(f, y[0]))) == []
     assert f(y).kept == {}
+
+
+def test_watching_the_weights_adds_less_than_an_operator_a_step():
+    class Count(TorchDispatchMode):
+        total = 0
+
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            self.total += 1
+            return func(*args, **(kwargs or {}))
+
+    def operators(validate, steps):
+        f = narrow(validate=validate)
+        with Count() as count:
+            f(torch.zeros(steps), generator=seeded())
+        return count.total
+
+    short, long = (operators(True, steps) - operators(False, steps) for steps in (10, 110))
+    assert long - short < 100
 
 
 def test_a_reset_lets_the_warning_be_told_again():

@@ -9,28 +9,22 @@ from collections.abc import Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchfilter.engine.recursion import Recursion
-from torchfilter.engine.result import FilterResult, Requests
+from torchfilter.engine.result import PEAK, FilterResult, Requests
 from torchfilter.models.chains import Chain
 from torchfilter.models.signals import LinearSDE
 from torchfilter.ops import rows
 
-# The request for each step's largest log-weight: one reduction, where the ESS takes five passes.
-PEAK = "_peak"
 # The weights have collapsed if one particle outweighs all the others at this many observed steps
 # running. An outlier does so at one or two, and a handful of particles does so by chance.
 _LASTING, _FEWEST_PARTICLES = 5, 8
 _FOLDERS = Path(__file__).parents[1], Path(torch.__file__).parent
 _INSIDE = (*(f"{folder}{os.sep}" for folder in _FOLDERS), contextlib.__file__)
-
-
-class _Weighted(Protocol):
-    log_weights: Tensor
 
 
 @dataclass
@@ -76,11 +70,7 @@ def note(kind: str, text: str) -> None:
 def requests(f: Recursion, y: Tensor) -> Requests:
     """What the loop must keep for `examine`. Only a filter that resamples has weights to watch."""
     weighted = hasattr(f, "ess_threshold") and f.belief_shape[0] >= _FEWEST_PARTICLES
-    return ((PEAK, _peak),) if weighted and f.validate and rows.has_values(y) else ()
-
-
-def _peak(belief: _Weighted) -> Tensor:
-    return belief.log_weights.detach().amax(-1)
+    return ((PEAK, PEAK),) if weighted and f.validate and rows.has_values(y) else ()
 
 
 def examine(f: Recursion, out: FilterResult, peak: Tensor | None) -> None:

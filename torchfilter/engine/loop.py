@@ -10,7 +10,7 @@ from torch import Tensor
 from torchfilter.engine import doubts, paths
 from torchfilter.engine.data import window
 from torchfilter.engine.plan import Record
-from torchfilter.engine.result import BELIEF, Chunks, FilterResult, name_kept
+from torchfilter.engine.result import BELIEF, PEAK, Chunks, FilterResult, name_kept
 from torchfilter.engine.runners.base import Runner
 from torchfilter.engine.state import FilterState
 from torchfilter.engine.step import Call, summarise
@@ -36,7 +36,7 @@ def run(call: Call) -> FilterResult:
     watched = {name: kept.pop(name) for name, _ in call.plan.keep[len(asked.plan.keep) :]}
     # Flagged anew, as a finite float64 may overflow in float32.
     out = FilterResult(mean, variance, total, steps, steps == -math.inf, state, kept)
-    doubts.examine(f, out, watched.pop(doubts.PEAK, None))
+    doubts.examine(f, out, watched.pop(PEAK, None))
     if watched:
         f.review(watched)
     return out

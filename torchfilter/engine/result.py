@@ -17,6 +17,8 @@ Requests = tuple[tuple[str, str | Summary], ...]
 BELIEF = "belief."
 # A request for the steps at which a row stood still, being padded or having diverged.
 HELD = BELIEF + "held"
+# A request for the largest log-weight: one reduction, where the ESS takes five passes.
+PEAK = "_peak"
 _MOMENTS = ("covariance", "predicted_mean", "predicted_variance", "predicted_covariance")
 _FIELDS = (
     "particles",
@@ -130,7 +132,8 @@ def collect(
         return (belief if what == "covariance" else predicted()).spread(period)
     if what in ("predicted_mean", "predicted_variance"):
         return predicted().summarise(period)[what == "predicted_variance"]
-    return getattr(belief, what)
+    field = getattr(belief, "log_weights" if what == PEAK else what)
+    return field.detach().amax(-1) if what == PEAK else field
 
 
 class Chunks:

@@ -111,7 +111,8 @@ def find_adapter(fn: object) -> Adapter | None:
     parts = reachable(fn)
     half = any(isinstance(x, Tensor) and x.dtype in HALVES for x in parts)
     layers = tuple(x for x in parts if isinstance(x, nn.Module) and _needs_rows(x))
-    flat = _is_standard(fn) and any(map(_names_axis_one, parts))
+    bound = any(getattr(fn, "__self__", None) is layer for layer in layers)  # A layer's `forward`.
+    flat = bound or (_is_standard(fn) and any(map(_names_axis_one, parts)))
     return Adapter(layers, flat, half) if layers or flat or half else None
 
 

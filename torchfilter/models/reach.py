@@ -1,95 +1,94 @@
 """The modules and tensors that a user's function can reach, found without calling it."""
 
 import functools
-import inspect
+import itertools
 import sys
-from collections.abc import Iterable, Iterator
-from types import CodeType, FunctionType, MethodType, ModuleType
+from collections.abc import Iterable, Iterator, Mapping
+from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 
 from torch import Tensor, nn
 
 _LIBRARIES = {"torch", "torchfilter", "numpy", "scipy", "pandas", *sys.stdlib_module_names}
 # A longer list is data, and a longer chain of references has left the function's own parts.
-_MOST_ITEMS, _DEPTH = 256, 8
+_MOST_ITEMS, _DEPTH = 256, 10
+_REGISTERS = ("_modules", "_parameters", "_buffers")
 
 
 def reachable(fn: object) -> list[nn.Module | Tensor]:
-    """What `fn` holds, closes over or names as a global, and so on through what those do."""
+    """What `fn` holds, closes over or names as a global, and so on through what those do.
+
+    Of an object's attributes and methods, only those count that the code found so far mentions.
+    """
     found: list[nn.Module | Tensor] = []
     seen: dict[int, object] = {}  # It keeps each object alive, so that no id is used again.
-    pending: list[tuple[object, frozenset[str], int]] = [(fn, frozenset(), 0)]
-    for thing, names, depth in pending:
-        if id(thing) in seen or depth > _DEPTH:
-            continue
-        seen[id(thing)] = thing
-        if issubclass(type(thing), Tensor):
-            found.append(thing)  # type: ignore[arg-type]
-        elif issubclass(type(thing), nn.Module) and "_modules" in vars(thing):
-            parts = [m for m in nn.Module.modules(thing) if m is thing or id(m) not in seen]  # type: ignore[arg-type]
-            seen.update({id(part): part for part in parts})
-            found += parts
-            pending += [(x, names, depth + 1) for part in parts for x in _of_module(part)]
-        else:
-            names = _names(thing.__code__) if type(thing) is FunctionType else names
-            pending += [(x, names, depth + 1) for x in _references(thing, names)]
+    names, level = {"forward", "__call__"}, [fn]
+    spaces: list[Mapping[str, object]] = []
+    for _ in range(_DEPTH):
+        following: list[object] = []
+        for thing in level:  # It grows, since a module's parts are as near as the module.
+            if id(thing) in seen:
+                continue
+            seen[id(thing)] = thing
+            if issubclass(type(thing), Tensor):
+                found.append(thing)  # type: ignore[arg-type]
+                continue
+            if issubclass(type(thing), nn.Module) and "_modules" in (fields := vars(thing)):
+                found.append(thing)  # type: ignore[arg-type]
+                level += [x for k in _REGISTERS for _, x in fields[k].items() if x is not None]
+            if type(thing) is FunctionType and not _is_library(thing.__globals__.get("__name__")):
+                names |= (own := _names(thing.__code__))
+                following += [thing.__globals__[k] for k in sorted(own) if k in thing.__globals__]
+            following += _contents(thing)
+            spaces += _namespaces(thing)
+        following += [space[name] for space in spaces for name in sorted(names & space.keys())]
+        if not (level := [x for x in following if id(x) not in seen]):
+            break
     return found
 
 
-def _of_module(module: nn.Module) -> Iterator[object]:
-    yield from module.parameters(recurse=False)
-    yield from module.buffers(recurse=False)
-    if not _is_library(type(module).__module__):
-        yield from (x for name, x in vars(module).items() if name not in _module_fields())
-        yield inspect.getattr_static(type(module), "forward")
-
-
-@functools.cache
-def _module_fields() -> frozenset[str]:
-    return frozenset(vars(nn.Module()))
-
-
-def _references(thing: object, names: frozenset[str]) -> Iterable[object]:
-    """What `thing` refers to. Of attributes, only the `names` that the calling code mentions."""
-    kind = type(thing)
+def _contents(thing: object) -> Iterable[object]:
+    """What `thing` holds under no name."""
     if type(thing) is FunctionType:
-        return _of_function(thing, names)
+        defaults = *(thing.__defaults__ or ()), *(thing.__kwdefaults__ or {}).values()
+        return itertools.chain(_closure(thing), defaults)
     if type(thing) is MethodType:
         return thing.__func__, thing.__self__
     if type(thing) is functools.partial:
         return thing.func, *thing.args, *thing.keywords.values()
-    if issubclass(kind, (list, tuple, dict)):
-        items: list[object] = thing.values() if issubclass(kind, dict) else thing  # type: ignore[attr-defined, assignment]
-        return items if len(items) <= _MOST_ITEMS else ()
-    if type(thing) is ModuleType:
-        fields = {} if _is_library(thing.__name__) else vars(thing)
-        return [fields[name] for name in names if name in fields]
-    if issubclass(kind, type) or (_is_library(kind.__module__) and kind.__module__ != "types"):
-        return ()
-    own = getattr(thing, "__dict__", {})
-    methods = [vars(base).get(name) for base in kind.__mro__ for name in (*names, "__call__")]
-    return *list(own.values())[:_MOST_ITEMS], *filter(None, map(_as_function, methods))
+    if type(thing) is staticmethod or type(thing) is classmethod:
+        return (thing.__func__,)
+    if type(thing) is property:
+        return (thing.fget,)
+    if issubclass(type(thing), (list, tuple, dict)):
+        items = thing.values() if isinstance(thing, dict) else thing
+        return items if len(items) <= _MOST_ITEMS else ()  # type: ignore[arg-type, return-value]
+    return ()
 
 
-def _as_function(x: object) -> FunctionType | None:
-    return x if type(x) is FunctionType else None
-
-
-def _of_function(fn: FunctionType, names: frozenset[str]) -> Iterator[object]:
+def _closure(fn: FunctionType) -> Iterator[object]:
     for cell in fn.__closure__ or ():
         try:
             yield cell.cell_contents
         except ValueError:  # A variable that has no value yet.
             continue
-    if not _is_library(fn.__globals__.get("__name__")):
-        yield from fn.__defaults__ or ()
-        yield from (fn.__kwdefaults__ or {}).values()
-        yield from (fn.__globals__[name] for name in names if name in fn.__globals__)
 
 
-def _names(code: CodeType) -> frozenset[str]:
+def _namespaces(thing: object) -> list[Mapping[str, object]]:
+    """Where the attributes of one of the user's own objects, classes or Python modules are."""
+    if type(thing) is ModuleType:
+        return [] if _is_library(vars(thing).get("__name__")) else [vars(thing)]
+    if type(thing) is SimpleNamespace:
+        return [vars(thing)]
+    kind: type = thing if issubclass(type(thing), type) else type(thing)  # type: ignore[assignment]
+    if _is_library(kind.__module__):
+        return []
+    bases = [vars(base) for base in kind.__mro__ if not _is_library(base.__module__)]
+    return [vars(thing), *bases] if kind.__dictoffset__ else [*bases]
+
+
+def _names(code: CodeType) -> set[str]:
     """The globals and attributes that code mentions, in the functions that it defines too."""
-    inner = [_names(c) for c in code.co_consts if isinstance(c, CodeType)]
-    return frozenset(code.co_names).union(*inner)
+    return set(code.co_names).union(*[_names(c) for c in code.co_consts if isinstance(c, CodeType)])
 
 
 def _is_library(module: object) -> bool:
