@@ -13,6 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchfilter as tfl
 from tests.contract.subjects import marked
+from tests.decoding.conftest import TEST, fitted
 from tests.helpers import close, gradients, seeded
 from torchfilter.ops import memory, rows
 
@@ -265,6 +266,14 @@ def test_deterministic_mode(subject, deterministic):
     f, (y, call) = subject.build(), subject.data(2, 3)
     with deterministic:
         assert f(y, **call, lengths=[3, 2]).mean.isfinite().all()
+
+
+@pytest.mark.parametrize("method", ["finite", "kalman"])
+def test_a_decoder_in_deterministic_mode(method, request):
+    decoder = fitted(method)
+    expected = decoder.predict(TEST[:5]).upper
+    with request.getfixturevalue("deterministic"):
+        close(decoder.predict(TEST[:5]).upper, expected, 1e-4)
 
 
 def test_an_accelerator_s_clock_is_exact(deterministic):

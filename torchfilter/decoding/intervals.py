@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchfilter.decoding.space import CELLS, Space
-from torchfilter.ops import moments
+from torchfilter.ops import moments, sums
 
 LEVEL = 0.9
 
@@ -17,7 +17,7 @@ def quantiles(space: Space, marginals: Tensor, mean: Tensor, levels: list[float]
         order = (start[..., None] + torch.arange(CELLS, device=mean.device)) % CELLS
         marginals, first = marginals.gather(-1, order), start.to(mean)
     # Summed in float32, a quantile in a thin stretch would depend on how the call was cut up.
-    cumulative = marginals.to(torch.float64, copy=True).cumsum_(-1)
+    cumulative = sums.cumulative(marginals.double())
     wanted = torch.stack([level * cumulative[..., -1] for level in levels], dim=-1)
     cell = torch.searchsorted(cumulative, wanted).clamp_max(CELLS - 1)
     beyond = (cumulative.gather(-1, cell) - wanted) / marginals.gather(-1, cell)

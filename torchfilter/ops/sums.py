@@ -19,3 +19,8 @@ def running(x: Tensor) -> Tensor:
         x = torch.cat([x[..., :reach], x[..., reach:] + x[..., :-reach]], -1)
         reach *= 2
     return x
+
+
+def cumulative(x: Tensor) -> Tensor:
+    """`running` only in that mode, for sums too large to pay for its rounds otherwise."""
+    return running(x) if torch.are_deterministic_algorithms_enabled() else x.cumsum(-1)

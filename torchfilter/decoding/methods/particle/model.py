@@ -10,7 +10,7 @@ from torchfilter.models.observations import Observation
 from torchfilter.models.signals import Signal
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
-from torchfilter.ops import kernels
+from torchfilter.ops import kernels, sums
 
 _COPIES = 8
 
@@ -37,7 +37,7 @@ class Visited(Initial):
     def weigh(self, weights: Tensor) -> None:
         """Fill the pool in proportion to `weights`, so that a draw is one look-up."""
         marks = (torch.arange(len(self.pool)).to(weights) + 0.5) / len(self.pool)
-        self.pool.copy_(torch.searchsorted(weights.cumsum(0) / weights.sum(), marks))
+        self.pool.copy_(torch.searchsorted(sums.cumulative(weights) / weights.sum(), marks))
 
     @property
     def size(self) -> int:
