@@ -1,5 +1,6 @@
 """What a filter defines: its belief, and how one step changes it."""
 
+import functools
 from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
@@ -25,9 +26,12 @@ Held = TypeVar("Held", bound=Belief)
 class Recursion(nn.Module, Generic[Held]):
     """The half of `Filter` that a subclass fills in and that the time loop calls."""
 
-    belief_type: ClassVar[Any]
+    belief_type: Any
     view_type: ClassVar[Any] = None
     stochastic: ClassVar[bool] = False
+    # Whether prior variances may be infinite, and whether sensors may be free of noise.
+    serves_diffuse: ClassVar[bool] = False
+    serves_noiseless: ClassVar[bool] = False
     # The sweeps that can stand in for the steps, the fastest first. A subclass does not inherit
     # them, since it may replace a step that they would skip.
     sweep_types: ClassVar[tuple[type[Runner], ...]] = ()
@@ -46,13 +50,20 @@ class Recursion(nn.Module, Generic[Held]):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         cls.sweep_types = vars(cls).get("sweep_types", ())
+        if isinstance(own := vars(cls).get("obstacle"), classmethod):
+            # What no filter serves unless it says so is refused without each having to ask.
+            @functools.wraps(own.__func__)
+            def obstacle(kind: type[Recursion], model: StateSpaceModel) -> str | None:
+                return own.__func__(kind, model) or kind._degenerate(model)
+
+            cls.obstacle = classmethod(obstacle)  # type: ignore[method-assign, assignment]
 
     # What a subclass writes.
 
     @classmethod
     def obstacle(cls, model: StateSpaceModel) -> str | None:
         """Why this filter cannot serve `model`, as in "needs ...", or None if it can."""
-        return None
+        return cls._degenerate(model)
 
     def initial_belief(self, batch: int, step: Step) -> Held:
         """The belief before the first step."""
@@ -136,6 +147,14 @@ class Recursion(nn.Module, Generic[Held]):
 
     # What every kind of call uses.
 
+    @classmethod
+    def _degenerate(cls, model: StateSpaceModel) -> str | None:
+        if model.initial.diffuse and not cls.serves_diffuse:
+            return "needs a finite initial cov"
+        if model.observation.sharpness.noiseless and not cls.serves_noiseless:
+            return "needs a density for y, and so an observation cov that is not singular"
+        return None
+
     def initial_state(
         self, batch: int = 1, *, time: Values | None = None, generator: Generators = None
     ) -> FilterState:
@@ -143,6 +162,8 @@ class Recursion(nn.Module, Generic[Held]):
         batch, like = checks.require_count("batch", batch), self.model.anchor
         if self.validate:
             self.model.check()
+            if reason := self._degenerate(self.model):
+                raise ValueError(f"{type(self).__name__} {reason}, but the model has changed")
         clock = torch.full((batch,), self.model.start_time, dtype=torch.float64, device=like.device)
         if time is not None:
             given = torch.as_tensor(time, dtype=torch.float64)

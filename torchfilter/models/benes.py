@@ -95,6 +95,7 @@ class BenesPrior(Initial):
     def __init__(self, signal: BenesSDE, mean: Term, cov: Term) -> None:
         super().__init__()
         self.signal, self.factor = signal, Gaussian(mean, cov)
+        self.check()
 
     @property
     def size(self) -> int:
@@ -102,6 +103,12 @@ class BenesPrior(Initial):
 
     def check(self) -> None:
         self.factor.check()
+        if self.factor.diffuse:
+            raise ValueError(
+                "cov is inf; expected a finite one, since cosh(b + k·x) would push all the mass "
+                "to infinity"
+            )
+        self.widest = self.factor.widest
 
     def require_batch(self, batch: int) -> None:
         self.factor.require_batch(batch)

@@ -1,19 +1,27 @@
 """The law of the state one step before the first observation."""
 
 import copy
+import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, distributions, nn
 
-from torchfilter.models.component import Component, Term, require_size
+from torchfilter.models.component import Component, Term, covariance_layout, require_size
 from torchfilter.models.step import Step
-from torchfilter.ops import checks, gaussian, logspace, moments, random
+from torchfilter.ops import checks, gaussian, logspace, moments, random, rows
 
 
 class Initial(Component):
     """Base class of initial laws."""
+
+    widest = 0.0  # The largest variance of a Gaussian law, as of the last `check`.
+
+    @property
+    def diffuse(self) -> bool:
+        """Whether a variance is infinite."""
+        return self.widest == math.inf
 
     @property
     def size(self) -> int:
@@ -52,7 +60,10 @@ class Initial(Component):
 
 
 class Gaussian(Initial):
-    """N(mean, cov). `mean` is `[D]` or `[B, D]`; `cov` may be singular or 0."""
+    """N(mean, cov). `mean` is `[D]` or `[B, D]`; `cov` may be singular or 0.
+
+    A variance of `math.inf` says that nothing is known of that entry. The Kalman filters serve it.
+    """
 
     def __init__(self, mean: Term, cov: Term) -> None:
         super().__init__()
@@ -65,7 +76,19 @@ class Gaussian(Initial):
 
     def check(self) -> None:
         self.check_finite("mean")
-        self.check_covariance("cov")
+        if isinstance(self.cov, float) and self.cov >= 0:
+            self.widest = self.cov
+            return
+        if (cov := self.known("cov")) is None or not rows.has_values(cov):
+            return
+        widest = cov.max().item()
+        if covariance_layout("cov", cov).ndim == 3:
+            checks.forbid("cov", cov, ~(cov >= 0), "a finite number of at least 0, or inf")
+        else:
+            hint = "a number (for infinite variances, give a vector, and not inf times a matrix)"
+            checks.forbid("cov", cov, cov.isnan(), hint)
+            checks.require_covariance("cov", _without_unknown(cov, widest), definite=False)
+        self.widest = widest
 
     def moments(self, step: Step) -> tuple[Tensor, Tensor]:
         mean, cov = self.vector("mean", step), self.covariance("cov", step)
@@ -73,12 +96,27 @@ class Gaussian(Initial):
         return mean, cov
 
     def sample(self, like: Tensor, step: Step) -> Tensor:
+        if self.diffuse:
+            raise ValueError(
+                "the initial cov is infinite, so no state can be drawn; expected finite variances "
+                "(only KalmanFilter, KalmanBucyFilter and ExtendedKalmanFilter need none)"
+            )
         mean, cov = self.moments(step)
         return mean + gaussian.transform(gaussian.root(cov), step.noise.normal(like))
 
     def log_density(self, x: Tensor, cell: Tensor, step: Step) -> Tensor:
         mean, cov = self.moments(step)
         return gaussian.log_prob(moments.wrap(x - mean, step.period), gaussian.at_least(cov, cell))
+
+
+def _without_unknown(cov: Tensor, widest: float) -> Tensor:
+    """`cov` with 0 in the rows and columns of infinite variances, where finite entries are moot."""
+    if widest < math.inf:
+        return cov
+    unknown = cov.diagonal(dim1=-2, dim2=-1) == math.inf
+    crossed = cov.isinf() & ~torch.diag_embed(unknown)
+    checks.forbid("cov", cov, crossed, "a finite number: only a variance may be inf")
+    return cov.masked_fill(unknown[..., None] | unknown[..., None, :], 0.0)
 
 
 class Categorical(Initial):

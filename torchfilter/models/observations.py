@@ -8,8 +8,11 @@ import torch
 from torch import Tensor
 
 from torchfilter.models.component import Component, Term, require_size
+from torchfilter.models.learnable import Covariance
+from torchfilter.models.sharpness import Sharpness, measure
 from torchfilter.models.step import Step
 from torchfilter.ops import checks, gaussian, logspace, moments, random, rows
+from torchfilter.ops.kalman import Linear
 
 
 class Observation(Component):
@@ -24,6 +27,7 @@ class Observation(Component):
     continuous: bool = False
     history: int = 0
     channels: int | None = None
+    sharpness = Sharpness()
 
     def log_prob(self, x: Tensor, y: Tensor, step: Step) -> Tensor:
         """log p(y | x) `[B, N]` for states `[B, N, D]` and one observation a row, `[B, 1, L]`.
@@ -95,7 +99,10 @@ class GaussianObservationTerms(NamedTuple):
 
 
 class GaussianObservation(Observation):
-    """y = h(x) + offset + N(0, cov). `h` is a function, or a matrix `[L, D]` if it is linear."""
+    """y = h(x) + offset + N(0, cov). `h` is a function, or a matrix `[L, D]` if it is linear.
+
+    `cov` may be singular or 0, for sensors without noise. The Kalman filters serve those.
+    """
 
     homogeneous = True
 
@@ -110,7 +117,9 @@ class GaussianObservation(Observation):
 
     def check(self) -> None:
         self.check_finite("h", "offset")
-        self.check_covariance("cov", definite=True)
+        h, cov = self.known("h"), self.known("cov")
+        if all(x is None or rows.has_values(x) for x in (h, cov)):
+            self.sharpness = measure(h, cov, learned=isinstance(self.cov, Covariance))
 
     def exposure(self, value: Tensor, step: Step) -> Tensor:
         """What a mean, matrix or covariance of the model amounts to over this step."""
@@ -141,13 +150,13 @@ class GaussianObservation(Observation):
         require_size("the observation's cov", cov, mean.shape[-1], "h(x)")
         return self.exposure(mean, step), cov
 
-    def linear_terms(self, size: int, step: Step) -> tuple[Tensor, Tensor, Tensor]:
+    def linear_terms(self, size: int, step: Step) -> Linear:
         """The matrix, covariance and offset of a `linear` observation over this step."""
         matrix = self.matrix_for("h", size, step)
         cov, offset = self.covariance("cov", step), self.vector("offset", step)
         require_size("the observation's cov", cov, matrix.shape[-2], "h(x)")
         require_size("the observation's offset", offset, matrix.shape[-2], "h(x)")
-        return self.exposure(matrix, step), self.exposure(cov, step), self.exposure(offset, step)
+        return Linear(*[self.exposure(term, step) for term in (matrix, cov, offset)])
 
     def residual(self, y: Tensor, mean: Tensor, step: Step) -> Tensor:
         require_channels(y, mean.shape[-1])
@@ -164,6 +173,11 @@ class GaussianObservation(Observation):
         return moments.wrap(y, torch.nn.functional.pad(step.period, (0, spare)))
 
     def log_prob(self, x: Tensor, y: Tensor, step: Step) -> Tensor:
+        if self.sharpness.noiseless:
+            raise ValueError(
+                "the observation's cov is singular, so y has no density; expected noise in every "
+                "channel, or one of the Kalman filters"
+            )
         mean, cov = self.moments(x, step)
         return gaussian.log_prob(self.residual(y, mean, step), cov, step.observed)
 

@@ -60,19 +60,24 @@ def require_probabilities(name: str, probs: Tensor) -> None:
     forbid(f"the row sum of {name}", sums, (sums - 1).abs() > 1e-4, advice)
 
 
-def require_covariance(name: str, matrix: Tensor, definite: bool) -> None:
-    """`matrix` is symmetric and positive definite, or semidefinite up to rounding."""
+def require_covariance(name: str, matrix: Tensor, definite: bool) -> float:
+    """`matrix` is symmetric and positive definite, or semidefinite up to rounding.
+
+    Returns the lowest eigenvalue of the correlations among the axes whose variance is not 0.
+    """
     require_finite(name, matrix)
     if not has_values(matrix):
-        return
+        return 1.0
     # Scaling to unit variances makes the tolerance fair to axes in different units.
     matrix = matrix.detach().double()
     scale = matrix.diagonal(dim1=-2, dim2=-1).abs().sqrt()
+    empty = (matrix == 0).all(-1) & (not definite)
     scale = torch.where(scale > 0, scale, 1.0)
     unit = matrix / scale[..., None] / scale[..., None, :]
     forbid(name, matrix, (unit - unit.mT).abs() > 1e-3, "a symmetric matrix")
-    lowest = torch.linalg.eigvalsh(unit)[..., 0]
-    if bool((lowest <= 0 if definite else lowest < -1e-5).any()):
+    lowest = torch.linalg.eigvalsh(unit + torch.diag_embed(empty))[..., 0].min().item()
+    if lowest <= 0 if definite else lowest < -1e-5:
         found = torch.linalg.eigvalsh(matrix).min().item()
         kind = "definite" if definite else "semidefinite"
         raise ValueError(f"{name} has eigenvalue {found:.6g}; expected a positive {kind} matrix")
+    return lowest

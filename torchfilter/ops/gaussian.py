@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchfilter.ops import moments
-from torchfilter.ops.rows import on_host, traced_for_host
+from torchfilter.ops.rows import on_host, surely_none, traced_for_host
 
 LOG_2PI = math.log(2 * math.pi)
 # Up to this size a product written as a sum beats a call to BLAS, once it is compiled.
@@ -72,33 +72,73 @@ def sqrt(x: Tensor) -> Tensor:
     return torch.where(zero, 0.0, torch.where(zero, 1.0, x).sqrt())
 
 
-def root(cov: Tensor, parent: Tensor | None = None) -> Tensor:
+def root(cov: Tensor, floor: Tensor | None = None) -> Tensor:
     """A lower-triangular L with L L' = cov, which may be singular. Adds no jitter.
 
-    If `cov` is what a subtraction left of `parent`, that sets the size of its rounding errors.
+    An axis counts as known from those before it if they leave it a variance that is only rounding
+    error, or is under `floor` `[B, N, D]`. With a `floor`, a negative one counts as rounding error.
     """
-    if is_diagonal(cov) or (cov.shape[-1] == 1 and parent is None):
+    if is_diagonal(cov) or (cov.shape[-1] == 1 and floor is None):
         return sqrt(cov)
     size = cov.shape[-1]
     rest = symmetric(cov.double())
-    variances = (rest if parent is None else parent).detach().diagonal(dim1=-2, dim2=-1)
+    variances = rest.detach().diagonal(dim1=-2, dim2=-1)
     negligible = variances * (
         4 * torch.finfo(cov.dtype).eps if cov.dtype != torch.float64 else 1e-14
     )
+    negligible = negligible if floor is None else torch.maximum(negligible, floor)
     if on_host(cov):
         factor, info = torch.linalg.cholesky_ex(rest)
         if not info.any() and (factor.diagonal(dim1=-2, dim2=-1).square() > negligible).all():
             return factor.to(cov.dtype)
     index = torch.arange(size, device=cov.device)
-    columns = []
+    # A pivot well below zero is no rounding error: its NaN marks the row as failed.
+    lowest = -1e-3 * variances - 1e-12 * variances.amax(-1, keepdim=True)
+    lowest = lowest if floor is None else torch.full_like(lowest, -math.inf)
+    negligible, columns = negligible.relu(), []
     for j in range(size):
         pivot = rest[..., j, j, None]
-        # A pivot well below zero is no rounding error: its NaN marks the row as failed.
-        spent = (pivot <= negligible[..., j, None]) & (pivot >= -1e-3 * variances[..., j, None])
+        spent = (pivot <= negligible[..., j, None]) & (pivot >= lowest[..., j, None])
         column = rest[..., j] * torch.where(spent, 1.0, pivot).rsqrt() * (~spent & (index >= j))
-        rest = rest - column[..., :, None] * column[..., None, :]
+        rest = torch.addcmul(rest, column[..., :, None], column[..., None, :], value=-1)
         columns.append(column)
     return torch.stack(columns, dim=-1).to(cov.dtype)
+
+
+def pivoted_root(cov: Tensor, parent: Tensor | None = None) -> Tensor:
+    """A root of matrices `[B, D, D]` that are semidefinite but for rounding, which it leaves out.
+
+    The errors are as large as those of `parent`, by default `cov`. Taking the widest axis first
+    keeps them from growing; its column has the axis's own index.
+    """
+    variances = (cov if parent is None else parent).detach().diagonal(dim1=-2, dim2=-1)
+    if on_host(cov):
+        factor, info = torch.linalg.cholesky_ex(cov)
+        if not info.any() and (factor.diagonal(dim1=-2, dim2=-1).square() > 1e-8 * variances).all():
+            return factor
+    scale = torch.where(variances > 0, variances, math.inf)
+    index, factor = torch.arange(cov.shape[-1], device=cov.device), torch.zeros_like(cov)
+    bound = 2 * cov.detach().diagonal(dim1=-2, dim2=-1).relu().sqrt()[..., None]
+    for _ in range(len(index)):
+        share, widest = (cov.detach().diagonal(dim1=-2, dim2=-1) / scale).max(-1, keepdim=True)
+        if surely_none(live := share > (1e-14 if parent is None else 1e-12)):
+            break
+        place = ((index == widest) & live)[..., None, :]
+        column = (cov * place).sum(-1, keepdim=True)
+        pivot = torch.where(live[..., None], (column * place.mT).sum(-2, keepdim=True), 1.0)
+        column = (column * pivot.rsqrt()).clamp(-bound, bound)
+        cov, factor = cov - column * column.mT, factor + column * place
+    return factor
+
+
+def gram(root: Tensor) -> Tensor:
+    """root root', which rounding cannot give a negative variance."""
+    return matmul(root, root.mT)
+
+
+def semidefinite(left: Tensor, cov: Tensor) -> Tensor:
+    """What is `left` of `cov` `[B, D, D]`, less its rounding errors but with its gradient."""
+    return gram(pivoted_root(left.detach(), cov)) + (left - left.detach())
 
 
 def at_least(cov: Tensor, floor: Tensor) -> Tensor:
@@ -135,15 +175,17 @@ def inverse_cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return torch.linalg.solve_triangular(factor, eye, upper=False), half_log_det
 
 
-def generalised_inverse(cov: Tensor) -> Tensor:
-    """G with cov G cov = cov. It acts as the inverse on the range of a singular `cov`."""
-    # Inverting a pivot that is only rounding error would magnify it, so the bar is set high.
-    factor = root(cov, parent=1e3 * cov)
-    spent = factor.diagonal(dim1=-2, dim2=-1) == 0
-    inverse = torch.linalg.solve_triangular(
-        factor + torch.diag_embed(spent), identity(cov.shape[-1], cov), upper=False
-    )
-    return matmul(inverse.mT, inverse * ~spent[..., None])
+def divide(x: Tensor, root: Tensor) -> Tensor:
+    """x L⁻¹ for a `root` L, with 0 in the columns of the axes that it holds to be known."""
+    known = root.diagonal(dim1=-2, dim2=-1) == 0
+    full, free = root + torch.diag_embed(known), ~known[..., None, :]
+    return torch.linalg.solve_triangular(full, x * free, upper=False, left=False)
+
+
+def regression(cross: Tensor, root: Tensor) -> Tensor:
+    """G with G L L' = cross, for a `root` L. It does not use the axes that L holds to be known."""
+    full = root + torch.diag_embed(root.diagonal(dim1=-2, dim2=-1) == 0)
+    return divide(torch.linalg.solve_triangular(full.mT, cross, upper=True, left=False), root)
 
 
 def pairwise_log_prob(points: Tensor, mean: Tensor, cov: Tensor, period: Tensor | None) -> Tensor:

@@ -4,6 +4,7 @@ Everything is in whitened coordinates z, in which the prior is N(0, I).
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,6 +15,12 @@ from torchfilter.ops.rows import surely_none
 
 _SIGN_ITERATIONS = 24
 _HALVINGS = 12
+
+
+class Laplace(NamedTuple):
+    mean: Tensor  # [B, 1, D]
+    root: Tensor  # [B, 1, D, D]: a triangular root of the covariance
+    log_evidence: Tensor  # [B]
 
 
 def positive_part(matrix: Tensor) -> Tensor:
@@ -37,16 +44,12 @@ def positive_part(matrix: Tensor) -> Tensor:
     return gaussian.symmetric(matmul(matmul(projector, matmul(sign, matrix)), projector))
 
 
-def update(
-    terms: Callable[[Tensor], Tensor], z: Tensor, iterations: int, widen: bool
-) -> tuple[Tensor, Tensor, Tensor]:
+def update(terms: Callable[[Tensor], Tensor], z: Tensor, iterations: int, widen: bool) -> Laplace:
     """Newton steps from `z` `[B, 1, D]` on the log-posterior Σ terms(z) - |z|² / 2.
 
     `terms` gives the two parts of the log-likelihood, `[B, N, 2]`. Each adds the positive part of
     its curvature to the precision. With `widen`, what is left of their sum adds to the covariance.
     A step is halved until it gains nearly as much as the best of its halvings.
-
-    Returns the mean `[B, 1, D]`, the covariance `[B, 1, D, D]` and Laplace's log-evidence `[B]`.
     """
     size = z.shape[-1]
     eye = gaussian.identity(size, z)
@@ -68,6 +71,9 @@ def update(
             fine = gains >= 0.9 * gains.amax(1, keepdim=True) - 1e-6 * (1 + scores[:, -1:].abs())
             first = torch.where(fine, exponents, _HALVINGS).amin(1)
         z = candidates.gather(1, first[:, None, None].expand(-1, 1, size))
+    root = inverse.mT
     if widen:
-        cov = cov + matmul(matmul(cov, curvature + hessians.sum(1, keepdim=True)), cov)
-    return z, cov, (terms(z).sum(-1) - z.square().sum(-1) / 2 - half_log_det)[:, 0]
+        root = gaussian.cholesky(
+            cov + matmul(matmul(cov, curvature + hessians.sum(1, keepdim=True)), cov)
+        )
+    return Laplace(z, root, (terms(z).sum(-1) - z.square().sum(-1) / 2 - half_log_det)[:, 0])

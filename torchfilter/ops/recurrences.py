@@ -71,6 +71,17 @@ def riccati(
     return covs[:steps]
 
 
+def until_settled(covs: Tensor) -> int:
+    """How many of the covariances `[T, B, D, D]` it takes for the last to stand for the rest."""
+    if covs.requires_grad or not on_host(covs):
+        return len(covs)
+    scale = covs[-1].diagonal(dim1=-2, dim2=-1).abs().sqrt()
+    differs = (
+        ((covs - covs[-1]).abs() > 1e-14 * scale[:, None] * scale[..., None]).flatten(1).any(1)
+    )
+    return int((differs * torch.arange(2, len(covs) + 2)).max().clamp_min(1))
+
+
 def _settled(matrix: Tensor, covs: Tensor) -> bool:
     """Whether the later half of `covs`, whose steps `matrix` stands for, changed nothing.
 

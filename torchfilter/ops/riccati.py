@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchfilter.ops import gaussian
+from torchfilter.ops import gaussian, split
 
 Flow = tuple[Tensor, Tensor, Tensor]
 
@@ -44,16 +44,27 @@ def _rate(a: Tensor, q: Tensor, j: Tensor) -> float:
     return float(a.detach().norm() + (q.detach().norm() * j.detach().norm()).sqrt())
 
 
-def solve(a: Tensor, q: Tensor, j: Tensor, start: Tensor, times: Tensor) -> Tensor:
-    """P at each of `times` `[T]`, as `[T, D, D]`, from P(0) = `start`."""
+def _apply_split(flow: Flow, cov: split.Split) -> split.Split:
+    """The same for a wide or infinite P: G is what D sensors of unit noise would tell."""
+    f, c, g = flow
+    h = gaussian.pivoted_root(g).mT
+    none = torch.zeros_like(h[..., :1])
+    return split.predict(split.condition(cov, split.Sensors(h, none + 1, None), none).cov, f, c)
+
+
+def solve(
+    a: Tensor, q: Tensor, j: Tensor, start: Tensor, times: Tensor, wide: bool = False
+) -> Tensor:
+    """P at each of `times` `[T]`, as `[T, D, D]`, from P(0) = `start`, which may be `wide`."""
     doublings = math.ceil(math.log2(max(1.0, _rate(a, q, j) * float(times.max()))))
     flow = _short_flow(_hamiltonian(a, q, j) * times[:, None, None] / 2**doublings)
     # An unstable mode without noise makes F overflow in the end, so the last doublings are steps.
     while doublings and float(flow[0].detach().abs().max()) < 1e30:
         flow, doublings = _double(flow), doublings - 1
-    cov = start
+    cov, parts = start, split.of(start[None]) if wide else None
     for _ in range(2**doublings):
-        cov, before = _apply(flow, cov), cov
+        parts = None if parts is None else _apply_split(flow, parts)
+        cov, before = _apply(flow, cov) if parts is None else split.total(parts), cov
         if torch.allclose(cov, before, rtol=1e-14, atol=0) or not cov.isfinite().all():
             break
     return cov

@@ -50,18 +50,13 @@ def _scan(
 
 
 def gaussian_element(
-    matrix: Tensor,
-    noise: Tensor,
-    offset: Tensor,
-    h: Tensor,
-    r: Tensor,
-    innovation: Tensor,
-    observed: Tensor,
+    move: kalman.Linear, sensor: kalman.Linear, innovation: Tensor, observed: Tensor
 ) -> Element:
     """A step given the state x before it: N(A x + b, C), and evidence exp(η·x - ½ x'Jx).
 
     Arguments have the layouts of `ops.gaussian`. The innovation is that of x = 0.
     """
+    (matrix, noise, offset), (h, r, _) = move, sensor
     batch, seen = len(innovation), (h @ matrix)[:, 0]
     errors = torch.cat([innovation, -seen.mT.expand(batch, -1, -1)], dim=1)
     shifts, cov, _ = kalman.update(noise, h, r, errors, observed)

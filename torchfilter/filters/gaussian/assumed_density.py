@@ -1,23 +1,29 @@
 """The Gaussian assumed-density filter."""
 
-from typing import Any, Unpack
+import functools
+from typing import Unpack, cast
 
 import torch
 from torch import Tensor
 
 from torchfilter.engine.filter import Options
-from torchfilter.filters.gaussian.base import Cross, GaussianFilter, place
+from torchfilter.filters.gaussian.base import GaussianFilter, is_linear, place, unwhiten
+from torchfilter.filters.gaussian.belief import AnyGaussian, GaussianBelief
+from torchfilter.filters.gaussian.kalman import correct_linear, predict
+from torchfilter.filters.gaussian.smoother import Tangent
 from torchfilter.models.observations import GaussianObservation
 from torchfilter.models.point_process import PoissonObservation
+from torchfilter.models.signals import GaussianSignal, LinearGaussian
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
-from torchfilter.models.tuning import GaussianTuning
+from torchfilter.models.tuning import ExponentialTuning, GaussianTuning
 from torchfilter.ops import checks, gaussian, kalman, logspace, moments, newton, quadrature
 from torchfilter.ops.gaussian import matmul
 
 _RULES = ("auto", "gauss-hermite", "cubature", "unscented")
 _ORDERS = {1: 160, 2: 24, 3: 10}
 _PASSES, _NEWTON_STEPS = 3, 3
+ClosedForm = ExponentialTuning | GaussianTuning
 
 
 class AssumedDensityFilter(GaussianFilter, listed=True):
@@ -67,80 +73,111 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
         """Nodes `[1, N, D]` and weights `[1, N]` for N(0, I)."""
         return self._nodes.view(torch.float64)[None], self._node_weights.view(torch.float64)[None]
 
-    def predict_nonlinear(
-        self, mean: Tensor, cov: Tensor, step: Step
-    ) -> tuple[Tensor, Tensor, Cross]:
-        signal: Any = self.model.signal
+    @classmethod
+    def obstacle(cls, model: StateSpaceModel) -> str | None:
+        if model.observation.sharpness.noiseless and not is_linear(model):
+            return "needs observation noise in every channel, unless h is a matrix"
+        if model.initial.diffuse and not _is_all_linear(model):
+            return "needs a finite initial cov, to lay its nodes out for a nonlinear model"
+        return super().obstacle(model)
+
+    @property
+    def splits(self) -> bool:
+        return _is_all_linear(self.model)
+
+    def predict_belief(self, belief: AnyGaussian, step: Step) -> AnyGaussian:
+        """m ← E f(x) and P ← cov f(x) + E Q(x), over the nodes."""
+        if self.linear_signal:
+            return predict(self.model, belief, self.linearise_signal(belief, step), step.period)
+        _, moved, noise = self._move_nodes(belief, step)
+        mean, cov = _match(moved, self.rule[1], step.period)
+        return GaussianBelief(moments.wrap(mean, step.period)[:, 0], (cov + noise)[:, 0])
+
+    def linearise_signal(self, belief: AnyGaussian, step: Step) -> Tangent:
+        """The best linear fit to f over the nodes, whose misfit counts as noise."""
+        if self.linear_signal:
+            return super().linearise_signal(belief, step)
+        root, moved, noise = self._move_nodes(belief, step)
+        mean, _ = _match(moved, self.rule[1], step.period)
+        slope, misfit = self._fit(moments.wrap(moved - mean, step.period))
+        return Tangent(mean, gaussian.divide(slope, root), misfit + noise)
+
+    def _move_nodes(self, belief: AnyGaussian, step: Step) -> tuple[Tensor, Tensor, Tensor]:
+        """A root of P, f at the nodes `[B, N, D]`, and the mean of Q `[B, 1, D, D]`."""
+        (nodes, weights), root = self.rule, gaussian.root(belief.covariance[:, None])
+        signal = cast(GaussianSignal, self.model.signal)
+        moved, noise = signal.moments(place(belief.mean[:, None], root, nodes, step), step)
+        noise = gaussian.dense(_average(noise.double(), weights), root.shape[-1])
+        return root, moved.double(), noise
+
+    def _fit(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The M whose M z best fits centred `values` at the nodes, and the misfit's covariance."""
         nodes, weights = self.rule
-        root = gaussian.root(cov)
-        moved, noise = signal.moments(place(mean, root, nodes, step), step)
-        mean, cov = _match(moved.double(), weights, step.period)
+        slope = (values * weights[..., None]).mT @ nodes
+        return slope[:, None], _match(values - nodes @ slope.mT, weights, None)[1]
 
-        def cross() -> Tensor:
-            return (
-                root
-                @ ((nodes * weights[..., None]).mT @ moments.wrap(moved - mean, step.period))[
-                    :, None
-                ]
-            )
+    def correct_belief(
+        self, belief: AnyGaussian, y: Tensor, step: Step, period: Tensor | None
+    ) -> tuple[AnyGaussian, Tensor]:
+        """The moments of p(y | x) N(x; m, P), found for z in x = m + L z with L L' = P."""
+        if self.linear_observation:
+            return correct_linear(self.model, belief, y, step, period)
+        mean, root = belief.mean[:, None], gaussian.root(belief.covariance[:, None])
+        z, z_root, log_likelihood = self._posterior(mean, root, y, step)
+        return unwhiten(mean, root, z, z_root, period), log_likelihood
 
-        return mean, cov + gaussian.dense(_average(noise.double(), weights), mean.shape[-1]), cross
-
-    def correct_nonlinear(
+    def _posterior(
         self, mean: Tensor, root: Tensor, y: Tensor, step: Step
     ) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean `[B, 1, D]` of z, a root of its covariance, and the log-likelihood `[B]`."""
         observation, hermite = self.model.observation, self.quadrature == "gauss-hermite"
         if isinstance(observation, GaussianObservation) and not observation.depends_on_state("cov"):
-            z, cov, log_likelihood = self._regress(mean, root, y, step)
+            z, factor, evidence = self._regress(mean, root, y, step)
             return (
-                self._reweigh(mean, root, y, step, z, cov) if hermite else (z, cov, log_likelihood)
+                self._reweigh(mean, root, y, step, z, factor) if hermite else (z, factor, evidence)
             )
         z = torch.zeros_like(mean)
         if self.closed_form or not hermite:
             return self._ascend(mean, root, y, step)
-        cov = scale = gaussian.identity(z.shape[-1], z).expand_as(root)
-        for _ in range(_PASSES):
-            z, cov, log_likelihood = self._reweigh(mean, root, y, step, z, scale)
-            # The last spacing of the nodes is added, in case one of them took all the weight.
-            scale = cov + scale * (2 / self.order)
-        return z, cov, log_likelihood
+        factor = gaussian.identity(z.shape[-1], z).expand_as(root)
+        for left in reversed(range(_PASSES)):
+            z, spread, log_likelihood = self._reweigh(mean, root, y, step, z, factor)
+            if left:  # The last spacing of the nodes is added, in case one took all the weight.
+                scale = gaussian.gram(spread) + gaussian.gram(factor) * (2 / self.order)
+                factor = gaussian.cholesky(scale)
+        return z, spread, log_likelihood
 
     def _regress(
         self, mean: Tensor, root: Tensor, y: Tensor, step: Step
     ) -> tuple[Tensor, Tensor, Tensor]:
         """A Kalman update with the best linear fit to h, whose misfit counts as noise."""
-        observation: Any = self.model.observation
+        observation = cast(GaussianObservation, self.model.observation)
         nodes, weights = self.rule
         values, noise = observation.moments(place(mean, root, nodes, step), step)
         anchor = values[:, values.shape[1] // 2, None].double()
         offsets = observation.wrap(values - anchor, step)
         centre = _average(offsets, weights)
-        matrix = ((offsets - centre) * weights[..., None]).mT @ nodes
-        _, misfit = _match(offsets - nodes @ matrix.mT, weights, None)
+        matrix, misfit = self._fit(offsets - centre)
         noise = misfit + gaussian.dense(noise.double(), values.shape[-1])
         eye = gaussian.identity(mean.shape[-1], mean).expand_as(root)
-        z, cov, log_likelihood = kalman.update(
-            eye,
-            matrix[:, None],
-            noise,
-            observation.residual(y, anchor + centre, step),
-            step.observed,
-        )
-        return z, cov, log_likelihood[:, 0]
+        innovation = observation.residual(y, anchor + centre, step)
+        z, cov, log_likelihood = kalman.update(eye, matrix, noise, innovation, step.observed)
+        return z, gaussian.cholesky(cov), log_likelihood[:, 0]
 
     def _reweigh(
-        self, mean: Tensor, root: Tensor, y: Tensor, step: Step, centre: Tensor, scale: Tensor
+        self, mean: Tensor, root: Tensor, y: Tensor, step: Step, centre: Tensor, factor: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The posterior's moments, from nodes laid out for N(centre, scale)."""
+        """The posterior's moments, from nodes laid out for N(centre, factor factor')."""
         nodes, weights = self.rule
-        factor = gaussian.cholesky(scale)
         z = centre + gaussian.transform(factor, nodes)
         ratio = (nodes.square() - z.square()).sum(-1) / 2 + factor.diagonal(
             dim1=-2, dim2=-1
         ).log().sum(-1)
         evidence = self.model.observation.log_prob(place(mean, root, z, step), y, step)
         log_weights, log_likelihood = logspace.normalise(weights.log() + ratio + evidence)
-        return *_match(z, logspace.exp(log_weights), None), log_likelihood
+        shares = logspace.exp(log_weights / 2)[..., None]
+        centre = (shares.square() * z).sum(1, keepdim=True)
+        return centre, (shares * (z - centre)).mT[:, None], log_likelihood
 
     def _ascend(
         self, mean: Tensor, root: Tensor, y: Tensor, step: Step
@@ -150,12 +187,14 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
         As dt shrinks this gives the closed-form equations for exponential and Gaussian tuning.
         The first step finds how much events narrow the belief; later ones average over that.
         """
-        observation: Any = self.model.observation
-        nodes, weights = self.rule
+        observation, (nodes, weights) = self.model.observation, self.rule
+        tuning = getattr(observation, "rate", None)
 
         def terms(z: Tensor, spread: Tensor) -> Tensor:
-            if self.closed_form:
-                rates = _expected_rates(observation.rate, place(mean, root, z, step), spread, step)
+            if self.closed_form and isinstance(observation, PoissonObservation):
+                rates = _expected_rates(
+                    cast(ClosedForm, tuning), place(mean, root, z, step), spread, step
+                )
                 return observation.split_log_prob(*rates, y, step).double()
             x = mean + gaussian.transform(root, z)
             x = (
@@ -171,18 +210,23 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
 
         spread, z = root, torch.zeros_like(mean)
         # An event of a Gaussian tuning curve is exact after one step.
-        quadratic = self.closed_form and isinstance(observation.rate, GaussianTuning)
+        quadratic = self.closed_form and isinstance(tuning, GaussianTuning)
         for _ in range(1 if quadratic else _NEWTON_STEPS):
-            used = spread
-            z, cov, _ = newton.update(lambda at: terms(at, used), z, 1, widen=True)  # noqa: B023
-            spread = matmul(root, gaussian.cholesky(cov))
+            found = newton.update(functools.partial(terms, spread=spread), z, 1, widen=True)
+            z, spread = found.mean, matmul(root, found.root)
         # The evidence lower bound at the Gaussian that was found.
-        half_log_det = gaussian.cholesky(cov).diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        excess = (cov.diagonal(dim1=-2, dim2=-1) + z.square() - 1).sum(-1) / 2
-        return z, cov, (terms(z, spread).sum(-1) + half_log_det - excess)[:, 0]
+        half_log_det = found.root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        excess = (found.root.square().sum(-1) + z.square() - 1).sum(-1) / 2
+        return z, found.root, (terms(z, spread).sum(-1) + half_log_det - excess)[:, 0]
 
 
-def _expected_rates(tuning: Any, mean: Tensor, root: Tensor, step: Step) -> tuple[Tensor, Tensor]:
+def _is_all_linear(model: StateSpaceModel) -> bool:
+    return isinstance(model.signal, LinearGaussian) and is_linear(model)
+
+
+def _expected_rates(
+    tuning: ClosedForm, mean: Tensor, root: Tensor, step: Step
+) -> tuple[Tensor, Tensor]:
     root = root.to(mean.dtype)
     rate, log_rate = tuning.expected(mean, root)
     if not isinstance(tuning, GaussianTuning):

@@ -1,21 +1,24 @@
 """The exact filter for the Beneš model."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from torchfilter.engine.filter import Filter
-from torchfilter.engine.smoothing import Backward
-from torchfilter.filters.gaussian.base import Cross, correct_linear, gaussian_belief
-from torchfilter.filters.gaussian.belief import GaussianBelief
-from torchfilter.filters.gaussian.smoother import GaussianPaths, Tilted, TiltedSmoother
+from torchfilter.engine.smoothing import Backward, Moves
+from torchfilter.filters.gaussian.base import gaussian_belief, is_linear
+from torchfilter.filters.gaussian.belief import AnyGaussian, GaussianBelief, joined
+from torchfilter.filters.gaussian.kalman import correct_linear
+from torchfilter.filters.gaussian.smoother import GaussianPaths, RauchTungStriebel, Tangent
 from torchfilter.models.benes import BenesPrior, BenesSDE
 from torchfilter.models.initial import Gaussian
+from torchfilter.models.noise import Noise
 from torchfilter.models.observations import GaussianObservation
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
 from torchfilter.ops import gaussian
+from torchfilter.ops.kalman import Linear
 
 
 class BenesBelief(NamedTuple):
@@ -38,12 +41,13 @@ class BenesFilter(Filter[BenesBelief], listed=True):
 
     belief_type = BenesBelief
     view_type = GaussianBelief
+    serves_noiseless = True
 
     @classmethod
     def obstacle(cls, model: StateSpaceModel) -> str | None:
         if not isinstance(model.signal, BenesSDE) or model.angles:
             return "needs a BenesSDE, and no angles"
-        if not (isinstance(model.observation, GaussianObservation) and model.observation.linear):
+        if not is_linear(model):
             return "needs a Gaussian observation whose h is a matrix, not a function of the state"
         initial = model.initial
         point = (
@@ -57,51 +61,112 @@ class BenesFilter(Filter[BenesBelief], listed=True):
     def working_dtype(self) -> torch.dtype:
         return torch.float64
 
-    def prepare_observation(self, step: Step) -> Any:
-        observation: Any = self.model.observation
+    @property
+    def _signal(self) -> BenesSDE:
+        return cast(BenesSDE, self.model.signal)
+
+    def prepare_observation(self, step: Step) -> Linear:
+        observation = cast(GaussianObservation, self.model.observation)
         return observation.linear_terms(self.model.state_size, step)
 
     def initial_belief(self, batch: int, step: Step) -> BenesBelief:
         initial = self.model.initial
-        return BenesBelief(*gaussian_belief(getattr(initial, "factor", initial), batch, step))
+        factor = initial.factor if isinstance(initial, BenesPrior) else cast(Gaussian, initial)
+        return BenesBelief(*gaussian_belief(factor, batch, step))
 
     def predict_belief(self, belief: BenesBelief, step: Step) -> BenesBelief:
-        added = gaussian.dense(step.terms.cov, self.model.state_size)[:, 0]
-        return BenesBelief(belief.centre, belief.scale + added)
+        """m stays, and P ← P + Sx dt."""
+        return BenesBelief(*_diffuse(GaussianBelief(*belief), step))
 
     def correct_belief(
         self, belief: BenesBelief, y: Tensor, step: Step, period: Tensor | None
     ) -> tuple[BenesBelief, Tensor]:
-        signal: Any = self.model.signal
-        after, log_likelihood = correct_linear(
-            self.model.observation, GaussianBelief(*belief), y, step, None
-        )
+        """The Kalman update of m and P. The likelihood gains the ratio of the normalisers."""
+        after, evidence = correct_linear(self.model, GaussianBelief(*belief), y, step, None)
         new, old = (
-            signal.log_normaliser(m[:, None], p[:, None], step)[:, 0] for m, p in (after, belief)
+            self._signal.log_normaliser(m[:, None], p[:, None], step)[:, 0]
+            for m, p in (joined(after), belief)
         )
-        return BenesBelief(*after), torch.where(
-            log_likelihood.isinf(), log_likelihood, log_likelihood + new - old
-        )
-
-    def _predict_jointly(self, belief: Any, step: Step) -> tuple[GaussianBelief, Cross]:
-        return GaussianBelief(*self.predict_belief(BenesBelief(*belief), step)), lambda: belief[1][
-            :, None
-        ]
-
-    def smoother(self) -> Backward:
-        return TiltedSmoother(self._predict_jointly, self.model.signal)
-
-    def path_sampler(self, count: int) -> Backward:
-        signal: Any = self.model.signal
-        return GaussianPaths(self._predict_jointly, count, signal.draw)
-
-    def log_density(self, belief: BenesBelief, x: Tensor, bandwidth: Tensor | None) -> Tensor:
-        signal: Any = self.model.signal
-        step = Step(belief.centre.new_ones(1, 1, 1))
-        return signal.log_density(x[:, None], belief.centre[:, None], belief.scale[:, None], step)[
-            :, 0
-        ]
+        log_likelihood = torch.where(evidence.isinf(), evidence, evidence + new - old)
+        return BenesBelief(*after), log_likelihood
 
     def view(self, belief: BenesBelief) -> GaussianBelief:
         """The mean and covariance of the posterior."""
-        return Tilted.at_end(self.model.signal, belief).moments()
+        return Tilted.at_end(self._signal, GaussianBelief(*belief)).moments()
+
+    def smoother(self) -> Backward:
+        return TiltedSmoother(self._signal)
+
+    def path_sampler(self, count: int) -> Backward:
+        return _TiltedPaths(_BROWNIAN, count, self._signal.draw)
+
+    def log_density(self, belief: BenesBelief, x: Tensor, bandwidth: Tensor | None) -> Tensor:
+        step = Step(belief.centre.new_ones(1, 1, 1))
+        centre, scale = belief.centre[:, None], belief.scale[:, None]
+        return self._signal.log_density(x[:, None], centre, scale, step)[:, 0]
+
+
+def _diffuse(belief: AnyGaussian, step: Step) -> GaussianBelief:
+    added = gaussian.dense(step.terms.cov, belief.mean.shape[-1])[:, 0]
+    return GaussianBelief(belief.mean, belief.covariance + added)
+
+
+def _stay(belief: AnyGaussian, step: Step) -> Tangent:
+    eye = gaussian.identity(belief.mean.shape[-1], belief.mean)
+    return Tangent(belief.mean[:, None], eye[None, None], step.terms.cov)
+
+
+_BROWNIAN = RauchTungStriebel(_diffuse, _stay)
+
+
+class Tilted(NamedTuple):
+    """A Gaussian path law times cosh(b + k·x) at its last state, seen at one step."""
+
+    centre: Tensor
+    scale: Tensor
+    push: Tensor  # cov(x, k·x at the end), [B, D]
+    lean: Tensor  # tanh(b + k·m at the end), [B, 1]
+
+    @classmethod
+    def at_end(cls, signal: BenesSDE, factor: GaussianBelief) -> "Tilted":
+        centre, scale = factor
+        step = Step(centre.new_ones(1, 1, 1))
+        push = signal.push(scale[:, None], centre.shape[-1], step)[:, 0]
+        return cls(centre, scale, push, signal.lean(centre[:, None], step)[:, 0].tanh())
+
+    def moments(self) -> GaussianBelief:
+        spread = self.push[:, :, None] * (self.push * (1 - self.lean.square()))[:, None]
+        return GaussianBelief(self.centre + self.push * self.lean, self.scale + spread)
+
+
+class _OnFactors(Backward):
+    def prepare(
+        self, beliefs: list[BenesBelief], moves: Moves, held: Tensor, alike: bool
+    ) -> list[GaussianBelief]:
+        return [GaussianBelief(*belief) for belief in beliefs]
+
+
+class _TiltedPaths(_OnFactors, GaussianPaths):
+    """Brownian paths back from a last state that is drawn with its tilt."""
+
+
+class TiltedSmoother(_OnFactors):
+    """The Beneš smoother: its signal is Brownian motion tilted at the last state alone."""
+
+    def __init__(self, signal: BenesSDE) -> None:
+        self.signal = signal
+
+    def start(self, last: GaussianBelief, step: Step) -> Tilted:
+        return Tilted.at_end(self.signal, last)
+
+    def back(
+        self, carry: Tilted, belief: GaussianBelief, moves: list[Step], noise: Noise
+    ) -> Tilted:
+        for before, step in _BROWNIAN.substeps(belief, moves):
+            law = _BROWNIAN.reverse(before, carry.scale, step)
+            centre, scale = joined(law.average(GaussianBelief(carry.centre, carry.scale)))
+            carry = Tilted(centre, scale, (law.gain @ carry.push[..., None])[..., 0], carry.lean)
+        return carry
+
+    def view(self, carry: Tilted) -> GaussianBelief:
+        return carry.moments()

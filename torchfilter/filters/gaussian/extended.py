@@ -1,17 +1,21 @@
 """The extended Kalman filter, in discrete and continuous time and for counts."""
 
-from typing import Any, Unpack
+from typing import Unpack, cast
 
 import torch
 from torch import Tensor
 
 from torchfilter.engine.filter import Options
-from torchfilter.filters.gaussian.base import Cross, GaussianFilter, place
+from torchfilter.filters.gaussian import kalman
+from torchfilter.filters.gaussian.base import GaussianFilter, place, unwhiten
+from torchfilter.filters.gaussian.belief import AnyGaussian
+from torchfilter.filters.gaussian.smoother import Tangent
 from torchfilter.models.observations import GaussianObservation
 from torchfilter.models.point_process import PoissonObservation
+from torchfilter.models.signals import GaussianSignal
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
-from torchfilter.ops import checks, derivatives, gaussian, kalman, newton
+from torchfilter.ops import checks, derivatives, gaussian, newton
 
 
 class ExtendedKalmanFilter(GaussianFilter, listed=True):
@@ -39,41 +43,61 @@ class ExtendedKalmanFilter(GaussianFilter, listed=True):
             return f"needs a Gaussian or Poisson observation, not a {type(observation).__name__}"
         if isinstance(observation, GaussianObservation) and observation.depends_on_state("cov"):
             return "needs observation noise that does not depend on the state"
+        if isinstance(observation, PoissonObservation) and model.initial.diffuse:
+            return "needs a finite initial cov for counts"
         return super().obstacle(model)
 
-    def predict_nonlinear(
-        self, mean: Tensor, cov: Tensor, step: Step
-    ) -> tuple[Tensor, Tensor, Cross]:
-        signal: Any = self.model.signal
+    @property
+    def splits(self) -> bool:
+        return isinstance(self.model.observation, GaussianObservation)
+
+    def predict_belief(self, belief: AnyGaussian, step: Step) -> AnyGaussian:
+        """m ← f(m) and P ← F P F' + Q, where F is the Jacobian of f at m."""
+        return kalman.predict(self.model, belief, self.linearise_signal(belief, step), step.period)
+
+    def linearise_signal(self, belief: AnyGaussian, step: Step) -> Tangent:
+        if self.linear_signal:
+            return super().linearise_signal(belief, step)
+        signal, mean = cast(GaussianSignal, self.model.signal), belief.mean[:, None]
         x = mean.to(step.dt.dtype)
         moved, matrix = derivatives.jacobian(lambda at: signal.moments(at, step)[0], x)
-        noise = signal.moments(x, step)[1].double()
-        return (
-            moved.double() + (mean - x),
-            kalman.predict_covariance(cov, matrix.double(), gaussian.dense(noise, cov.shape[-1])),
-            lambda: cov @ matrix.double().mT,
-        )
+        noise = signal.moments(x, step)[1]
+        return Tangent(moved.double() + (mean - x), matrix.double(), noise.double())
 
-    def correct_nonlinear(
-        self, mean: Tensor, root: Tensor, y: Tensor, step: Step
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        observation: Any = self.model.observation
-        z = torch.zeros_like(mean)
+    def correct_belief(
+        self, belief: AnyGaussian, y: Tensor, step: Step, period: Tensor | None
+    ) -> tuple[AnyGaussian, Tensor]:
+        """The Kalman update for h(x) ≈ h(a) + H (x - a), where a is m or the latest estimate."""
+        observation = self.model.observation
+        if self.linear_observation:
+            return kalman.correct_linear(self.model, belief, y, step, period)
         if isinstance(observation, PoissonObservation):
-
-            def terms(at: Tensor) -> Tensor:
-                rates = observation.rates(place(mean, root, at, step), step)
-                return observation.split_log_prob(*rates, y, step).double()
-
-            return newton.update(terms, z, self.iterations, widen=False)
-        eye = gaussian.identity(z.shape[-1], z).expand_as(root)
-        for _ in range(self.iterations):
-            expected, matrix = derivatives.jacobian(
-                lambda at: observation.moments(place(mean, root, at, step), step)[0].double(),
-                z,
+            return self._correct_counts(observation, belief, y, step, period)
+        h, after = cast(GaussianObservation, observation).moments, belief
+        for left in reversed(range(self.iterations)):
+            at = after.mean[:, None].to(step.dt.dtype)
+            value, matrix = derivatives.jacobian(lambda x: h(x, step)[0], at)
+            matrix = matrix.double()  # [B, 1, L, D]
+            value = value + gaussian.transform(matrix, belief.mean[:, None] - at)
+            sensor = Tangent(value, matrix, step.terms.cov.double())
+            after, log_likelihood = kalman.correct(
+                self.model, belief, y, sensor, step, None if left else period
             )
-            innovation = observation.residual(y, expected, step) + gaussian.transform(matrix, z)
-            z, cov, log_likelihood = kalman.update(
-                eye, matrix, step.terms.cov.double(), innovation, step.observed
-            )
-        return z, cov, log_likelihood[:, 0]
+        return after, log_likelihood
+
+    def _correct_counts(
+        self,
+        observation: PoissonObservation,
+        belief: AnyGaussian,
+        y: Tensor,
+        step: Step,
+        period: Tensor | None,
+    ) -> tuple[AnyGaussian, Tensor]:
+        mean, root = belief.mean[:, None], gaussian.root(belief.covariance[:, None])
+
+        def terms(z: Tensor) -> Tensor:
+            rates = observation.rates(place(mean, root, z, step), step)
+            return observation.split_log_prob(*rates, y, step).double()
+
+        found = newton.update(terms, torch.zeros_like(mean), self.iterations, widen=False)
+        return unwhiten(mean, root, found.mean, found.root, period), found.log_evidence

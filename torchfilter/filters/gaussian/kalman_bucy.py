@@ -1,10 +1,9 @@
 """The Kalman filter in continuous time."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
+from torchfilter.filters.gaussian.belief import WIDE
 from torchfilter.filters.gaussian.kalman import KalmanFilter
 from torchfilter.models.component import Values
 from torchfilter.models.state_space import StateSpaceModel
@@ -30,38 +29,32 @@ class KalmanBucyFilter(KalmanFilter, listed=True):
 
     def riccati(self, times: Values) -> Tensor:
         """P at `times` `[T]` after the start, as `[T, D, D]`."""
-        terms, step = self._terms()
+        equation, step = self._equation()
         when = torch.as_tensor(times, dtype=torch.float64).to(step.dt)
         if when.ndim != 1 or not len(when):
             raise checks.shape_error("times", when, "[T], with T at least 1")
         checks.require_nonnegative("times", when)
         start = self.initial_belief(1, step).covariance[0]
-        return riccati.solve(*terms, start, when).to(self.model.anchor.dtype)
+        wide = self.model.initial.widest > WIDE * self.model.observation.sharpness.resolution
+        return riccati.solve(*equation, start, when, wide).to(self.model.anchor.dtype)
 
     def steady_state(self) -> Tensor:
         """The P `[D, D]` at which dP/dt = 0 and the filter is stable."""
-        return riccati.steady_state(*self._terms()[0]).to(self.model.anchor.dtype)
+        return riccati.steady_state(*self._equation()[0]).to(self.model.anchor.dtype)
 
-    def _terms(self) -> tuple[tuple[Tensor, Tensor, Tensor], Step]:
-        """A, Sx and H' Sy⁻¹ H."""
-        signal: Any = self.model.signal
-        observation: Any = self.model.observation
-        size, step = (
-            self.model.state_size,
-            Step(self.model.anchor.new_ones(1, 1, 1, dtype=torch.float64)),
-        )
-        values = [
-            part.known(name)
-            for part, name in (
-                (signal, "matrix"),
-                (signal, "cov"),
-                (observation, "h"),
-                (observation, "cov"),
-            )
-        ]
+    def _equation(self) -> tuple[tuple[Tensor, Tensor, Tensor], Step]:
+        """A, Sx and H' Sy⁻¹ H, and a step of length 1."""
+        signal, observation, size = self.model.signal, self.model.observation, self.model.state_size
+        step = Step(self.model.anchor.new_ones(1, 1, 1, dtype=torch.float64))
+        values = [*map(signal.known, ("matrix", "cov")), *map(observation.known, ("h", "cov"))]
         if any(value is None or value.ndim > 2 for value in values):
             raise ValueError("a matrix or cov varies with t, u or the row; expected constants")
         self.model.check()
+        if observation.sharpness.noiseless:
+            raise ValueError(
+                "the observation's cov is singular; expected noise in every channel, since the "
+                "Riccati equation holds its inverse"
+            )
         h, noise = (
             observation.matrix_for("h", size, step)[0, 0],
             observation.covariance("cov", step),

@@ -2,122 +2,167 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchfilter.engine.smoothing import Backward
-from torchfilter.filters.gaussian.belief import GaussianBelief
+from torchfilter.filters.gaussian.belief import (
+    AnyGaussian,
+    GaussianBelief,
+    SplitBelief,
+    joined,
+    without_roots,
+)
 from torchfilter.filters.particles import ParticleBelief
 from torchfilter.models.noise import Noise
 from torchfilter.models.step import Step
-from torchfilter.ops import gaussian, moments
+from torchfilter.ops import gaussian, kalman, moments, split
+from torchfilter.ops.gaussian import matmul
+from torchfilter.ops.split import Split
+
+
+class Tangent(NamedTuple):
+    """A map near a belief's mean m: x goes to value + matrix (x - m) + N(0, cov)."""
+
+    value: Tensor  # [B, 1, L]
+    matrix: Tensor  # [B or 1, 1, L, D]
+    cov: Tensor  # in the layouts of `ops.gaussian`
+
+
+Predict = Callable[[AnyGaussian, Step], AnyGaussian]
+Linearise = Callable[[AnyGaussian, Step], Tangent]
+Draw = Callable[[Tensor, Tensor, Step], Tensor]
+
+
+class Reversal(NamedTuple):
+    """x given the next state x' and the data up to x: N(mean + gain (x' - ahead), left)."""
+
+    mean: Tensor  # [B, 1, D]
+    ahead: Tensor  # [B, 1, D]
+    gain: Tensor  # [B, D, D]
+    left: Split
+    period: Tensor | None
+
+    def expected(self, later: Tensor) -> Tensor:
+        """The mean for each of the next states `[B, N, D]`."""
+        return self.mean + matmul(moments.wrap(later - self.ahead, self.period), self.gain.mT)
+
+    def average(self, later: AnyGaussian) -> AnyGaussian:
+        """The law of x, if x' has the law `later`."""
+        mean = moments.wrap(self.expected(later.mean[:, None])[:, 0], self.period)
+        if isinstance(later, GaussianBelief):
+            cov = kalman.predict_covariance(later.covariance, self.gain, self.left.narrow)
+            return GaussianBelief(mean, cov)
+        carried = split.predict(later.parts, self.gain, self.left.narrow.new_zeros(()))
+        return SplitBelief.of(mean, split.add(carried, self.left))
 
 
 class RauchTungStriebel(Backward):
-    """m + G (m' - m⁻) and P + G (P' - P⁻) G', with G = cov(x, x') P⁻⁻¹, for each substep."""
+    """m + G (m' - m⁻) and C + G P' G' for each substep, with G = P A' P⁻⁻¹ and C = P - G P⁻ G'.
+
+    m' and P' are smoothed, and m⁻ and P⁻ predicted. `kalman.look_back` finds C without subtracting.
+    """
 
     exact = True
 
-    def __init__(
-        self, predict: Callable[[Any, Step], tuple[GaussianBelief, Callable[[], Tensor]]]
-    ) -> None:
-        self.predict = predict
+    def __init__(self, predict: Predict, linearise: Linearise) -> None:
+        self.predict, self.linearise = predict, linearise
+        self.end: GaussianBelief | None = None  # The last step's result, if later data gave it.
 
-    def links(
-        self, belief: Any, moves: list[Step]
-    ) -> Iterator[tuple[Any, GaussianBelief, Tensor, Step]]:
-        """The beliefs before and after each substep, and its gain `[B, D, D]`, last first."""
-        links = []
-        for step in moves:
-            predicted, cross = self.predict(belief, step)
-            gain = (cross() @ gaussian.generalised_inverse(predicted.covariance[:, None]))[:, 0]
-            links.append((belief, predicted, gain, step))
-            belief = predicted
-        return reversed(links)
+    def start(self, last: AnyGaussian, step: Step) -> AnyGaussian:
+        return last if self.end is None else without_roots(self.end)
 
-    def back(self, carry: Any, belief: Any, moves: list[Step], noise: Noise) -> Any:
-        for link in self.links(belief, moves):
-            carry = self.carry_back(carry, *link, noise)
+    def substeps(
+        self, belief: AnyGaussian, moves: list[Step]
+    ) -> Iterator[tuple[AnyGaussian, Step]]:
+        """Each substep with the belief before it, last first."""
+        beliefs = [belief]
+        for step in moves[:-1]:
+            beliefs.append(self.predict(beliefs[-1], step))
+        return zip(beliefs[::-1], moves[::-1], strict=True)
+
+    def reverse(self, before: AnyGaussian, later: Tensor, step: Step) -> Reversal:
+        """The step backwards. `later` is the covariance that will be carried through it."""
+        move, variances = self.linearise(before, step), later.diagonal(dim1=-2, dim2=-1)
+        noise = gaussian.dense(move.cov, variances.shape[-1])
+        if isinstance(before, SplitBelief):
+            floor = kalman.resolvable(variances, noise[:, 0])[..., None]
+            gain, left = split.look_back(before.parts, move.matrix[:, 0], move.cov[:, 0], floor)
+        else:
+            found = kalman.look_back(
+                before.covariance[:, None], move.matrix, noise, variances[:, None]
+            )
+            gain, left = found[0][:, 0], split.rootless(found[1][:, 0])
+        return Reversal(before.mean[:, None], move.value, gain, left, step.period)
+
+    def back(
+        self, carry: AnyGaussian, belief: AnyGaussian, moves: list[Step], noise: Noise
+    ) -> AnyGaussian:
+        for before, step in self.substeps(belief, moves):
+            carry = self.reverse(before, _narrow(carry), step).average(carry)
         return carry
 
-    def carry_back(
-        self, carry: Any, before: Any, after: GaussianBelief, gain: Tensor, step: Step, noise: Noise
-    ) -> Any:
-        mean = (
-            before[0] + (gain @ moments.wrap(carry[0] - after.mean, step.period)[..., None])[..., 0]
-        )
-        cov = before[1] + gain @ (carry[1] - after.covariance) @ gain.mT
-        return GaussianBelief(moments.wrap(mean, step.period), gaussian.symmetric(cov))
+    def view(self, carry: AnyGaussian) -> GaussianBelief:
+        return joined(carry)
 
 
-def _draw(mean: Tensor, cov: Tensor, step: Step) -> Tensor:
-    return mean + gaussian.transform(gaussian.root(cov), step.noise.normal(mean))
+class Paths(NamedTuple):
+    """States `[B, N, D]` of sampled paths, and a covariance that says how far they spread."""
+
+    particles: Tensor
+    covariance: Tensor
 
 
-class GaussianPaths(RauchTungStriebel):
-    """Draws x from N(m + G (x' - m⁻), P - G P⁻ G'), after a last state from `draw`."""
+def draw_gaussian(mean: Tensor, cov: Tensor, step: Step) -> Tensor:
+    return _draw_split(mean, split.rootless(cov[:, 0]), step.noise)
+
+
+class GaussianPaths(Backward):
+    """Draws x from N(m + G (x' - m⁻), C), after a last state from `draw`."""
 
     stochastic = True
-    exact = False
+    advice = (
+        "the model's prediction is not finite, or the data leave a state with an infinite "
+        "variance, from which nothing can be drawn; give it a finite prior"
+    )
 
-    def __init__(self, predict: Any, count: int, draw: Callable[..., Tensor] = _draw) -> None:
-        super().__init__(predict)
-        self.count, self.draw = count, draw
+    def __init__(self, smoother: RauchTungStriebel, count: int, draw: Draw = draw_gaussian) -> None:
+        self.smoother, self.count, self.draw = smoother, count, draw
+        self.end: Tensor | None = None  # The last states, if they were drawn with later ones.
 
-    def start(self, last: Any, step: Step) -> ParticleBelief:
-        x = self.draw(last[0][:, None].expand(-1, self.count, -1), last[1][:, None], step)
-        return ParticleBelief(
-            moments.wrap(x, step.period), torch.full_like(x[..., 0], -math.log(self.count))
-        )
+    def start(self, last: AnyGaussian, step: Step) -> Paths:
+        if self.end is not None:
+            return Paths(self.end, last.covariance)
+        mean = last.mean[:, None].expand(-1, self.count, -1)
+        if isinstance(last, SplitBelief):
+            x = _draw_split(mean, last.parts, step.noise)
+        else:
+            x = self.draw(mean, last.covariance[:, None], step)
+        return Paths(moments.wrap(x, step.period), _narrow(last))
 
-    def carry_back(
-        self, carry: Any, before: Any, after: GaussianBelief, gain: Tensor, step: Step, noise: Noise
-    ) -> ParticleBelief:
-        x, left = carry.particles, before[1] - gain @ after.covariance @ gain.mT
-        mean = before[0][:, None] + moments.wrap(x - after.mean[:, None], step.period) @ gain.mT
-        x = mean + gaussian.transform(
-            gaussian.root(left[:, None], before[1][:, None]), noise.normal(x)
-        )
-        return carry._replace(particles=moments.wrap(x, step.period))
+    def back(self, carry: Paths, belief: AnyGaussian, moves: list[Step], noise: Noise) -> Paths:
+        x, cov = carry
+        for before, step in self.smoother.substeps(belief, moves):
+            law = self.smoother.reverse(before, cov, step)
+            x = moments.wrap(_draw_split(law.expected(x), law.left, noise), step.period)
+            cov = kalman.predict_covariance(cov, law.gain, split.finite_part(law.left))
+        return Paths(x, cov)
 
-
-class Tilted(NamedTuple):
-    """A Gaussian path law times cosh(b + k·x) at its last state, seen at one step."""
-
-    centre: Tensor
-    scale: Tensor
-    push: Tensor  # cov(x, k·x at the end), [B, D]
-    lean: Tensor  # tanh(b + k·m at the end), [B, 1]
-
-    @classmethod
-    def at_end(cls, signal: Any, belief: Any) -> "Tilted":
-        centre, scale = belief
-        step = Step(centre.new_ones(1, 1, 1))
-        push = signal.push(scale[:, None], centre.shape[-1], step)[:, 0]
-        return cls(centre, scale, push, signal.lean(centre[:, None], step)[:, 0].tanh())
-
-    def moments(self) -> GaussianBelief:
-        spread = self.push[:, :, None] * (self.push * (1 - self.lean.square()))[:, None]
-        return GaussianBelief(self.centre + self.push * self.lean, self.scale + spread)
+    def view(self, carry: Paths) -> ParticleBelief:
+        x = carry.particles
+        return ParticleBelief(x, torch.full_like(x[..., 0], -math.log(self.count)))
 
 
-class TiltedSmoother(RauchTungStriebel):
-    """The Beneš smoother: its signal is Brownian motion tilted at the last state alone."""
+def _narrow(belief: AnyGaussian) -> Tensor:
+    return belief.narrow if isinstance(belief, SplitBelief) else belief.covariance
 
-    def __init__(self, predict: Any, signal: Any) -> None:
-        super().__init__(predict)
-        self.signal = signal
 
-    def start(self, last: Any, step: Step) -> Tilted:
-        return Tilted.at_end(self.signal, last)
-
-    def carry_back(
-        self, carry: Any, before: Any, after: GaussianBelief, gain: Tensor, step: Step, noise: Noise
-    ) -> Tilted:
-        centre, scale = super().carry_back(carry, before, after, gain, step, noise)
-        return Tilted(centre, scale, (gain @ carry.push[..., None])[..., 0], carry.lean)
-
-    def view(self, carry: Any) -> GaussianBelief:
-        return carry.moments()
+def _draw_split(mean: Tensor, cov: Split, noise: Noise) -> Tensor:
+    """A draw for each of the means `[B, N, D]`. It is NaN where the variance is infinite."""
+    x = mean + gaussian.transform(gaussian.pivoted_root(cov.narrow)[:, None], noise.normal(mean))
+    if not cov.wide.shape[-1]:
+        return x
+    x = x + gaussian.transform(cov.wide[:, None], noise.normal(mean))
+    return x.masked_fill((cov.diffuse != 0).any(-1)[:, None], math.nan)

@@ -1,4 +1,4 @@
-"""The sweep of a linear Gaussian model with no missing data."""
+"""The sweep of a linear Gaussian model whose steps are all alike."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -12,8 +12,11 @@ from torchfilter.engine.plan import Record
 from torchfilter.engine.runners.base import Declined
 from torchfilter.engine.runners.sweep import Sweep
 from torchfilter.engine.step import Call
+from torchfilter.filters.gaussian import degenerate
 from torchfilter.filters.gaussian.belief import GaussianBelief
+from torchfilter.filters.gaussian.gaps import Gaps
 from torchfilter.ops import gaussian, kalman, kalman_blocks, recurrences, rows, scans
+from torchfilter.ops.kalman import Linear
 from torchfilter.ops.recurrences import times
 
 # The most numbers in a chunk's data or means.
@@ -26,30 +29,52 @@ class LinearSweep(Sweep[GaussianBelief]):
     """Covariances do not depend on the data, so rows that start alike share one recursion.
 
     The means then obey a linear recurrence. Vectors are rows, so matrices act from the right.
+    Where values are missing the covariances differ, and `Gaps` filters instead.
     """
 
     def __init__(self, call: Call) -> None:
         super().__init__(call)
         model, belief, data = call.f.model, call.state.belief, call.data
         (batch, steps, channels), size = data.y.shape, belief.mean.shape[-1]
-        move, (h, cov, bias) = self.signal.base.terms, self.observation.base.terms
+        sensor: Linear = self.observation.base.terms
+        if reason := degenerate.bars_short_cuts(model, type(belief)):
+            raise Declined(reason)
         if steps <= 3:
             raise Declined("so few steps are quicker in turn")
         if model.angles or model.observed_angles:
             raise Declined("the model has angles")
-        if any(len(x) > 1 for x in trees.tensors((move, h, cov, bias))):
+        if any(len(x) > 1 for x in trees.tensors((self.signal.base.terms, sensor))):
             raise Declined("the model differs from row to row")
-        if channels != h.shape[-2] or not (data.y.sum().isfinite() & (data.dt > 0)):
-            raise Declined("data are missing")
-        self.dtype, moves = model.anchor.dtype, kalman.compose([move] * self.signal.parts)
-        self.matrix, self.noise, self.offset = (x[0, 0] for x in moves)
-        white, constant = gaussian.whitener(cov, cov.new_ones(1, 1, channels, dtype=torch.bool))
-        self.white, self.constant, self.bias = white[0, 0], constant[0, 0], bias[0, 0]
-        self.h = self._whiten(h[0, 0].T).T
+        if channels != sensor.matrix.shape[-2] or not data.dt > 0:
+            raise Declined("dt is 0, or y has the wrong number of channels")
+        move = kalman.compose([self.signal.base.terms] * self.signal.parts)
+        self.dtype, self.move = model.anchor.dtype, Linear(*[x[0, 0] for x in move])
+        noisy = sensor.cov.new_ones(1, 1, channels, dtype=torch.bool)
+        if model.observation.sharpness.noiseless:
+            noisy = noisy & ~degenerate.silent(sensor.cov)
+            if (~noisy & ((data.y - sensor.offset.to(data.y)).abs() > 0)).any():
+                raise Declined("a channel without noise strays from its one value")
+        white, constant = gaussian.whitener(sensor.cov, noisy)
+        self.white, self.constant, self.bias = white[0, 0], constant[0, 0], sensor.offset[0, 0]
+        self.h = self._whiten(sensor.matrix[0, 0].T).T
         self.information = self.h.T @ self.h
+        if (self.information.abs() * self.move.cov.abs()).sum() > kalman.SHARPEST:
+            raise Declined(degenerate.TOO_SHARP)
+        # Many channels act on the state through the D combinations of them that h spans.
+        many = channels > size and not self.h.requires_grad
+        self.basis = torch.linalg.qr(self.h).Q if many else None
         self.shared = batch == 1 or belief.covariance.stride(0) == 0
+        self.gaps = None
+        if not data.y.sum().isfinite():
+            self.gaps, self.shared = Gaps(self.move, sensor, noisy, belief, data.y), batch == 1
         numbers = _NUMBERS if rows.on_host(data.y) else 32 * _NUMBERS
-        self.chunk = max(16, numbers // (batch * max(channels, size if self.shared else size**2)))
+        if self.gaps:  # Longer chunks fill more lanes.
+            width = max(channels // 2, size**2)
+        else:  # A row's step holds its data and mean, or else a covariance and a gain of its own.
+            width = max(
+                channels, size if self.shared else size * max(size, 0 if many else channels)
+            )
+        self.chunk = max(16, numbers // (batch * width))
 
     def _whiten(self, x: Tensor) -> Tensor:
         return x * self.white if self.white.ndim == 1 else x @ self.white.T
@@ -57,16 +82,20 @@ class LinearSweep(Sweep[GaussianBelief]):
     def _distinct(self, covs: Tensor) -> Tensor:
         return covs[..., :1, :, :] if self.shared else covs
 
+    def _predict(self, covs: Tensor) -> Tensor:
+        return kalman.predict_covariance(covs, self.move.matrix, self.move.cov)
+
     def filter(self, belief: GaussianBelief, data: Data) -> tuple[GaussianBelief, Record]:
-        steps, batch = data.y.shape[1], len(data.y)
-        first = kalman.predict_covariance(
-            self._distinct(belief.covariance), self.matrix, self.noise
-        )
-        priors = recurrences.riccati(first, self.matrix, self.noise, self.information, steps)
-        kept, covs, half_log_det = kalman.absorb(priors, self.information)
+        if self.gaps:
+            return self._through_gaps(self.gaps, belief, data.y)
+        steps, batch, (matrix, noise, offset) = data.y.shape[1], len(data.y), self.move
+        first = self._predict(self._distinct(belief.covariance))
+        priors = recurrences.riccati(first, matrix, noise, self.information, steps)
+        h = self.h if self.basis is None else self.basis.T @ self.h
+        gains, _, kept, covs, half_log_det = kalman.absorb(priors, h)
         constant = _each_step(self.constant - half_log_det, steps)
-        variance = _each_step(covs.diagonal(dim1=-2, dim2=-1).to(self.dtype), steps)
-        if self._suits_blocks(data.y, belief.mean, covs, self.offset, self.bias):
+        variance = _each_step(covs.diagonal(dim1=-2, dim2=-1).clamp_min(0).to(self.dtype), steps)
+        if self._suits_blocks(data.y, belief.mean, covs, offset, self.bias):
             means, distance, last = self._in_blocks(belief.mean, data.y, priors)
             moments = means, variance.expand_as(means), constant.add(distance, alpha=-0.5)
             final = GaussianBelief(last, covs[-1].expand(batch, -1, -1))
@@ -74,11 +103,11 @@ class LinearSweep(Sweep[GaussianBelief]):
         y = data.y.transpose(0, 1).to(torch.float64, memory_format=torch.contiguous_format)
         z = self._whiten(y - self.bias)
 
-        # The predicted means: x⁻ ← (x⁻ kept' + z h P) A' + c.
-        pulls = times(z @ self.h, covs)
-        start = belief.mean @ self.matrix.T + self.offset
-        terms = torch.cat([start[None], _affine(pulls[:-1], self.matrix.T, self.offset)])
-        expected = recurrences.linear((self.matrix @ kept).mT, terms)
+        # The predicted means: x⁻ ← (x⁻ kept' + z K') A' + c.
+        pulls = times(z if self.basis is None else z @ self.basis, gains.mT)
+        start = belief.mean @ matrix.T + offset
+        terms = torch.cat([start[None], _affine(pulls[:-1], matrix.T, offset)])
+        expected = recurrences.linear((matrix @ kept).mT, terms)
         means = times(expected, kept.mT) + pulls
         before, after = (_affine(x, -self.h.T, z) for x in (expected, means))
         distance = before.mul_(after) if not after.requires_grad else before * after
@@ -106,26 +135,63 @@ class LinearSweep(Sweep[GaussianBelief]):
     def _in_blocks(self, mean: Tensor, y: Tensor, priors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         white = self._whiten(gaussian.identity(y.shape[-1], mean))
         bias = -self.bias.expand(len(white)) @ white
-        system = kalman_blocks.System(self.matrix, self.offset, self.h, white, bias)
+        system = kalman_blocks.System(self.move.matrix, self.move.offset, self.h, white, bias)
         matrices = kalman_blocks.maps(system, priors[:, 0])
         means, distance, last = kalman_blocks.apply(matrices, mean, y, self.dtype)
         return means.transpose(0, 1), distance.T, last
 
+    def _through_gaps(
+        self, gaps: Gaps, start: GaussianBelief, y: Tensor
+    ) -> tuple[GaussianBelief, Record]:
+        found, log_likelihood = gaps.filter(start, y, full=bool(self.keep))
+        mean, spread, log_likelihood = (
+            x.transpose(0, 1) for x in (found.mean, found.spread, log_likelihood)
+        )
+        beliefs = GaussianBelief(mean, spread)
+
+        def predicted() -> GaussianBelief:
+            pairs = zip(start, beliefs, strict=True)
+            means, covs = (torch.cat([first[None], rest[:-1]]) for first, rest in pairs)
+            moved = _affine(means, self.move.matrix.T, self.move.offset)
+            return GaussianBelief(moved, self._predict(covs))
+
+        variance = spread.diagonal(dim1=-2, dim2=-1) if self.keep else spread
+        record = Record(
+            mean.to(self.dtype),
+            variance.to(self.dtype).clamp_min(0),
+            log_likelihood,
+            torch.zeros_like(log_likelihood, dtype=torch.bool),
+            self.kept(lambda: beliefs, predicted, log_likelihood),
+        )
+        return GaussianBelief(mean[-1].clone(), found.last), record
+
     def smooth(self, mean: Tensor, filtered: Callable[[], GaussianBelief]) -> Sequence[Tensor]:
         """The Rauch-Tung-Striebel recursions, as scans from the last step."""
-        means, covs = filtered().mean.flip(0), self._distinct(filtered().covariance).flip(0)
-        priors = kalman.predict_covariance(covs, self.matrix, self.noise)
-        gains = covs @ self.matrix.T @ gaussian.generalised_inverse(priors)
-        rest = (means - times(means @ self.matrix.T + self.offset, gains.mT))[1:]
-        means = recurrences.linear(gains[min(1, len(gains) - 1) :].mT, torch.cat([means[:1], rest]))
-        left = torch.cat([covs[:1], (covs - gains @ priors @ gains.mT)[1:]])
-        _, covs = scans.prefix(_chain_covariances, (gains, left))
-        found = GaussianBelief(means.flip(0), covs.flip(0).expand_as(filtered().covariance))
-        return *found.summarise(None), *self.kept(lambda: found, lambda: found, mean[..., 0])
+        means, covs = filtered().mean, self._distinct(filtered().covariance)
+        (matrix, noise, offset), steps = self.move, len(means)
+        changing = covs[: recurrences.until_settled(covs)]
+        later = torch.cat([changing[1:], changing[-1:]]).diagonal(dim1=-2, dim2=-1)
+        found = kalman.look_back(changing, matrix, noise, later)
+        gains, left = (_each_step(x, steps).flip(0) for x in found)
+
+        # What the later data add to a mean: d = (d' + u') G', where u' is what the next step added.
+        updates = means[1:] - _affine(means[:-1], matrix.T, offset)
+        noticeable = updates.abs() > 4e-15 * means[1:].abs()  # The gains may magnify the rest.
+        updates = updates - updates.detach() * ~noticeable
+        if steps > 1:
+            added = recurrences.linear(
+                gains[min(2, steps - 1) :].mT, times(updates.flip(0), gains[1:].mT)
+            )
+            means = torch.cat([means[:-1] + added.flip(0), means[-1:]])
+        _, covs = scans.prefix(_chain_covariances, (gains, torch.cat([covs[-1:], left[1:]])))
+        smoothed = GaussianBelief(means, covs.flip(0).expand_as(filtered().covariance))
+        kept = self.kept(lambda: smoothed, lambda: smoothed, mean[..., 0])
+        return *smoothed.summarise(None), *kept
 
 
 def _chain_covariances(earlier: scans.Element, later: scans.Element) -> scans.Element:
-    return later[0] @ earlier[0], kalman.predict_covariance(earlier[1], *later)
+    (gain, cov), (next_gain, left) = earlier, later
+    return next_gain @ gain, kalman.predict_covariance(cov, next_gain, left)
 
 
 def _affine(x: Tensor, matrix: Tensor, term: Tensor) -> Tensor:
