@@ -133,4 +133,4 @@ def resolvable(variances: Tensor, noise: Tensor) -> Tensor:
     Going back through a direction that shrinks with no noise magnifies its rounding errors. Here
     they would be as large as what is lost by taking that direction as known.
     """
-    return 1e-11 * (variances + noise.diagonal(dim1=-2, dim2=-1)).detach() + 1e-100
+    return 1e-8 * (variances + noise.diagonal(dim1=-2, dim2=-1)).detach() + 1e-100

@@ -79,7 +79,7 @@ def until_settled(covs: Tensor) -> int:
     differs = (
         ((covs - covs[-1]).abs() > 1e-14 * scale[:, None] * scale[..., None]).flatten(1).any(1)
     )
-    return int((differs * torch.arange(2, len(covs) + 2)).max().clamp_min(1))
+    return int((differs * torch.arange(2, len(covs) + 2, device=covs.device)).max().clamp_min(1))
 
 
 def _settled(matrix: Tensor, covs: Tensor) -> bool:

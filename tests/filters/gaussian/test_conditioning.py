@@ -109,6 +109,21 @@ def test_a_direction_that_shrinks_without_noise_is_smoothed(path):
     assert max(errors(PATHS[path](case.model()), case)) < 1e-4
 
 
+def test_so_are_two_that_feed_each_other():
+    rng = np.random.default_rng(4)
+    turn, modes = np.linalg.qr(rng.normal(size=(3, 3)))[0], [[1, 1, 1], [0, -0.4, 2], [0, 0, -0.4]]
+    q, y = np.outer(turn[:, 0], turn[:, 0]), rng.normal(size=(25, 1))
+    case = Case(np.zeros(3), np.eye(3), turn @ modes @ turn.T, q, np.ones((1, 3)), np.eye(1), y)
+    assert max(errors(tfl.KalmanFilter(case.model()), case)) < 1e-3
+
+
+def test_sweeps_and_scans_say_that_a_sensor_is_too_sharp_for_them():
+    case = structural(1.0, 9)._replace(r=np.array([[1e-14]]))
+    for path, name in (("default", "sweep"), ("parallel", "parallel scan")):
+        f = PATHS[path](case.model())
+        assert "narrows a variance" in f.explain(np.tile(case.y, (9, 1))).obstacles[name]
+
+
 def test_a_wide_prior_leaves_the_calls_as_they_are():
     case = structural(1e10, 24)
     f, y = tfl.KalmanFilter(case.model()), f64([case.y, -case.y])

@@ -81,7 +81,6 @@ class KalmanFilter(GaussianFilter, listed=True):
 
     sweeps = True
     sweep_types = (LinearSweep,)
-    _scan = staticmethod(scans.gaussian_beliefs)
 
     def __init__(
         self, model: StateSpaceModel, *, parallel: bool = False, **options: Unpack[Options]
@@ -118,10 +117,17 @@ class KalmanFilter(GaussianFilter, listed=True):
             raise Declined(reason)
         move, sensor, observed = kalman.compose([m.terms for m in moves]), step.terms, step.observed
         observation = cast(GaussianObservation, self.model.observation)
-        limit = kalman.SHARPEST * observation.sharpness.resolution
-        if rows.on_host(move.cov) and move.cov.max() > limit:
-            raise Declined(degenerate.TOO_SHARP)
         innovation = observation.residual(y, sensor.expected(move.offset), step)
         if observation.sharpness.noiseless:
             observed = observed & ~degenerate.silent(sensor.cov)
         return scans.gaussian_element(move, sensor, innovation, observed)
+
+    def _scan(  # type: ignore[override]
+        self, belief: scans.Element, elements: scans.Element, active: Tensor | None
+    ) -> scans.Element:
+        added = self.model.signal.known("cov")
+        limit = kalman.SHARPEST * self.model.observation.sharpness.resolution
+        reads = rows.has_values if self.validate else rows.on_host
+        if added is not None and reads(added) and added.max() > limit:
+            raise Declined(degenerate.TOO_SHARP)
+        return scans.gaussian_beliefs(belief, elements, active)
