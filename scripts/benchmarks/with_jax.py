@@ -177,8 +177,6 @@ def feedback(data: Arrays, variant: str, device: str) -> Callable[[], tuple]:
 def _latent(data: Arrays, variant: str, device: str, start: Callable, step: Callable) -> Callable:
     """The gradient of the means' squared error. `step` takes a belief, a key, the model, counts."""
     jax.config.update("jax_platforms", device.split(":")[0])
-    cores = math.gcd(len(data["y"]), os.cpu_count() or 1) if variant.startswith("cores") else 1
-    jax.config.update("jax_num_cpu_devices", cores)
     size = data["c"].shape[1]
 
     def loss(weights: tuple, keys: Array, y: Array, x: Array) -> tuple:
@@ -204,14 +202,11 @@ def _latent(data: Arrays, variant: str, device: str, start: Callable, step: Call
     keys = jax.random.split(jax.random.key(0), len(data["y"]))
     weights = tuple(jnp.asarray(data[name]) for name in w.LATENT_WEIGHTS)
     rows = [keys, jnp.asarray(data["y"]), jnp.asarray(data["x"])]
-    fn = jax.jit(gradient := jax.grad(loss, has_aux=True))
-    if cores > 1:
-        fn = jax.pmap(gradient, in_axes=(None, 0, 0, 0))
-        rows = [a.reshape(cores, -1, *a.shape[1:]) for a in rows]
+    fn = jax.jit(jax.grad(loss, has_aux=True))
 
     def run() -> tuple:
         gradients, mean = jax.block_until_ready(fn(weights, *rows))
-        return np.asarray(mean), np.asarray(gradients[3]).reshape(-1, size).mean(0)
+        return np.asarray(mean), np.asarray(gradients[3])
 
     return run
 

@@ -9,6 +9,10 @@ from torch import Tensor
 from torch.nn.functional import linear
 from workloads import Arrays
 
+from torchfilter.ops import memory
+
+memory.keep_temporaries()  # It gets the allocator that torchfilter gets.
+
 
 def double_well(data: Arrays, variant: str, device: str) -> Callable[[], tuple]:
     """One row."""

@@ -11,8 +11,10 @@ from workloads import Arrays
 
 import torchfilter as tfl
 from torchfilter.decoding import FiniteStateDecoder, Training
+from torchfilter.ops import memory
 from torchfilter.recordings import Recording
 
+memory.keep_temporaries()  # As the commands do.
 warnings.filterwarnings("error", ".*(runs eagerly|calls a compiled step|is not compiled)")
 
 

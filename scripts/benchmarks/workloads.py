@@ -147,10 +147,12 @@ _EAGER = ("torchfilter:eager",)  # These filters sweep, and compiling changes no
 _STEP, _PARTICLE, _SEQUENCE = "µs a step", "ns a particle-step", "ns a sequence-step"
 
 WORKLOADS = {
-    # The peers make one pass over each step's counts, and the feedback filter makes three.
+    # The peers make one pass over each step's counts, and the feedback filter makes three. With
+    # `vmap` on each core, JAX 0.10 hangs in its factorisations, here and in `feedback`.
+    # Two seeds of the feedback filter give means that are 0.21 apart.
     **{
         name: Workload(
-            name.replace("-", "_"), latent, "ms", 1e3, (0.2, 0.02), ("jax:vmap", "jax:cores-vmap"),
+            name.replace("-", "_"), latent, "ms", 1e3, (0.3, 0.005), ("jax:vmap",),
             1.5, aside=("loop:plain",), first_call=20,
         )
         for name in ("latent", "latent-extended", "latent-assumed")
@@ -172,7 +174,6 @@ WORKLOADS = {
         "volatility", lambda: volatility(128, 100), _PARTICLE, 1e9 / (128 * 100 * FEW_PARTICLES),
         (0.2, 2.0, 6.0), ("jax:vmap", "jax:cores", "jax:cores-vmap", "pydpf:default"), 3,
     ),
-    # With `vmap` on each core, JAX 0.10 hangs in its Cholesky factorisation.
     "feedback": Workload(
         "feedback", lambda: feedback(16, 500, 100), _PARTICLE, 1e9 / (16 * 500 * MEMBERS),
         (0.8, 60.0), ("jax:vmap", "jax:map", "jax:cores"), 2,

@@ -176,7 +176,7 @@ def diffusing():
         (lambda: diffusing()([1, 2, 3], dt=MASKED), r"dt\[1\] is masked"),
         (lambda: diffusing()([1, 2], dt=np.timedelta64(5, "ns")), "dt has dtype timedelta"),
         (lambda: unit()(np.ones((3, 2, 1)), lengths=MASKED), r"lengths\[1\] is masked"),
-        (lambda: unit().reset(3, time=MASKED), r"time\[1\] is masked"),
+        (lambda: unit().initial_state(3, time=MASKED), r"time\[1\] is masked"),
         (lambda: tfl.Gaussian(MASKED, 1.0), r"mean\[1\] is masked"),
         (lambda: tfl.Covariance(MASKED), r"initial_value\[1\] is masked"),
         (lambda: tfl.GaussianTuning([0, 1, 2], MASKED, 1.0), r"width\[1\] is masked"),

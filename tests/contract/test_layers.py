@@ -12,7 +12,6 @@ from torch.func import functional_call, grad, vmap
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchfilter as tfl
-from tests.contract.subjects import marked
 from tests.decoding.conftest import TEST, fitted
 from tests.helpers import close, gradients, seeded
 from torchfilter.ops import memory, rows
@@ -228,7 +227,6 @@ def test_in_a_network_of_half_precision(half):
     assert gradients(net[2](out.mean).sum() + out.log_likelihood.sum(), net).isfinite().all()
 
 
-@pytest.mark.parametrize("subject", [s for s in marked() if "NeuralGain" not in s.id])
 def test_bfloat16_rounds_the_parameters_and_the_moments_alone(subject):
     f, (y, call) = subject.build().bfloat16(), subject.data(2, 3)
     out, expected = (g(y, **call, generator=seeded()) for g in (f, copy.deepcopy(f).float()))
@@ -261,11 +259,12 @@ def deterministic(monkeypatch):
     torch.use_deterministic_algorithms(False)
 
 
-@pytest.mark.parametrize("subject", [s for s in marked() if "ParticleFilter-chain" not in s.id])
 def test_deterministic_mode(subject, deterministic):
     f, (y, call) = subject.build(), subject.data(2, 3)
     with deterministic:
         assert f(y, **call, lengths=[3, 2]).mean.isfinite().all()
+        assert f.smooth(y, **call).mean.isfinite().all()
+        assert f.sample_paths(y, 2, **call).isfinite().all()
 
 
 @pytest.mark.parametrize("method", ["finite", "kalman"])

@@ -23,7 +23,7 @@ def run(initial=None, signal=None, observation=None, kind=tfl.ParticleFilter, **
 
 MISTAKES = {
     r"cov is -1; expected a finite number of at least 0": lambda: tfl.Gaussian([0.0], -1),
-    r"cov is 0; expected a finite, positive": lambda: tfl.GaussianObservation(EYE, 0),
+    r"cov is -2; expected a finite number of at least 0": lambda: tfl.GaussianObservation(EYE, -2),
     r"cov\[1\] is nan": lambda: tfl.LinearGaussian(EYE, [1, math.nan]),
     r"cov has eigenvalue -1; expected a positive semidefinite": lambda: tfl.LinearSDE(
         EYE, [[1, 2], [2, 1]]

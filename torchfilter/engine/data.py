@@ -1,15 +1,12 @@
 """The checked data of a call, and their chunks with time first."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchfilter.models import timeline
-from torchfilter.models.noise import Noise
 from torchfilter.models.state_space import StateSpaceModel
-from torchfilter.models.step import Step
 
 
 class Data(NamedTuple):
@@ -59,10 +56,3 @@ def make_frames(
     y, observed = (x.transpose(0, 1).unsqueeze(2) for x in (y, observed))
     active, keys = (None if x is None else x.T for x in (data.active, data.keys))
     return Frame(tick, y, observed, past, active, keys), time, history
-
-
-def observation_step(
-    stage: timeline.Stage, prepare: Callable[[Step], Any], frame: Frame, noise: Noise | None = None
-) -> Step:
-    fields = {"history": frame.history, "observed": frame.observed, "noise": noise}
-    return stage.steps(prepare, frame.tick, t=frame.tick.end, **fields)[0]

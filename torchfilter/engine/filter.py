@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfilter.compiler.compilation import Compilation
-from torchfilter.engine import loop, online, smoothing, watching
+from torchfilter.engine import loop, online, watching
 from torchfilter.engine.arguments import read_call, read_forecast
 from torchfilter.engine.calls import make_call
 from torchfilter.engine.paths import Explanation
@@ -20,7 +20,6 @@ from torchfilter.engine.state import FilterState
 from torchfilter.models.component import Values, adapt
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.ops import checks
-from torchfilter.ops.arrays import as_tensor
 from torchfilter.ops.random import Generators
 
 # The filters to suggest for a model that another cannot serve.
@@ -108,7 +107,7 @@ class Filter(Recursion[Held]):
                 torch's global seed.
             keep: What else to store for each step: names, functions of the belief, or a dict.
         """
-        return self._apply_to(loop.run, y, dt, inputs, lengths, state, generator, keep)
+        return self._apply_to(self._jobs.filtering, y, dt, inputs, lengths, state, generator, keep)
 
     def smooth(
         self,
@@ -134,7 +133,7 @@ class Filter(Recursion[Held]):
         if unknown := [name for name in options if name not in offered]:
             expected = ", ".join(offered) or "no options"
             raise ValueError(f"smooth got {unknown[0]!r}; expected {expected} for this filter")
-        job = smoothing.job(self.smoother(**options), generator, state_at)
+        job = self._jobs.smoothing(self.smoother(**options), generator, state_at)
         return self._apply_to(job, y, dt, inputs, lengths, state, generator, keep)
 
     def sample_paths(
@@ -151,7 +150,7 @@ class Filter(Recursion[Held]):
         """Whole paths `[B, num_paths, T, D]` from the posterior. They carry no gradient."""
         backward = self.path_sampler(checks.require_count("num_paths", num_paths))
         with torch.no_grad():
-            job = smoothing.job(backward, generator, paths=True)
+            job = self._jobs.smoothing(backward, generator, paths=True)
             out = self._apply_to(job, y, dt, inputs, lengths, state, generator, None)
         return out.particles.transpose(-3, -2)
 
@@ -195,7 +194,7 @@ class Filter(Recursion[Held]):
         devices = [self.model.anchor.device] * self.model.anchor.is_cuda
         with torch.random.fork_rng(devices), self._full_precision():
             data, _ = read_call(self.model, y, dt, inputs, lengths, self.validate)
-            path = loop.explain(make_call(self, data, state, None, keep))
+            path = self._jobs.explaining(make_call(self, data, state, None, keep))
         for buffer, before in buffers:  # Such as a BatchNorm's statistics.
             buffer.data.copy_(before.detach())
         return path
@@ -205,7 +204,6 @@ class Filter(Recursion[Held]):
     ) -> None:
         """Hold the initial belief for `batch` rows in the module's buffers."""
         adapt(self)
-        time = None if time is None else as_tensor("time", time, torch.float64)
         self.state = self.initial_state(batch, time=time, generator=generator)
         online.forget(self)
 
@@ -283,6 +281,10 @@ class Filter(Recursion[Held]):
     def path_sampler(self, count: int) -> Backward:
         """The backward pass for `sample_paths`, whose view is `count` states a row."""
         raise ValueError(f"{type(self).__name__} cannot sample paths")
+
+    @property
+    def _jobs(self) -> watching.Jobs:
+        return watching.Jobs()
 
     def _apply_to(
         self,

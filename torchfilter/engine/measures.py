@@ -64,15 +64,11 @@ def _accumulate(
     """Σ log p(y | x) - log q(y), where the first term is left out if there is no `x`."""
     observation, like = model.observation, precision.widen(model.anchor)
     counts = isinstance(observation, PoissonObservation)
-    if not (
-        counts
-        or (
-            isinstance(observation, GaussianObservation) and not observation.depends_on_state("cov")
-        )
-    ):
+    noisy = isinstance(observation, GaussianObservation) and not observation.sharpness.noiseless
+    if not (counts or (noisy and not observation.depends_on_state("cov"))):
         raise ValueError(
             f"the model's {type(observation).__name__} has no reference measure; expected Poisson "
-            "counts, or Gaussian noise that does not depend on the state"
+            "counts, or Gaussian noise in every channel that does not depend on the state"
         )
     adapt(model)
     data, single = arguments.read_call(model, y, dt, inputs, lengths, validate=True)
@@ -95,7 +91,8 @@ def _accumulate(
             model, data, data.dt.new_full((len(y),), model.start_time), None
         )
         for k, frame in enumerate(trees.unbind(frames)):
-            step = data_module.observation_step(stage, observation.prepare, frame)
+            seen = frame.history, None, frame.tick.end, frame.observed
+            (step,) = stage.steps(observation.prepare, frame.tick, *seen)
             if counts:
                 term = -poisson.log_prob(frame.y, rate, rate.log(), step.dt * step.observed)
             else:

@@ -14,7 +14,7 @@ from torchfilter.models.component import Values
 from torchfilter.models.noise import Noise
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
-from torchfilter.ops import checks
+from torchfilter.ops import arrays, checks
 from torchfilter.ops.random import Generators, draw_keys
 from torchfilter.ops.rows import map_fields
 from torchfilter.ops.scans import Element
@@ -166,7 +166,7 @@ class Recursion(nn.Module, Generic[Held]):
                 raise ValueError(f"{type(self).__name__} {reason}, but the model has changed")
         clock = torch.full((batch,), self.model.start_time, dtype=torch.float64, device=like.device)
         if time is not None:
-            given = torch.as_tensor(time, dtype=torch.float64)
+            given = arrays.as_tensor("time", time, torch.float64)
             if given.shape not in ((), (batch,)):
                 raise checks.shape_error("time", given, f"a number or [{batch}]")
             checks.require_finite("time", given)

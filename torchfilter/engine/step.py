@@ -46,12 +46,12 @@ def make_steps(
         noise = Noise(frame.keys[None])
     moves, (tick, _, observed, history, *_) = [], frame
     if plan.signal is not None:
-        moves = plan.signal.steps(f.prepare_signal, tick, history=history, noise=noise)
+        moves = plan.signal.steps(f.prepare_signal, tick, history, noise)
     if plan.observation is None:
         return moves, None
     noise = None if noise is None else noise.branch(_CORRECTION_STREAM)
-    seen = {"history": history, "observed": observed, "noise": noise, "complete": complete}
-    return moves, plan.observation.steps(f.prepare_observation, tick, t=tick.end, **seen)[0]
+    seen = history, noise, tick.end, observed, complete
+    return moves, plan.observation.steps(f.prepare_observation, tick, *seen)[0]
 
 
 def plain_step(

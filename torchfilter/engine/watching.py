@@ -1,10 +1,12 @@
 """A call from its checked data to its result, with one warning of all that casts doubt on it."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
-from torchfilter.engine import doubts, unregistered
+from torchfilter.engine import doubts, loop, smoothing, unregistered
 from torchfilter.engine.calls import make_call
 from torchfilter.engine.data import Data
+from torchfilter.engine.paths import Explanation
 from torchfilter.engine.recursion import Recursion
 from torchfilter.engine.result import FilterResult, Keep
 from torchfilter.engine.state import FilterState
@@ -14,6 +16,14 @@ from torchfilter.ops import rows
 from torchfilter.ops.random import Generators
 
 Job = Callable[[Call], FilterResult]
+
+
+class Jobs(NamedTuple):
+    """What does a filter's calls on whole sequences. A family may have its own."""
+
+    filtering: Job = loop.run
+    smoothing: Callable[..., Job] = smoothing.job
+    explaining: Callable[[Call], Explanation] = loop.explain
 
 
 def run(

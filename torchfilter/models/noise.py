@@ -35,6 +35,10 @@ class Noise:
         self._streams.append(self._streams[-1] + 1)
         return self._streams[-1]
 
+    def skip(self) -> None:
+        """Leave out a draw that is not needed, so that the later ones stay the same."""
+        self._next_stream()
+
     def normal(self, like: Tensor) -> Tensor:
         """Standard normal draws with the shape and dtype of `like` `[B, ...]`."""
         return self._draw(random.to_normal, like)
@@ -66,15 +70,14 @@ class Noise:
             return draw(torch.Size(shape))
 
     def _draw(self, convert: Callable[[Tensor, torch.dtype], Tensor], like: Tensor) -> Tensor:
-        stream, shape, batch = self._next_stream(), like.shape[1:], self._keys.shape[1]
-        count = math.prod(shape)
+        stream, shape = self._next_stream(), like.shape[1:]
         if self._cache is None:
-            bits = random.random_bits(self._keys[self._index], stream, count)
-            return convert(bits, like.dtype).reshape(batch, *shape)
+            bits = random.random_bits(self._keys[self._index], stream, math.prod(shape))
+            return convert(bits, like.dtype).reshape(len(bits), *shape)
         request = (convert, stream, shape, like.dtype)
         first, block = self._cache.get(request, (0, ()))
         if not first <= self._index < first + len(block):
-            first = self._index
+            first, batch, count = self._index, self._keys.shape[1], math.prod(shape)
             numbers = _BLOCK if on_host(self._keys) else _BLOCK_ELSEWHERE
             keys = self._keys[first : first + max(1, numbers // max(1, batch * count))]
             draws = convert(random.random_bits(keys, stream, count), like.dtype)

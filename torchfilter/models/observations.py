@@ -77,7 +77,7 @@ class Observation(Component):
         """A term that is a function of the state, or a matrix `[L, D]` to multiply it with."""
         if self.depends_on_state(name):
             value = self.vector(name, step, x)
-            return value.expand(-1, x.shape[1], -1)
+            return value if value.shape[1] == x.shape[1] else value.expand(-1, x.shape[1], -1)
         return gaussian.transform(self.matrix_for(name, x.shape[-1], step), x)
 
     def matrix_for(self, name: str, size: int, step: Step) -> Tensor:
@@ -96,6 +96,8 @@ def require_channels(y: Tensor, channels: int) -> None:
 class GaussianObservationTerms(NamedTuple):
     cov: Tensor | None
     table: Tensor | None = None
+    # `gaussian.whitener` for a step with no missing channel.
+    whitener: tuple[Tensor, Tensor] | None = None
 
 
 class GaussianObservation(Observation):
@@ -128,16 +130,25 @@ class GaussianObservation(Observation):
     def prepare(self, step: Step) -> GaussianObservationTerms:
         if self.depends_on_state("cov"):
             return GaussianObservationTerms(None)
-        return GaussianObservationTerms(self.exposure(self.covariance("cov", step), step))
+        cov = self.exposure(self.covariance("cov", step), step)
+        everything = cov.new_ones(1, 1, cov.shape[-1], dtype=torch.bool)
+        return GaussianObservationTerms(cov, None, gaussian.whitener(cov, everything))
+
+    def whitener(self, cov: Tensor, channels: int, step: Step) -> tuple[Tensor, Tensor]:
+        """`gaussian.whitener` for this step's `cov`."""
+        if not step.complete or step.terms.whitener is None:
+            return gaussian.whitener(cov, step.observed)
+        white, constant = step.terms.whitener
+        return white, constant if channels == cov.shape[-1] else constant * channels
 
     def tabulate(self, states: Tensor, step: Step) -> GaussianObservationTerms:
         step = step._replace(terms=self.prepare(step))
         table, cov = self.moments(states, step)
-        return GaussianObservationTerms(cov, table)
+        return GaussianObservationTerms(cov, table, step.terms.whitener)
 
     def moments(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor]:
         """The mean of y `[B, N, L]` and its covariance, in the layouts of `ops.gaussian`."""
-        cov, table = step.terms
+        cov, table, _ = step.terms
         if table is not None:
             return table, cov
         mean = self.response("h", x, step)
@@ -179,7 +190,8 @@ class GaussianObservation(Observation):
                 "channel, or one of the Kalman filters"
             )
         mean, cov = self.moments(x, step)
-        return gaussian.log_prob(self.residual(y, mean, step), cov, step.observed)
+        residual = self.residual(y, mean, step)
+        return gaussian.white_log_prob(residual, *self.whitener(cov, y.shape[-1], step))
 
     def sample(self, x: Tensor, step: Step) -> Tensor:
         mean, cov = self.moments(x, step)

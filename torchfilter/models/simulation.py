@@ -72,12 +72,12 @@ def simulate(
     states, data = [], []
     for k in range(steps):
         tick = timeline.Tick(*[None if field is None else field[k] for field in times])  # type: ignore[arg-type]
-        fields = {"history": history, "noise": Noise(keys, k + 1, _STREAM, cache)}
+        noise = Noise(keys, k + 1, _STREAM, cache)
         try:
-            for step in moving.steps(signal.prepare, tick, **fields):
+            for step in moving.steps(signal.prepare, tick, history, noise):
                 x = moments.wrap(signal.sample(x, step), step.period)
             y = observation.sample(
-                x, seeing.steps(observation.prepare, tick, t=tick.end, **fields)[0]
+                x, seeing.steps(observation.prepare, tick, history, noise, tick.end)[0]
             )
         except RuntimeError as error:
             if k == 0 and history is not None and observation.channels is None:

@@ -1,12 +1,13 @@
 """The clock of a run: from `dt` and `inputs` to the `Step`s that components see."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from torchfilter.models.component import Values
+from torchfilter.models.noise import Noise
 from torchfilter.models.step import Step
 from torchfilter.ops import arrays, checks, precision, sums
 
@@ -89,10 +90,21 @@ class Stage(NamedTuple):
     fixed: bool  # `base` has the terms of every step.
     parts: int = 1
 
-    def steps(self, prepare: Callable[[Step], Any], tick: Tick, **fields: Any) -> list[Step]:
-        """The parts of the interval `tick`, each with its own start and terms."""
-        dt = self.base.dt if tick.dt is None else (tick.dt / self.parts).to(self.base.dt.dtype)
-        step = self.base._replace(**{"dt": dt, "t": tick.start, "u": tick.u, **fields})
+    def steps(
+        self,
+        prepare: Callable[[Step], object],
+        tick: Tick,
+        history: Tensor | None = None,
+        noise: Noise | None = None,
+        t: Tensor | None = None,
+        observed: Tensor | None = None,
+        complete: bool = False,
+    ) -> list[Step]:
+        """The parts of the interval `tick`, each with its own terms. `t` is its start if None."""
+        dt, _, _, _, _, period, _, terms, repeats, _ = self.base
+        dt = dt if tick.dt is None else (tick.dt / self.parts).to(dt.dtype)
+        t, source = tick.start if t is None else t, cast(Noise, noise)
+        step = Step(dt, t, tick.u, history, observed, period, source, terms, repeats, complete)
         steps = [step if self.fixed else step._replace(terms=prepare(step))]
         for part in range(1, self.parts):
             step = steps[0]._replace(t=tick.start + (tick.end - tick.start) * (part / self.parts))

@@ -50,7 +50,9 @@ def jacobian(
     """fn(x) `[B, N, L]` and its Jacobian `[B, N, L, D]`."""
     batch, count, size = x.shape
     copies = x[:, :, None].expand(-1, -1, size, -1).reshape(batch, count * size, size)
-    directions = gaussian.identity(size, x).repeat(count, 1).expand(batch, -1, -1)
+    directions = (
+        gaussian.identity(size, x).expand(count, -1, -1).flatten(0, 1).expand(batch, -1, -1)
+    )
     value, pull = vjp(fn, copies)
     if value.shape[-1] == size:
         return value[:, ::size], pull(directions)[0].reshape(batch, count, size, size)

@@ -6,6 +6,7 @@ number is `[1, 1, 1]`.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -105,6 +106,25 @@ def root(cov: Tensor, floor: Tensor | None = None) -> Tensor:
     return torch.stack(columns, dim=-1).to(cov.dtype)
 
 
+class Ridge(NamedTuple):
+    """What raises the diagonal of a matrix `[D, D]` by a few of its rounding errors, and above 0.
+
+    A semidefinite matrix then has a Cholesky factor, which is found in one operation.
+    """
+
+    eye: Tensor
+    factors: Tensor
+    floor: Tensor
+
+    @classmethod
+    def of(cls, size: int, like: Tensor) -> "Ridge":
+        eye, limits = identity(size, like), torch.finfo(like.dtype)
+        return cls(eye, 1 + eye * (4 * (size + 4) * limits.eps), eye * limits.tiny**0.625)
+
+    def added(self, matrix: Tensor, scale: float = 1.0) -> Tensor:
+        return torch.addcmul(self.floor, matrix, self.factors, value=scale)
+
+
 def pivoted_root(cov: Tensor, parent: Tensor | None = None) -> Tensor:
     """A root of matrices `[B, D, D]` that are semidefinite but for rounding, which it leaves out.
 
@@ -154,7 +174,7 @@ def cholesky(matrix: Tensor) -> Tensor:
     if matrix.shape[-1] == 1:
         return matrix.sqrt()
     factor, info = torch.linalg.cholesky_ex(matrix)
-    return torch.where(info[..., None, None] == 0, factor, math.nan)
+    return factor.masked_fill(info.bool()[..., None, None], math.nan)
 
 
 def inverse_cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -213,8 +233,13 @@ def log_prob(residual: Tensor, cov: Tensor, observed: Tensor | None = None) -> T
     """log N(residual; 0, cov) `[B, N]`, marginal over the channels that are not observed."""
     if observed is None:
         observed = torch.ones_like(residual[:1, :1], dtype=torch.bool)
-    white, constant = whitener(cov, observed)
+    return white_log_prob(residual, *whitener(cov, observed))
+
+
+def white_log_prob(residual: Tensor, white: Tensor, constant: Tensor) -> Tensor:
+    """The same, given the `whitener`."""
     z = transform(white, residual)
     if z.shape[-1] == 1:
-        return torch.addcmul(constant, z[..., 0], z[..., 0], value=-0.5)
+        z = z.squeeze(-1)
+        return torch.addcmul(constant, z, z, value=-0.5)
     return torch.add(constant, z.square().sum(-1), alpha=-0.5)

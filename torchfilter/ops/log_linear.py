@@ -14,7 +14,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfilter.ops import gaussian, logspace
+from torchfilter.ops import logspace, newton
+from torchfilter.ops.gaussian import Ridge
 
 
 class LogLinear(NamedTuple):
@@ -23,31 +24,19 @@ class LogLinear(NamedTuple):
     weight: Tensor  # C, [L, D]
     offset: Tensor  # b + log dt, [B or 1, L]
     outer: Tensor  # Each row of C times itself, [L, D²]
-    eye: Tensor  # [D, D]
-    ridge: Tensor  # See `ridge`.
-    floor: Tensor  # A variance `[D, D]` for an axis on which the prior has none.
+    silent: Tensor  # The offset of a missing unit.
+    ridge: Ridge
+    halvings: Tensor  # See `newton.halvings`.
 
     @classmethod
     def of(cls, weight: Tensor, offset: Tensor) -> "LogLinear":
         outer, size = (weight[:, :, None] * weight[:, None]).flatten(1), weight.shape[1]
-        eye = gaussian.identity(size, weight)
-        return cls(weight, offset, outer, eye, ridge(eye), floor(eye))
+        silent = weight.new_full((), logspace.LOG_ZERO)
+        return cls(weight, offset, outer, silent, Ridge.of(size, weight), newton.halvings(weight))
 
     def masked(self, observed: Tensor) -> "LogLinear":
         """Units that are not `observed` `[B, L]` are expected to be silent, and so say nothing."""
-        return self._replace(offset=torch.where(observed, self.offset, logspace.LOG_ZERO))
-
-
-def ridge(eye: Tensor) -> Tensor:
-    """The factors `[D, D]` that raise a matrix's diagonal by more than its rounding errors.
-
-    A semidefinite matrix then has a Cholesky factor, which is found in one operation.
-    """
-    return 1 + eye * (4 * (len(eye) + 4) * torch.finfo(eye.dtype).eps)
-
-
-def floor(eye: Tensor) -> Tensor:
-    return eye * torch.finfo(eye.dtype).tiny ** 0.625
+        return self._replace(offset=torch.where(observed, self.offset, self.silent))
 
 
 def ceilings(counts: Tensor, passes: int) -> list[Tensor]:
@@ -60,32 +49,26 @@ def ceilings(counts: Tensor, passes: int) -> list[Tensor]:
     return [first + 2 * (k - 1) if k > 1 else first for k in range(passes)]
 
 
+class Prior(NamedTuple):
+    mean: Tensor  # m0, [B, D]
+    cov: Tensor  # P, [B, D, D]
+    root: Tensor  # L with L L' = P
+
+
 class Posterior(NamedTuple):
     shift: Tensor  # m - m0, [B, D]
     root: Tensor  # G with G'G = K, [B, D, D]
     log_likelihood: Tensor  # [B]
 
 
-def update(
-    rates: LogLinear,
-    mean: Tensor,
-    cov: Tensor,
-    root: Tensor,
-    counts: Tensor,
-    passes: int,
-    averaged: bool = True,
-) -> Posterior:
-    """Condition N(mean, cov), where cov = root root', on `counts` `[B, L]`.
-
-    Unless the rates are `averaged` over the belief, they are those at its mean, which gives
-    Laplace's approximation.
-    """
-    weight, shape = rates.weight, cov.shape
+def update(rates: LogLinear, belief: Prior, counts: Tensor, passes: int) -> Posterior:
+    """Condition on `counts` `[B, L]`, in so many `passes`."""
+    (mean, cov, root), weight, shape = belief, rates.weight, belief.cov.shape
     prior = torch.addmm(rates.offset, mean, weight.T)  # Log expected counts, [B, L]
     drive, spread, base = prior, None, prior + 1
     for index, ceiling in enumerate(ceilings(counts, passes)):
         blurred = point = torch.minimum(drive, ceiling)
-        if spread is not None and averaged:
+        if spread is not None:
             blur = torch.addmm(point, spread.mT.flatten(1), rates.outer.T, alpha=0.5)
             blurred = torch.minimum(blur, ceiling)
         expected = blurred.exp()
@@ -93,19 +76,55 @@ def update(
         residual = torch.addcmul(counts, expected, point - base)
         pull = (residual @ weight)[:, None]
         if index < passes - 1:
-            spread = torch.linalg.solve_ex(torch.baddbmm(rates.eye, cov, information), cov)[0]
+            spread = torch.linalg.solve_ex(torch.baddbmm(rates.ridge.eye, cov, information), cov)[0]
             drive = torch.addmm(prior, torch.bmm(pull, spread)[:, 0], weight.T)
-    # The last pass is in whitened form, whose result is positive semidefinite by construction.
-    precision = torch.addcmul(rates.eye, root.mT.bmm(information).bmm(root), rates.ridge)
-    factor = torch.linalg.cholesky_ex(precision)[0]
-    narrowed = torch.linalg.solve_triangular(factor, root.mT, upper=False)
+    factor, narrowed = _narrow(rates, root, information)
     shift = pull.bmm(narrowed.mT).bmm(narrowed)[:, 0]
 
     # E log p(dN | x) - KL(posterior, prior), with tr(P⁻¹K) = D - tr(J K) and the last pass's blur.
     change, blur = shift @ weight.T, blurred - point
     drive = prior + change
-    cost = torch.addcmul((drive + blur).exp(), counts, drive, value=-1) + torch.lgamma(counts + 1)
+    cost = _cost((drive + blur).exp(), drive, counts)
     distance = torch.addcmul(residual, expected, change, value=-1)
     cost = torch.addcmul(torch.addcmul(cost, expected, blur, value=-1), change, distance, value=0.5)
-    total = -cost.sum(-1) - factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-    return Posterior(shift, narrowed, torch.threshold(total, logspace.LOG_ZERO / 2, -math.inf))
+    return Posterior(shift, narrowed, _log_likelihood(cost.sum(-1), factor))
+
+
+def laplace(rates: LogLinear, belief: Prior, counts: Tensor, passes: int) -> Posterior:
+    """The same with the rates at the mean, not averaged, in the steps of `newton.update`."""
+    (mean, _, root), weight, lengths = belief, rates.weight, rates.halvings
+    drive, z = torch.addmm(rates.offset, mean, weight.T), None  # m = m0 + root z
+    for _ in range(passes):
+        expected = drive.exp()
+        factor, narrowed = _narrow(rates, root, (expected @ rates.outer).view(root.shape))
+        slope = ((counts - expected) @ weight)[:, None].bmm(root)
+        step = torch.cholesky_solve((slope if z is None else slope - z).mT, factor).mT
+        change = step.bmm(root.mT)[:, 0] @ weight.T
+        with torch.no_grad():
+            trials = torch.addcmul(drive[:, None], lengths, change[:, None])
+            places = lengths * step if z is None else torch.addcmul(z, lengths, step)
+            costs = torch.addcmul(trials.exp(), trials, counts[:, None], value=-1).sum(-1)
+            length = newton.step_length(costs.add(places.square().sum(-1), alpha=0.5), lengths)
+        z = length * step if z is None else torch.addcmul(z, length, step)
+        drive = torch.addcmul(drive, length[:, 0], change)
+    assert z is not None
+    cost = _cost(drive.exp(), drive, counts).sum(-1).add(z.square().sum((1, 2)), alpha=0.5)
+    return Posterior(z.bmm(root.mT)[:, 0], narrowed, _log_likelihood(cost, factor))
+
+
+def _narrow(rates: LogLinear, root: Tensor, information: Tensor) -> tuple[Tensor, Tensor]:
+    """The Cholesky factor R of I + L'J L, and R⁻¹L', whose square K cannot be indefinite."""
+    precision = torch.addcmul(
+        rates.ridge.eye, root.mT.bmm(information).bmm(root), rates.ridge.factors
+    )
+    factor = torch.linalg.cholesky_ex(precision)[0]
+    return factor, torch.linalg.solve_triangular(factor, root.mT, upper=False)
+
+
+def _cost(expected: Tensor, drive: Tensor, counts: Tensor) -> Tensor:
+    return torch.addcmul(expected, counts, drive, value=-1) + torch.lgamma(counts + 1)
+
+
+def _log_likelihood(cost: Tensor, factor: Tensor) -> Tensor:
+    total = -cost - factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    return torch.threshold(total, logspace.LOG_ZERO / 2, -math.inf)

@@ -62,10 +62,19 @@ def normalise(log_weights: Tensor) -> tuple[Tensor, Tensor]:
     return normalised, (log_sum + peak).squeeze(-1)
 
 
+def _norm(log_weights: Tensor) -> Tensor:
+    least = math.log(torch.finfo(log_weights.dtype).tiny) / 2 + 4  # No square is denormal.
+    return torch.linalg.vector_norm(exp_(at_least(log_weights, least)), dim=-1)
+
+
 def effective_sample_size(log_weights: Tensor) -> Tensor:
     """1 / Σw² for normalised log-weights `[..., N]`."""
-    least = math.log(torch.finfo(log_weights.dtype).tiny) / 2 + 4  # No square is denormal.
-    return torch.linalg.vector_norm(exp_(at_least(log_weights, least)), dim=-1) ** -2
+    return _norm(log_weights) ** -2
+
+
+def is_thin(log_weights: Tensor, size: float) -> Tensor:
+    """Whether the effective sample size is below `size`."""
+    return _norm(log_weights.detach()) > size**-0.5
 
 
 def propagate(log_probs: Tensor, transition: Tensor) -> Tensor:

@@ -44,6 +44,19 @@ def positive_part(matrix: Tensor) -> Tensor:
     return gaussian.symmetric(matmul(matmul(projector, matmul(sign, matrix)), projector))
 
 
+def halvings(like: Tensor) -> Tensor:
+    """The shares of a step that are tried, `[M, 1]`: 1, ½, ... and 0."""
+    exponents = torch.arange(_HALVINGS + 1, device=like.device)
+    return torch.where(exponents < _HALVINGS, 0.5 ** exponents.to(like.dtype), 0.0)[:, None]
+
+
+def step_length(costs: Tensor, lengths: Tensor) -> Tensor:
+    """The longest of `halvings`, `[B, 1, 1]`, that gains nearly as much as the best of them."""
+    gains = (costs[:, -1:] - costs).nan_to_num(-torch.inf)
+    bar = torch.add(0.9 * gains.amax(1, keepdim=True), 1 + costs[:, -1:].abs(), alpha=-1e-6)
+    return (lengths * (gains >= bar)[..., None]).amax(1, keepdim=True)
+
+
 def update(terms: Callable[[Tensor], Tensor], z: Tensor, iterations: int, widen: bool) -> Laplace:
     """Newton steps from `z` `[B, 1, D]` on the log-posterior Σ terms(z) - |z|² / 2.
 
@@ -54,8 +67,7 @@ def update(terms: Callable[[Tensor], Tensor], z: Tensor, iterations: int, widen:
     size = z.shape[-1]
     eye = gaussian.identity(size, z)
     which = gaussian.identity(2, z).repeat_interleave(size, dim=0)
-    exponents = torch.arange(_HALVINGS + 1, device=z.device)
-    lengths = torch.where(exponents < _HALVINGS, 0.5 ** exponents.to(z.dtype), 0.0)[:, None]
+    lengths = halvings(z)
     for _ in range(iterations):
         slopes, hessians = derivatives.gradient_and_hessian(
             lambda points: (terms(points) * which).sum(-1), z.expand(-1, 2, -1)
@@ -63,14 +75,12 @@ def update(terms: Callable[[Tensor], Tensor], z: Tensor, iterations: int, widen:
         curvature = positive_part(-hessians).sum(1, keepdim=True)
         inverse, half_log_det = gaussian.inverse_cholesky(eye + curvature)
         cov = matmul(inverse.mT, inverse)
-        candidates = z + lengths * gaussian.transform(cov, slopes.sum(1, keepdim=True) - z)
+        step = gaussian.transform(cov, slopes.sum(1, keepdim=True) - z)
         # Without a graph, a candidate that overflows cannot put NaN into the gradient.
         with torch.no_grad():
-            scores = terms(candidates).sum(-1) - candidates.square().sum(-1) / 2
-            gains = (scores - scores[:, -1:]).nan_to_num(-torch.inf)
-            fine = gains >= 0.9 * gains.amax(1, keepdim=True) - 1e-6 * (1 + scores[:, -1:].abs())
-            first = torch.where(fine, exponents, _HALVINGS).amin(1)
-        z = candidates.gather(1, first[:, None, None].expand(-1, 1, size))
+            trials = z + lengths * step
+            length = step_length(trials.square().sum(-1) / 2 - terms(trials).sum(-1), lengths)
+        z = z + length * step
     root = inverse.mT
     if widen:
         root = gaussian.cholesky(

@@ -13,6 +13,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchfilter.ops import sums
 from torchfilter.ops.rows import surely_none
 
 Generators = torch.Generator | Sequence[torch.Generator] | None
@@ -85,7 +86,7 @@ def _horner(coefficients: tuple[float, ...], x: Tensor) -> Tensor:
 
 def categorical(probs: Tensor, uniform: Tensor) -> Tensor:
     """An index for each row of `probs` `[..., K]`, from `uniform` `[..., 1]`."""
-    cumulative = probs.detach().cumsum(-1)
+    cumulative = sums.cumulative(probs.detach())
     return (cumulative[..., :-1] < uniform * cumulative[..., -1:]).sum(-1)
 
 

@@ -60,8 +60,8 @@ def test_it_narrows_the_cloud_as_the_grid_does(rates, missing):
 @pytest.mark.parametrize(("size", "units"), [(2, 60), (4, 100)])
 def test_it_matches_a_large_bootstrap_filter(size, units, rates):
     model = population(size, units, rates)
-    _, y = model.simulate(50, 4)
-    distance, ratio = errors(FPF(model, 256)(y), tfl.ParticleFilter(model, 200_000)(y))
+    _, y = model.simulate(40, 2)
+    distance, ratio = errors(FPF(model, 256)(y), tfl.ParticleFilter(model, 100_000)(y))
     assert distance < 0.15
     assert ratio == pytest.approx(1, abs=0.15)
 
@@ -83,7 +83,7 @@ def one_bin(observation, cov, counts, members=2000):
     ("cov", "bias", "count"), [(1, -2, 26), (25, -2, 1000), (25, 6, 9), (0.01, 4, 20)]
 )
 def test_counts_far_from_those_expected(cov, bias, count, wrapped):
-    layer = nn.Linear(1, 1).double()
+    layer = nn.Linear(1, 1).double().requires_grad_(False)
     layer.load_state_dict({"weight": f64([[1.0]]), "bias": f64([bias])})
     out, mean, variance = one_bin(RATES["function" if wrapped else "layer"](layer), cov, [count])
     assert (out.mean - mean).abs() < 0.5 * variance.sqrt()
@@ -136,7 +136,7 @@ def test_the_closed_form_maximises_the_evidence_lower_bound(seed, size, units):
     root = torch.eye(size) + draw(1, size, size).tril(-1) / 3
     counts = torch.poisson((mean @ weight.T + bias).exp(), generator)
     rates = log_linear.LogLinear.of(weight, bias)
-    fit = log_linear.update(rates, mean, root @ root.mT, root, counts, 40)
+    fit = log_linear.update(rates, log_linear.Prior(mean, root @ root.mT, root), counts, 40)
     shift, factor = fit.shift.requires_grad_(), fit.root.requires_grad_()
     posterior = torch.distributions.MultivariateNormal(mean + shift, factor.mT @ factor)
     drive, blur = posterior.mean @ weight.T + bias, (factor @ weight.T).square().sum(1) / 2

@@ -61,6 +61,9 @@ def _edge_mass(view: GridView) -> Tensor:
     return lattice.edge_mass(view.grid, view.probs.detach())
 
 
+_edge_mass.rowwise = True  # type: ignore[attr-defined]
+
+
 class GridFilter(FiniteFilter, listed=True):
     """The Kushner equation: the Fokker-Planck equation between data, and Bayes' rule at them.
 

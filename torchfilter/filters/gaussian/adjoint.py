@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfilter.compiler import trees
-from torchfilter.engine.data import Frame, make_frames, observation_step
+from torchfilter.engine.data import Frame, make_frames
 from torchfilter.engine.smoothing import Backward, Moves
 from torchfilter.engine.step import Call
 from torchfilter.filters.gaussian import degenerate
@@ -76,7 +76,8 @@ class BrysonFrazier(Backward):
 
     def _evidence(self, predicted: AnyGaussian, frame: Frame) -> tuple[Tensor, Tensor, Tensor]:
         """I - K H, H' S⁻¹ e and H' S⁻¹ H. An impossible observation counts as missing."""
-        step = observation_step(self.stage, self.f.prepare_observation, frame)
+        seen = frame.history, None, frame.tick.end, frame.observed
+        (step,) = self.stage.steps(self.f.prepare_observation, frame.tick, *seen)
         value = step.terms.expected(predicted.mean[:, None])
         sensor = Tangent(value, step.terms.matrix, step.terms.cov)
         innovation = self.residual(frame.y, value, step)

@@ -7,7 +7,14 @@ import torch
 from torch import Tensor
 
 from torchfilter.engine.filter import Options
-from torchfilter.filters.gaussian.base import GaussianFilter, is_linear, place, unwhiten
+from torchfilter.filters.gaussian.base import (
+    GaussianFilter,
+    NoiseTerms,
+    correct_counts,
+    is_linear,
+    place,
+    unwhiten,
+)
 from torchfilter.filters.gaussian.belief import AnyGaussian, GaussianBelief
 from torchfilter.filters.gaussian.kalman import correct_linear, predict
 from torchfilter.filters.gaussian.smoother import Tangent
@@ -17,7 +24,16 @@ from torchfilter.models.signals import GaussianSignal, LinearGaussian
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
 from torchfilter.models.tuning import ExponentialTuning, GaussianTuning
-from torchfilter.ops import checks, gaussian, kalman, logspace, moments, newton, quadrature
+from torchfilter.ops import (
+    checks,
+    gaussian,
+    kalman,
+    log_linear,
+    logspace,
+    moments,
+    newton,
+    quadrature,
+)
 from torchfilter.ops.gaussian import matmul
 
 _RULES = ("auto", "gauss-hermite", "cubature", "unscented")
@@ -35,11 +51,14 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
             "cubature" and "unscented" have about 2D nodes and give the filters of those names; for
             counts they average the log-likelihood's slope and curvature. "auto" takes closed forms
             for `ExponentialTuning` and `GaussianTuning` without a baseline, and otherwise
-            Gauss-Hermite up to three dimensions and cubature beyond.
+            Gauss-Hermite up to three dimensions and cubature beyond, where any log-linear rates
+            have a closed form too.
         order: Gauss-Hermite nodes an axis: by default 160, 24 and 10 in one to three dimensions,
             and then 3. Nodes must be no further apart than the likelihood is wide.
         **options: Those of every `Filter`.
     """
+
+    _automatic = False
 
     def __init__(
         self,
@@ -50,7 +69,7 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
     ) -> None:
         super().__init__(model, **options)
         rule, size = checks.require_choice("quadrature", quadrature, _RULES), model.state_size
-        tuning = getattr(model.observation, "rate", None)
+        tuning, self._automatic = getattr(model.observation, "rate", None), rule == "auto"
         self.closed_form = rule == "auto" and getattr(tuning, "has_closed_form", False)
         if rule == "auto":
             rule = "gauss-hermite" if order is not None or size in _ORDERS else "cubature"
@@ -67,6 +86,10 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
             self.register_buffer(
                 name, values.to(model.anchor.device).view(torch.int64), persistent=False
             )
+
+    @property
+    def log_linear_counts(self) -> bool:
+        return self._automatic and self.quadrature == "cubature" and super().log_linear_counts
 
     @property
     def rule(self) -> tuple[Tensor, Tensor]:
@@ -89,7 +112,13 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
         """m ← E f(x) and P ← cov f(x) + E Q(x), over the nodes."""
         if self.linear_signal:
             return predict(self.model, belief, self.linearise_signal(belief, step), step.period)
-        _, moved, noise = self._move_nodes(belief, step)
+        # An exact root of a singular P takes a loop over the axes on an accelerator.
+        cov = belief.covariance[:, None]
+        if self.log_linear_counts and isinstance(step.terms, NoiseTerms):
+            root = torch.linalg.cholesky_ex(step.terms.ridge.added(cov))[0]
+        else:
+            root = gaussian.root(cov)
+        moved, noise = self._move_nodes(belief, root, step)
         mean, cov = _match(moved, self.rule[1], step.period)
         return GaussianBelief(moments.wrap(mean, step.period)[:, 0], (cov + noise)[:, 0])
 
@@ -97,18 +126,19 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
         """The best linear fit to f over the nodes, whose misfit counts as noise."""
         if self.linear_signal:
             return super().linearise_signal(belief, step)
-        root, moved, noise = self._move_nodes(belief, step)
+        root = gaussian.root(belief.covariance[:, None])
+        moved, noise = self._move_nodes(belief, root, step)
         mean, _ = _match(moved, self.rule[1], step.period)
         slope, misfit = self._fit(moments.wrap(moved - mean, step.period))
         return Tangent(mean, gaussian.divide(slope, root), misfit + noise)
 
-    def _move_nodes(self, belief: AnyGaussian, step: Step) -> tuple[Tensor, Tensor, Tensor]:
-        """A root of P, f at the nodes `[B, N, D]`, and the mean of Q `[B, 1, D, D]`."""
-        (nodes, weights), root = self.rule, gaussian.root(belief.covariance[:, None])
+    def _move_nodes(self, belief: AnyGaussian, root: Tensor, step: Step) -> tuple[Tensor, Tensor]:
+        """f at the nodes `[B, N, D]`, and the mean of Q `[B, 1, D, D]`."""
+        nodes, weights = self.rule
         signal = cast(GaussianSignal, self.model.signal)
         moved, noise = signal.moments(place(belief.mean[:, None], root, nodes, step), step)
         noise = gaussian.dense(_average(noise.double(), weights), root.shape[-1])
-        return root, moved.double(), noise
+        return moved.double(), noise
 
     def _fit(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """The M whose M z best fits centred `values` at the nodes, and the misfit's covariance."""
@@ -122,6 +152,8 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
         """The moments of p(y | x) N(x; m, P), found for z in x = m + L z with L L' = P."""
         if self.linear_observation:
             return correct_linear(self.model, belief, y, step, period)
+        if self.log_linear_counts:
+            return correct_counts(log_linear.update, _NEWTON_STEPS, belief, y, step, period)
         mean, root = belief.mean[:, None], gaussian.root(belief.covariance[:, None])
         z, z_root, log_likelihood = self._posterior(mean, root, y, step)
         return unwhiten(mean, root, z, z_root, period), log_likelihood
@@ -255,6 +287,5 @@ def _match(points: Tensor, weights: Tensor, period: Tensor | None) -> tuple[Tens
     if period is not None:
         anchor = moments.weighted_mean(points, weights, period)[:, None]
         points = anchor + moments.wrap(points - anchor, period)
-    return moments.weighted_mean(points, weights, None)[:, None], moments.weighted_covariance(
-        points, weights, None
-    )[:, None]
+    deviation = points - (mean := weights.expand(len(points), -1)[:, None].bmm(points))
+    return mean, (weights[..., None] * deviation).mT.bmm(deviation)[:, None]

@@ -1,14 +1,17 @@
 """What the filters with a Gaussian belief have in common."""
 
 import math
-from typing import Unpack, cast
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Unpack, cast
 
 import torch
 from torch import Tensor
 
-from torchfilter.engine.filter import Options
+from torchfilter.engine.filter import Filter, Options
 from torchfilter.engine.smoothing import Backward
 from torchfilter.engine.state import FilterState
+from torchfilter.engine.watching import Jobs
+from torchfilter.filters.gaussian import opening
 from torchfilter.filters.gaussian.belief import (
     AnyGaussian,
     GaussianBelief,
@@ -16,19 +19,30 @@ from torchfilter.filters.gaussian.belief import (
     joined,
     with_roots,
 )
-from torchfilter.filters.gaussian.calls import OpeningFilter
 from torchfilter.filters.gaussian.smoother import GaussianPaths, RauchTungStriebel, Tangent
 from torchfilter.models.component import require_size
 from torchfilter.models.initial import Gaussian
-from torchfilter.models.observations import GaussianObservation
-from torchfilter.models.signals import GaussianSignal, LinearGaussian
+from torchfilter.models.observations import GaussianObservation, require_channels
+from torchfilter.models.point_process import PoissonObservation
+from torchfilter.models.signals import GaussianSignal, GaussianTerms, LinearGaussian
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
-from torchfilter.ops import gaussian, moments
+from torchfilter.ops import gaussian, log_linear, moments
+from torchfilter.ops.gaussian import Ridge
 from torchfilter.ops.kalman import Linear
+from torchfilter.ops.log_linear import LogLinear
+
+_STEPS = {"initial_belief", "predict_belief", "correct_belief", "predict_interval", "advance"}
 
 
-class GaussianFilter(OpeningFilter):
+class NoiseTerms(NamedTuple):
+    """The terms of a nonlinear signal whose noise does not depend on the state."""
+
+    cov: Tensor  # [B or 1, 1, D, D], in float64
+    ridge: Ridge
+
+
+class GaussianFilter(Filter[AnyGaussian]):
     """A subclass writes `predict_belief`, `correct_belief` and, if it must, `linearise_signal`.
 
     The terms of a linear signal or observation are a `Linear`. The belief is float64 whatever the
@@ -38,6 +52,12 @@ class GaussianFilter(OpeningFilter):
 
     belief_type: type[AnyGaussian] = GaussianBelief
     serves_diffuse = serves_noiseless = True
+    # False in a subclass with steps of its own, which may expect a `GaussianBelief`.
+    _own_steps: ClassVar[bool] = True
+
+    def __init_subclass__(cls, listed: bool = False) -> None:
+        super().__init_subclass__(listed)
+        cls._own_steps = listed or (cls._own_steps and not _STEPS & vars(cls).keys())
 
     def __init__(self, model: StateSpaceModel, **options: Unpack[Options]) -> None:
         if isinstance(model, StateSpaceModel) and model.initial.diffuse:
@@ -53,6 +73,22 @@ class GaussianFilter(OpeningFilter):
         return None
 
     @property
+    def splits(self) -> bool:
+        """Whether the steps can take a `SplitBelief` for this model."""
+        return True
+
+    @property
+    def _jobs(self) -> Jobs:
+        opens = self._own_steps and self.splits
+        return Jobs(opening.run, opening.Smoothing, opening.explain) if opens else Jobs()
+
+    @property
+    def log_linear_counts(self) -> bool:
+        """Whether counts are taken in by the closed forms of `ops.log_linear`."""
+        observation = self.model.observation
+        return isinstance(observation, PoissonObservation) and observation.is_log_linear
+
+    @property
     def belief_dtype(self) -> torch.dtype:
         return torch.float64
 
@@ -66,12 +102,20 @@ class GaussianFilter(OpeningFilter):
 
     def prepare_signal(self, step: Step) -> object:
         if not isinstance(signal := self.model.signal, LinearGaussian):
-            return signal.prepare(step)
+            terms = signal.prepare(step)
+            if not isinstance(terms, GaussianTerms) or terms.cov is None:
+                return terms
+            require_size("the signal's cov", terms.cov, self.model.state_size, "the state")
+            cov = gaussian.dense(terms.cov.double(), self.model.state_size)
+            return NoiseTerms(cov, Ridge.of(self.model.state_size, cov))
         move = Linear(*signal.transition(step._replace(dt=step.dt.double())))
         require_size("the signal's matrix", move.matrix, self.model.state_size, "the state")
         return move
 
     def prepare_observation(self, step: Step) -> object:
+        if self.log_linear_counts:
+            counts = cast(PoissonObservation, self.model.observation)
+            return counts.log_linear(self.model.state_size, step.dt.double())
         if not self.linear_observation:
             return self.model.observation.prepare(step)
         observation = cast(GaussianObservation, self.model.observation)
@@ -127,9 +171,31 @@ def gaussian_belief(initial: Gaussian, batch: int, step: Step) -> GaussianBelief
     return GaussianBelief(mean[:, 0].expand(batch, -1), cov[:, 0].expand(batch, -1, -1))
 
 
+def correct_counts(
+    update: Callable[..., log_linear.Posterior],
+    passes: int,
+    belief: AnyGaussian,
+    y: Tensor,
+    step: Step,
+    period: Tensor | None,
+) -> tuple[GaussianBelief, Tensor]:
+    """One of the updates of `ops.log_linear`, for a step whose terms are `LogLinear`."""
+    rates: LogLinear = step.terms
+    require_channels(y, len(rates.weight))
+    rates = rates if step.complete else rates.masked(step.observed[:, 0])
+    cov = belief.covariance
+    prior = log_linear.Prior(belief.mean, cov, gaussian.cholesky(rates.ridge.added(cov)))
+    shift, root, log_likelihood = update(rates, prior, y[:, 0], passes)
+    return GaussianBelief(
+        moments.wrap(prior.mean + shift, period), root.mT.bmm(root)
+    ), log_likelihood
+
+
 def place(mean: Tensor, root: Tensor, z: Tensor, step: Step) -> Tensor:
     """The states mean + root z, in the dtype that the model's functions take."""
-    return (mean + gaussian.transform(root, z)).to(step.dt.dtype)
+    if torch.compiler.is_compiling() or root.shape[-1] == 1:
+        return (mean + gaussian.transform(root, z)).to(step.dt.dtype)
+    return torch.baddbmm(mean, z.expand(len(mean), -1, -1), root[:, 0].mT).to(step.dt.dtype)
 
 
 def unwhiten(

@@ -24,7 +24,7 @@ class GaussianBelief(NamedTuple):
         return self.covariance - torch.diag_embed(below)
 
     def is_sound(self) -> Tensor:
-        return (self.mean.sum(-1) + self.covariance.sum((-2, -1))).isfinite()
+        return (self.mean.sum(-1) + self.covariance.sum((-2, -1))).abs() < torch.inf
 
     @property
     def _leading(self) -> Tensor:

@@ -7,7 +7,13 @@ from torch import Tensor
 
 from torchfilter.engine.filter import Options
 from torchfilter.filters.gaussian import kalman
-from torchfilter.filters.gaussian.base import GaussianFilter, place, unwhiten
+from torchfilter.filters.gaussian.base import (
+    GaussianFilter,
+    NoiseTerms,
+    correct_counts,
+    place,
+    unwhiten,
+)
 from torchfilter.filters.gaussian.belief import AnyGaussian
 from torchfilter.filters.gaussian.smoother import Tangent
 from torchfilter.models.observations import GaussianObservation
@@ -15,7 +21,7 @@ from torchfilter.models.point_process import PoissonObservation
 from torchfilter.models.signals import GaussianSignal
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
-from torchfilter.ops import checks, derivatives, gaussian, newton
+from torchfilter.ops import checks, derivatives, gaussian, log_linear, newton
 
 
 class ExtendedKalmanFilter(GaussianFilter, listed=True):
@@ -61,8 +67,9 @@ class ExtendedKalmanFilter(GaussianFilter, listed=True):
         signal, mean = cast(GaussianSignal, self.model.signal), belief.mean[:, None]
         x = mean.to(step.dt.dtype)
         moved, matrix = derivatives.jacobian(lambda at: signal.moments(at, step)[0], x)
-        noise = signal.moments(x, step)[1]
-        return Tangent(moved.double() + (mean - x), matrix.double(), noise.double())
+        known = isinstance(step.terms, NoiseTerms) and not signal.has_jumps
+        noise = step.terms.cov if known else signal.moments(x, step)[1]
+        return Tangent(moved + (mean - x), matrix.double(), noise.double())
 
     def correct_belief(
         self, belief: AnyGaussian, y: Tensor, step: Step, period: Tensor | None
@@ -71,6 +78,8 @@ class ExtendedKalmanFilter(GaussianFilter, listed=True):
         observation = self.model.observation
         if self.linear_observation:
             return kalman.correct_linear(self.model, belief, y, step, period)
+        if self.log_linear_counts:
+            return correct_counts(log_linear.laplace, self.iterations, belief, y, step, period)
         if isinstance(observation, PoissonObservation):
             return self._correct_counts(observation, belief, y, step, period)
         h, after = cast(GaussianObservation, observation).moments, belief

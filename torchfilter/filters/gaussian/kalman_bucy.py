@@ -8,7 +8,7 @@ from torchfilter.filters.gaussian.kalman import KalmanFilter
 from torchfilter.models.component import Values
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
-from torchfilter.ops import checks, gaussian, riccati
+from torchfilter.ops import arrays, checks, gaussian, riccati
 
 
 class KalmanBucyFilter(KalmanFilter, listed=True):
@@ -30,7 +30,7 @@ class KalmanBucyFilter(KalmanFilter, listed=True):
     def riccati(self, times: Values) -> Tensor:
         """P at `times` `[T]` after the start, as `[T, D, D]`."""
         equation, step = self._equation()
-        when = torch.as_tensor(times, dtype=torch.float64).to(step.dt)
+        when = arrays.as_tensor("times", times, torch.float64).to(step.dt)
         if when.ndim != 1 or not len(when):
             raise checks.shape_error("times", when, "[T], with T at least 1")
         checks.require_nonnegative("times", when)

@@ -106,12 +106,11 @@ def run(call: Call) -> FilterResult:
     return _join(call, first, rest, opening.steps)
 
 
-def explain(call: Call) -> Explanation | None:
-    """The path of the steps after the opening, and its length. None for an ordinary call."""
+def explain(call: Call) -> Explanation:
+    """The path of the steps after the opening, and its length."""
     opening = _open(call)
     if opening.call is None:
-        plain = _rest(call, opening, call.state)
-        return None if plain is call else loop.explain(plain)
+        return loop.explain(_rest(call, opening, call.state))
     goes_on = opening.steps < call.data.y.shape[1]
     path = loop.explain(_rest(call, opening, opening.end) if goes_on else opening.call)
     if opening.end is None:

@@ -14,15 +14,16 @@ from torch import Tensor
 
 from torchfilter.filters.unweighted.localisation import Localisation
 from torchfilter.ops import gaussian, log_linear, logspace, moments, poisson
+from torchfilter.ops.gaussian import Ridge
 from torchfilter.ops.log_linear import LogLinear
 
 # The shares of a step, and of a fitted curvature, that are tried.
 _HALVINGS, _SHARES = 8, 4
 
 
-def whiten(deviation: Tensor, ridge: Tensor, floor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def whiten(deviation: Tensor, ridge: Ridge) -> tuple[Tensor, Tensor, Tensor]:
     """P `[B, D, D]`, its Cholesky factor L, and the z `[B, N, D]` with z L' = `deviation`."""
-    cov = torch.addcmul(floor, deviation.mT.bmm(deviation), ridge, value=1 / deviation.shape[1])
+    cov = ridge.added(deviation.mT.bmm(deviation), 1 / deviation.shape[1])
     root = torch.linalg.cholesky_ex(cov)[0]
     return cov, root, torch.linalg.solve_triangular(root.mT, deviation, upper=True, left=False)
 
@@ -32,8 +33,8 @@ def log_linear_move(
 ) -> tuple[Tensor, Tensor]:
     """The moved particles `[B, N, D]` and the log-likelihood `[B]`, in closed form."""
     mean, deviation = moments.centre(x, None)
-    cov, root, z = whiten(deviation, rates.ridge, rates.floor)
-    fit = log_linear.update(rates, mean[:, 0], cov, root, counts, passes)
+    cov, root, z = whiten(deviation, rates.ridge)
+    fit = log_linear.update(rates, log_linear.Prior(mean[:, 0], cov, root), counts, passes)
     return torch.baddbmm(mean + fit.shift[:, None], z, fit.root), fit.log_likelihood
 
 
@@ -57,8 +58,7 @@ class Coordinates(NamedTuple):
         if members <= size:
             z = (gaussian.identity(members, x) - 1 / members) * members**0.5
             return cls(z.expand(len(x), -1, -1), mean, deviation * members**-0.5, None)
-        eye = gaussian.identity(size, x)
-        _, root, z = whiten(deviation, log_linear.ridge(eye), log_linear.floor(eye))
+        _, root, z = whiten(deviation, Ridge.of(size, x))
         return cls(z, mean, root.mT, localisation)
 
     def states(self, z: Tensor) -> Tensor:
@@ -93,8 +93,8 @@ def fitted_move(
     """
     frame = Coordinates.of(x, localisation)
     z, (problems, members, size) = frame.z, frame.z.shape
-    ridge = log_linear.ridge(eye := gaussian.identity(size, z))
-    u, scale = z.new_zeros(problems, 1, size), eye.expand(problems, -1, -1)
+    ridge = Ridge.of(size, z)
+    u, scale = z.new_zeros(problems, 1, size), ridge.eye.expand(problems, -1, -1)
     half_log_det = z.new_zeros(problems, 1)
 
     def score(at: Tensor) -> Tensor:
@@ -117,7 +117,7 @@ def fitted_move(
             poisson.finite(frame.channels(terms).sum(-1, keepdim=True)),
         )
         slope, curvature = _fit_quadratic(z, values, slopes @ slopes.mT, prior)
-        factor = torch.linalg.cholesky_ex((prior + curvature) * ridge)[0]
+        factor = torch.linalg.cholesky_ex(ridge.added(prior + curvature))[0]
         right = torch.cat([scale, (slope - u @ scale.mT).mT], dim=-1)
         scale, pull = _solve(factor, right).split(size, -1)
         half_log_det = half_log_det + factor.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)

@@ -1,7 +1,7 @@
 """Gains of the feedback particle filter."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchfilter.filters.unweighted.galerkin_bases import Basis, PolynomialBasis, with_coordinates
 from torchfilter.filters.unweighted.localisation import Localisation
 from torchfilter.models.component import Values
-from torchfilter.ops import checks, derivatives, ensemble, gains
+from torchfilter.ops import checks, derivatives, ensemble, gains, precision
 from torchfilter.ops.gains import Field
 
 
@@ -112,6 +112,10 @@ class NeuralGain(GalerkinGain):
         if not callable(network):
             raise ValueError(f"network is a {type(network).__name__}; expected a module")
         super().__init__(network)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Its slopes enter a solve, so it stays in float32 in a network of half precision."""
+        return super()._apply(precision.sparing(fn), recurse)
 
     def functions(self, z: Tensor, particles: Tensor) -> tuple[Tensor, Tensor]:
         return with_coordinates(z, *_differentiate("network", self.basis, z))

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchfilter.models.component import Values, as_floats
 from torchfilter.models.state_space import StateSpaceModel
-from torchfilter.ops import checks
+from torchfilter.ops import arrays, checks
 
 
 class Localisation(nn.Module):
@@ -26,7 +26,7 @@ class Localisation(nn.Module):
 
     def __init__(self, channels: Values, weights: Values) -> None:
         super().__init__()
-        index, taper = torch.as_tensor(channels), as_floats("weights", weights)
+        index, taper = arrays.as_tensor("channels", channels), as_floats("weights", weights)
         if index.ndim != 2 or index.shape != taper.shape or index.is_floating_point():
             raise checks.shape_error(
                 "channels", index, f"integers [D, K], as weights is {list(taper.shape)}"

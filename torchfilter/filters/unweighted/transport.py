@@ -71,7 +71,7 @@ class Evidence(NamedTuple):
         anchor = predictions[:, :1]
         mean, values = moments.centre(observation.wrap(predictions - anchor, step), None)
         surprise = observation.residual(y, anchor + mean, step)
-        white, constant = gaussian.whitener(step.terms.cov, step.observed)
+        white, constant = observation.whitener(step.terms.cov, y.shape[-1], step)
         values, surprise = gaussian.transform(white, values), gaussian.transform(white, surprise)
         return cls(values, surprise, constant[:, 0], localisation)
 

@@ -37,6 +37,10 @@ def resample(
     if threshold == 0:
         return belief
     resampler, count = resampling.RESAMPLERS[scheme.resampler], belief.log_weights.shape[1]
+    thin = None if threshold == 1 else logspace.is_thin(belief.log_weights, threshold * count)
+    if thin is not None and rows.surely_none(thin):
+        step.noise.skip()
+        return belief
     uniform = step.noise.uniform(belief.log_weights[:, : 1 if resampler.single_draw else count])
 
     def draw(x: Tensor, log_weights: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
@@ -55,9 +59,8 @@ def resample(
             equal = equal + logspace.score_of_chosen(log_weights, ancestors)
         return x.gather(1, ancestors[..., None].expand_as(x)), equal
 
-    if threshold == 1:
+    if thin is None:
         return ParticleBelief(*draw(*belief, uniform))
-    thin = logspace.effective_sample_size(belief.log_weights.detach()) < threshold * count
     traceable = scheme.gradient != "optimal-transport"
     return ParticleBelief(*rows.update_rows(thin, draw, belief, uniform, traceable=traceable))
 

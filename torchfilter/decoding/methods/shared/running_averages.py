@@ -13,6 +13,8 @@ def running(x: Tensor, memory: Tensor, decay: Tensor) -> tuple[Tensor, Tensor]:
     Returns the h before each step `[S, B, T, U]`, and the one after the last.
     """
     decay = decay.to(x)[:, None, None, None]
+    if x.shape[1] == 1:  # An online step.
+        return memory[:, :, None], _flushed(torch.lerp(x, memory[:, :, None], decay)[:, :, 0])
     states = _decayed((1 - decay) * x, memory[:, :, None], decay)
     # A trace that decays for ever would become a denormal number, which is slow.
     return states[:, :, :-1], _flushed(states[:, :, -1])
