@@ -26,7 +26,14 @@ def leaves(tree: Any) -> list[Any]:
 
 
 def tensors(tree: Any) -> list[Tensor]:
-    return [leaf for leaf in leaves(tree) if isinstance(leaf, Tensor)]
+    """Those among the `leaves`. Every call asks, so tuples are walked without torch's registry."""
+    found = []
+    for x in tree if isinstance(tree, (tuple, list)) else leaves(tree):
+        if isinstance(x, Tensor):
+            found.append(x)
+        elif isinstance(x, (tuple, list, dict)):
+            found += tensors(x)
+    return found
 
 
 def unbind(tree: Any) -> list[Any]:

@@ -237,13 +237,14 @@ class Decoder(nn.Module):
             raise ValueError(
                 f"counts has {len(batch)} rows; expected {held.streams}, or a reset first"
             )
-        carries = trees.map_tensors(lambda x: x.to(batch.device), held.carries)
-        posterior, carries = self._run(batch, carries, Pass(held.generator))
+        carries = held.carries
+        if any(x.device != batch.device for x in trees.tensors([*carries.values()])):
+            carries = trees.map_tensors(lambda x: x.to(batch.device), carries)
+        with torch.inference_mode(rows.has_values(batch)), torch.no_grad():
+            posterior, carries = self._run(batch, carries, Pass(held.generator))
+            found = decoded.summarise(self.space, posterior, self.calibration[0], density)
         self._held = held._replace(carries=carries, bins=held.bins + 1)
-        fields = [
-            x[:, 0] if spikes.ndim == 2 else x[0, 0]
-            for x in decoded.summarise(self.space, posterior, self.calibration[0], density)
-        ]
+        fields = [(x[:, 0] if spikes.ndim == 2 else x[0, 0]).clone() for x in found]
         time = self.anchor.new_full((), (held.bins + 0.5) * self.dt, dtype=torch.float64)
         return Decoded(time, *fields, *[decoded.edges(self.space)] * density)
 

@@ -47,7 +47,7 @@ class Observation(Component):
 
     def check_data(self, y: Tensor) -> None:
         """Raise a `ValueError` if `y` holds values that this observation cannot produce."""
-        if not (rows.on_host(y) and y.sum().isfinite()):  # One pass clears most data.
+        if not (rows.on_host(y) and y.nansum().isfinite()):  # One pass clears most data.
             checks.forbid("y", y, y.isinf(), "a finite number, or NaN for a missing one")
 
     def usable(self, observed: Tensor, dt: Tensor) -> Tensor:
@@ -286,7 +286,7 @@ class LogLikelihood(Observation):
         return self.fn is None
 
     def check_data(self, y: Tensor) -> None:
-        if self.fn is not None or not (rows.on_host(y) and y.sum() < math.inf):
+        if self.fn is not None or not (rows.on_host(y) and y.nansum() < math.inf):
             super().check_data(y.clamp_min(0) if self.fn is None else y)
 
     def usable(self, observed: Tensor, dt: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 For the prior N(m0, P), start from m = m0 and K = 0, and repeat
 
-    r = dt exp(C m + b + ½ diag(C K C')),   J = C' diag(r) C,   K = (I + P J)⁻¹ P,
+    r = dt exp(C m + b + ½ diag(C K C')),   J = C' diag(r) C,   K = (P⁻¹ + J)⁻¹,
     m = m0 + K [C'(dN - r) + J (m - m0)].
 
 These are Newton steps on the evidence lower bound. No tensor has a row for each unit and particle.
@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchfilter.ops import logspace, newton
+from torchfilter.ops.factors import factorise
 from torchfilter.ops.gaussian import Ridge
 
 
@@ -51,8 +52,8 @@ def ceilings(counts: Tensor, passes: int) -> list[Tensor]:
 
 class Prior(NamedTuple):
     mean: Tensor  # m0, [B, D]
-    cov: Tensor  # P, [B, D, D]
-    root: Tensor  # L with L L' = P
+    root: Tensor  # L with L L' = P, [B, D, D]
+    inverse: Tensor  # L⁻¹
 
 
 class Posterior(NamedTuple):
@@ -63,7 +64,8 @@ class Posterior(NamedTuple):
 
 def update(rates: LogLinear, belief: Prior, counts: Tensor, passes: int) -> Posterior:
     """Condition on `counts` `[B, L]`, in so many `passes`."""
-    (mean, cov, root), weight, shape = belief, rates.weight, belief.cov.shape
+    (mean, root, inverse), weight, shape = belief, rates.weight, belief.root.shape
+    precision = inverse.mT.bmm(inverse).flatten(1)
     prior = torch.addmm(rates.offset, mean, weight.T)  # Log expected counts, [B, L]
     drive, spread, base = prior, None, prior + 1
     for index, ceiling in enumerate(ceilings(counts, passes)):
@@ -72,13 +74,15 @@ def update(rates: LogLinear, belief: Prior, counts: Tensor, passes: int) -> Post
             blur = torch.addmm(point, spread.mT.flatten(1), rates.outer.T, alpha=0.5)
             blurred = torch.minimum(blur, ceiling)
         expected = blurred.exp()
-        information = (expected @ rates.outer).view(shape)
         residual = torch.addcmul(counts, expected, point - base)
         pull = (residual @ weight)[:, None]
         if index < passes - 1:
-            spread = torch.linalg.solve_ex(torch.baddbmm(rates.ridge.eye, cov, information), cov)[0]
+            spread = torch.linalg.inv_ex(torch.addmm(precision, expected, rates.outer).view(shape))[
+                0
+            ]
             drive = torch.addmm(prior, torch.bmm(pull, spread)[:, 0], weight.T)
-    factor, narrowed = _narrow(rates, root, information)
+    # Those passes only chose where to expand, so a nearly singular P may have cost them digits.
+    shrink, narrowed = _narrow(rates, root, expected)
     shift = pull.bmm(narrowed.mT).bmm(narrowed)[:, 0]
 
     # E log p(dN | x) - KL(posterior, prior), with tr(P⁻¹K) = D - tr(J K) and the last pass's blur.
@@ -87,18 +91,18 @@ def update(rates: LogLinear, belief: Prior, counts: Tensor, passes: int) -> Post
     cost = _cost((drive + blur).exp(), drive, counts)
     distance = torch.addcmul(residual, expected, change, value=-1)
     cost = torch.addcmul(torch.addcmul(cost, expected, blur, value=-1), change, distance, value=0.5)
-    return Posterior(shift, narrowed, _log_likelihood(cost.sum(-1), factor))
+    return Posterior(shift, narrowed, _log_likelihood(cost.sum(-1), shrink))
 
 
 def laplace(rates: LogLinear, belief: Prior, counts: Tensor, passes: int) -> Posterior:
     """The same with the rates at the mean, not averaged, in the steps of `newton.update`."""
-    (mean, _, root), weight, lengths = belief, rates.weight, rates.halvings
+    (mean, root, _), weight, lengths = belief, rates.weight, rates.halvings
     drive, z = torch.addmm(rates.offset, mean, weight.T), None  # m = m0 + root z
     for _ in range(passes):
         expected = drive.exp()
-        factor, narrowed = _narrow(rates, root, (expected @ rates.outer).view(root.shape))
-        slope = ((counts - expected) @ weight)[:, None].bmm(root)
-        step = torch.cholesky_solve((slope if z is None else slope - z).mT, factor).mT
+        shrink, narrowed = _narrow(rates, root, expected)
+        pull = ((counts - expected) @ weight)[:, None].bmm(narrowed.mT)
+        step = (pull if z is None else pull - z.bmm(shrink.mT)).bmm(shrink)
         change = step.bmm(root.mT)[:, 0] @ weight.T
         with torch.no_grad():
             trials = torch.addcmul(drive[:, None], lengths, change[:, None])
@@ -109,22 +113,21 @@ def laplace(rates: LogLinear, belief: Prior, counts: Tensor, passes: int) -> Pos
         drive = torch.addcmul(drive, length[:, 0], change)
     assert z is not None
     cost = _cost(drive.exp(), drive, counts).sum(-1).add(z.square().sum((1, 2)), alpha=0.5)
-    return Posterior(z.bmm(root.mT)[:, 0], narrowed, _log_likelihood(cost, factor))
+    return Posterior(z.bmm(root.mT)[:, 0], narrowed, _log_likelihood(cost, shrink))
 
 
-def _narrow(rates: LogLinear, root: Tensor, information: Tensor) -> tuple[Tensor, Tensor]:
-    """The Cholesky factor R of I + L'J L, and R⁻¹L', whose square K cannot be indefinite."""
-    precision = torch.addcmul(
-        rates.ridge.eye, root.mT.bmm(information).bmm(root), rates.ridge.factors
-    )
-    factor = torch.linalg.cholesky_ex(precision)[0]
-    return factor, torch.linalg.solve_triangular(factor, root.mT, upper=False)
+def _narrow(rates: LogLinear, root: Tensor, expected: Tensor) -> tuple[Tensor, Tensor]:
+    """R⁻¹ for R R' = I + L'J L; and R⁻¹L', whose square K cannot be indefinite."""
+    information, ridge = (expected @ rates.outer).view(root.shape), rates.ridge
+    precision = torch.addcmul(ridge.eye, root.mT.bmm(information).bmm(root), ridge.factors)
+    shrink = factorise(precision, ridge.eye).inverse
+    return shrink, shrink.bmm(root.mT)
 
 
 def _cost(expected: Tensor, drive: Tensor, counts: Tensor) -> Tensor:
     return torch.addcmul(expected, counts, drive, value=-1) + torch.lgamma(counts + 1)
 
 
-def _log_likelihood(cost: Tensor, factor: Tensor) -> Tensor:
-    total = -cost - factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+def _log_likelihood(cost: Tensor, shrink: Tensor) -> Tensor:
+    total = shrink.diagonal(dim1=-2, dim2=-1).log().sum(-1) - cost
     return torch.threshold(total, logspace.LOG_ZERO / 2, -math.inf)

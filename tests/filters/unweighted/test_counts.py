@@ -136,7 +136,7 @@ def test_the_closed_form_maximises_the_evidence_lower_bound(seed, size, units):
     root = torch.eye(size) + draw(1, size, size).tril(-1) / 3
     counts = torch.poisson((mean @ weight.T + bias).exp(), generator)
     rates = log_linear.LogLinear.of(weight, bias)
-    fit = log_linear.update(rates, log_linear.Prior(mean, root @ root.mT, root), counts, 40)
+    fit = log_linear.update(rates, log_linear.Prior(mean, root, root.inverse()), counts, 40)
     shift, factor = fit.shift.requires_grad_(), fit.root.requires_grad_()
     posterior = torch.distributions.MultivariateNormal(mean + shift, factor.mT @ factor)
     drive, blur = posterior.mean @ weight.T + bias, (factor @ weight.T).square().sum(1) / 2

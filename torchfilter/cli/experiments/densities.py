@@ -46,7 +46,7 @@ def run(settings: Config, context: Context) -> tuple[list[Row], Figure]:
         out, line = f.forecast(steps, dt=settings.dt, keep="probs"), f.points[:, 0].cpu()
         probs = out.probs[0].cpu()
         top.imshow(
-            probs.T,
+            probs.T.numpy(),
             extent=(0, times[-1].item(), *settings.bounds),
             origin="lower",
             aspect="auto",

@@ -49,7 +49,9 @@ def run(settings: Config, context: Context) -> tuple[list[Row], Figure]:
         ("a. Draws from q", "b. The same draws, weighted by p / q"),
         strict=True,
     ):
-        panel.hist(x, 20, (0, 1), weights=weights, density=True, color="0.85", label="histogram")
+        panel.hist(
+            x, 20, range=(0, 1), weights=weights, density=True, color="0.85", label="histogram"
+        )
         panel.plot(line.cpu(), target.log_prob(line).exp().cpu(), "C0", label="target p")
         panel.plot([0, 1], [1, 1], "C3", label="proposal q")
         panel.scatter(

@@ -1,11 +1,13 @@
 """A captured step's backward loop.
 
-It works each step out again from its carry, so memory holds only beliefs, ancestors and noise.
+It works each step out again from its carry, so memory holds only beliefs, ancestors, noise and
+the results of linear solves.
 """
 
 import functools
 import itertools
 import math
+import operator
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -23,6 +25,8 @@ from torchfilter.compiler.cpu.programs import Program, join_rows, room
 from torchfilter.compiler.graphs import Body, aten
 from torchfilter.ops import memory
 
+_SOLVES = aten.linalg_cholesky_ex, aten.linalg_solve_triangular, aten.linalg_inv_ex
+
 
 class TrainedProgram(Program):
     """A `Program` whose results carry gradients."""
@@ -39,6 +43,7 @@ class TrainedProgram(Program):
         carry, xs, constants = self.parts(own)
         after, ys, gradients = split(results, carried, len(self.like))
         saved = [*carry, *_indices(module, [*after, *ys], gradients)]
+        saved += _solutions(module, [*after, *ys], graphs.ancestors(gradients, saved))
         saved += _draws(module, xs, graphs.ancestors(gradients, saved), self.small)
         self._saved = [graphs.value(node) for node in saved]
         sizes = (self.length * x.numel() * x.element_size() for x in self._saved)
@@ -160,6 +165,16 @@ def _indices(module: GraphModule, results: Sequence[Node], gradients: Sequence[N
             if index in forward and index.op != "placeholder":
                 found.append(index)
     return list(dict.fromkeys(found))
+
+
+def _solutions(module: GraphModule, results: Sequence[Node], needed: set[Node]) -> list[Node]:
+    """What LAPACK gave in the forward pass, which is slow to find again for small matrices."""
+    shared, found = graphs.ancestors(results) & needed, []
+    for node in module.graph.nodes:
+        source = node.args[0] if node.target is operator.getitem and node.args[1] == 0 else node
+        if node in shared and graphs.packet(source) in _SOLVES:
+            found += [node] * isinstance(graphs.value(node), Tensor)
+    return found
 
 
 def _draws(module: GraphModule, xs: Sequence[Node], needed: set[Node], small: int) -> list[Node]:

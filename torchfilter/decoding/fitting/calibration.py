@@ -33,15 +33,16 @@ def _nearness(space: Space, mean: Tensor) -> Tensor:
     """The share `[..., axes, anchors]` of each anchor in an estimate. An angle's lie in a ring."""
     place = (mean - space.low) / (space.high - space.low)
     along = (place * (1 + 2 * MARGIN) - MARGIN).clamp(0, 1) * (_ANCHORS - 1)
-    place = torch.where(space.angular, place * _ANCHORS, along)
+    place = torch.where(space.angular, place * _ANCHORS, along) if space.angles else along
     gaps = place[..., None] - torch.arange(_ANCHORS, device=mean.device)
-    return (1 - moments.wrap(gaps, _ANCHORS * space.angular[:, None]).abs()).relu()
+    ring = _ANCHORS * space.angular[:, None] if space.angles else None
+    return (1 - moments.wrap(gaps, ring).abs()).relu()
 
 
 @torch.no_grad()
 def adjust(space: Space, marginals: Tensor, mean: Tensor, table: Tensor) -> Tensor:
     near = _nearness(space, mean)
-    log_power, width = ((near * part).sum(-1, keepdim=True) for part in table)
+    log_power, width = (near[..., None, :, :] * table).sum(-1, keepdim=True).unbind(-3)
     logits = (marginals + 1e-20).log2_().mul_(log_power.exp())
     sharp = logits.sub_(logits.amax(-1, keepdim=True)).clamp_min_(-58).exp2_()
     # A second copy makes the blur go round an angle; zeros keep it from doing so otherwise.

@@ -16,7 +16,12 @@ from torchfilter.engine.runners.sweep import Sweep
 from torchfilter.engine.step import Call
 from torchfilter.filters.finite.belief import CategoricalBelief
 from torchfilter.models.chains import Chain
-from torchfilter.models.observations import CategoricalObservation, LogLikelihood, Observation
+from torchfilter.models.observations import (
+    CategoricalObservation,
+    LogLikelihood,
+    Observation,
+    require_channels,
+)
 from torchfilter.models.step import Step
 from torchfilter.ops import chain_passes, logspace, memory, rows
 
@@ -37,7 +42,7 @@ class ChainSweep(Sweep[CategoricalBelief]):
         if len(single) > 1 or not _same_for_all_rows(model.observation, self.observation.base):
             raise Declined("the model may differ from row to row")
         self.transition = functools.reduce(torch.matmul, [single[0, 0]] * self.signal.parts)
-        if not self.transition.detach().amin() >= (floor := chain_passes.floor(single.dtype)):
+        if not self.transition.detach().min() >= (floor := chain_passes.floor(single.dtype)):
             raise Declined(f"a transition probability is below {floor:.0e}")
         self.smooths_beliefs = bool(self.keep)
         batch, _, channels = call.data.y.shape
@@ -76,11 +81,21 @@ class ChainSweep(Sweep[CategoricalBelief]):
 
     def _evidence(self, data: Data) -> tuple[Tensor, Tensor | None]:
         """log p(y | state) `[T, B, K]`, and the steps without data, if there may be any."""
-        step = self.observation.base
+        step, observation = self.observation.base, self.model.observation
+        if isinstance(observation, LogLikelihood):  # The data are those; one NaN voids a step.
+            require_channels(data.y, self.model.state_size)
+            evidence = data.y.to(step.dt.dtype).transpose(0, 1)
+            if rows.surely_none(blind := data.y.sum(-1).isnan().T):
+                return evidence, None
+            if evidence.requires_grad or not rows.on_host(evidence):
+                return evidence.masked_fill(blind[..., None], 0.0), blind
+            filled = memory.empty(evidence.shape, evidence.dtype, evidence).copy_(evidence)
+            filled.flatten(0, 1).index_fill_(0, blind.flatten().nonzero()[:, 0], 0.0)
+            return filled, blind
         # Rows and steps become one axis. If that takes a copy, it may as well put time first.
         order = (0, 1) if data.y.is_contiguous() else (1, 0)
         y = data.y.to(step.dt.dtype).permute(*order, 2)
-        flat, observed = self.model.observation.fill(y.flatten(0, 1)[:, None], data.dt)
+        flat, observed = observation.fill(y.flatten(0, 1)[:, None], data.dt)
         evidence = self.score(flat, step._replace(observed=observed))
         evidence = evidence.unflatten(0, y.shape[:2]).permute(*order[::-1], 2)
         if all(stride == 0 for stride in observed.stride()):

@@ -28,6 +28,7 @@ from torchfilter.models.signals import GaussianSignal, GaussianTerms, LinearGaus
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
 from torchfilter.ops import gaussian, log_linear, moments
+from torchfilter.ops.factors import factorise
 from torchfilter.ops.gaussian import Ridge
 from torchfilter.ops.kalman import Linear
 from torchfilter.ops.log_linear import LogLinear
@@ -183,12 +184,13 @@ def correct_counts(
     rates: LogLinear = step.terms
     require_channels(y, len(rates.weight))
     rates = rates if step.complete else rates.masked(step.observed[:, 0])
-    cov = belief.covariance
-    prior = log_linear.Prior(belief.mean, cov, gaussian.cholesky(rates.ridge.added(cov)))
+    root, inverse = factorise(rates.ridge.added(belief.covariance), rates.ridge.eye)
+    # A failed factorisation leaves a pivot below 0. Its NaN marks the row as diverged.
+    flag = root.detach().diagonal(dim1=-2, dim2=-1).sqrt()
+    prior = log_linear.Prior(torch.add(belief.mean, flag, alpha=0), root, inverse)
     shift, root, log_likelihood = update(rates, prior, y[:, 0], passes)
-    return GaussianBelief(
-        moments.wrap(prior.mean + shift, period), root.mT.bmm(root)
-    ), log_likelihood
+    after = GaussianBelief(moments.wrap(prior.mean + shift, period), root.mT.bmm(root))
+    return after, log_likelihood
 
 
 def place(mean: Tensor, root: Tensor, z: Tensor, step: Step) -> Tensor:

@@ -24,7 +24,9 @@ class GaussianBelief(NamedTuple):
         return self.covariance - torch.diag_embed(below)
 
     def is_sound(self) -> Tensor:
-        return (self.mean.sum(-1) + self.covariance.sum((-2, -1))).abs() < torch.inf
+        mean, cov = self.mean.detach(), self.covariance.detach()
+        norm = torch.linalg.vector_norm
+        return norm(mean, 1, dim=-1) + norm(cov, 1, dim=(-2, -1)) < torch.inf
 
     @property
     def _leading(self) -> Tensor:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchfilter.filters.unweighted.localisation import Localisation
 from torchfilter.ops import gaussian, log_linear, logspace, moments, poisson
+from torchfilter.ops.factors import Factors, factorise
 from torchfilter.ops.gaussian import Ridge
 from torchfilter.ops.log_linear import LogLinear
 
@@ -21,11 +22,11 @@ from torchfilter.ops.log_linear import LogLinear
 _HALVINGS, _SHARES = 8, 4
 
 
-def whiten(deviation: Tensor, ridge: Ridge) -> tuple[Tensor, Tensor, Tensor]:
-    """P `[B, D, D]`, its Cholesky factor L, and the z `[B, N, D]` with z L' = `deviation`."""
+def whiten(deviation: Tensor, ridge: Ridge) -> tuple[Factors, Tensor]:
+    """The factors of P = L L' `[B, D, D]`, and the z `[B, N, D]` with z L' = `deviation`."""
     cov = ridge.added(deviation.mT.bmm(deviation), 1 / deviation.shape[1])
-    root = torch.linalg.cholesky_ex(cov)[0]
-    return cov, root, torch.linalg.solve_triangular(root.mT, deviation, upper=True, left=False)
+    factors = factorise(cov, ridge.eye)
+    return factors, deviation.bmm(factors.inverse.mT)
 
 
 def log_linear_move(
@@ -33,8 +34,8 @@ def log_linear_move(
 ) -> tuple[Tensor, Tensor]:
     """The moved particles `[B, N, D]` and the log-likelihood `[B]`, in closed form."""
     mean, deviation = moments.centre(x, None)
-    cov, root, z = whiten(deviation, rates.ridge)
-    fit = log_linear.update(rates, log_linear.Prior(mean[:, 0], cov, root), counts, passes)
+    factors, z = whiten(deviation, rates.ridge)
+    fit = log_linear.update(rates, log_linear.Prior(mean[:, 0], *factors), counts, passes)
     return torch.baddbmm(mean + fit.shift[:, None], z, fit.root), fit.log_likelihood
 
 
@@ -58,8 +59,8 @@ class Coordinates(NamedTuple):
         if members <= size:
             z = (gaussian.identity(members, x) - 1 / members) * members**0.5
             return cls(z.expand(len(x), -1, -1), mean, deviation * members**-0.5, None)
-        _, root, z = whiten(deviation, Ridge.of(size, x))
-        return cls(z, mean, root.mT, localisation)
+        factors, z = whiten(deviation, Ridge.of(size, x))
+        return cls(z, mean, factors.lower.mT, localisation)
 
     def states(self, z: Tensor) -> Tensor:
         x = torch.baddbmm(self.mean, z, self.basis)
