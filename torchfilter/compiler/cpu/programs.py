@@ -14,7 +14,8 @@ from torchfilter.compiler.graphs import Body
 from torchfilter.ops import memory
 
 # A block has this many steps at most and at least, and in between about `_NUMBERS` of data.
-_LONGEST, _SHORTEST, _NUMBERS = 128, 8, 2**19
+# Steps that are not taken are still prepared, so only those with very few data get the longest.
+_LONGEST, _SHORTEST, _NUMBERS, _FEW = 512, 8, 2**19, 2**11
 
 
 class Program:
@@ -26,7 +27,8 @@ class Program:
         if [x.shape for x in step.carry] != [x.shape for x in step.results[: self.carried]]:
             raise NotImplementedError("the step changes the shape of its carry")
         self.small = max(x.numel() for x in step.x)
-        self.length = max(_SHORTEST, min(_LONGEST, _NUMBERS // self.small))
+        longest = min(_LONGEST, max(_LONGEST // 4, _FEW // self.small))
+        self.length = max(_SHORTEST, min(longest, _NUMBERS // self.small))
         self.build(step, [*step.carry, *step.x, *step.constants], options)
 
     def build(self, step: Captured, inputs: Tensors, options: dict[str, Any] | None) -> None:
