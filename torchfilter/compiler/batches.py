@@ -26,8 +26,8 @@ class Batches:
         A number that has been compiled for is taken if it is no more than `slack` times smaller.
         Any but the batch's own needs a step that treats each row by itself.
         """
-        batch, part = len(carry[0]), trees.map_tensors(lambda value: value[0], (carry, x))
-        kind = _signature((step, context, part)), torch.is_grad_enabled()
+        batch, each = len(carry[0]), tuple(v.shape[1:] for v in trees.tensors((carry, x)))
+        kind = _signature((step, context)), each, carry[0].dtype, torch.is_grad_enabled()
         known = self._compiled.setdefault(kind, [])
         for rows in (*sorted(n for n in known if slack * n >= wanted)[:1], wanted, batch):
             if rows != batch and (key := (kind, batch, rows)) not in self._verdicts:

@@ -22,18 +22,17 @@ def map_tensors(fn: Callable[[Tensor], Tensor], tree: Any) -> Any:
 
 
 def leaves(tree: Any) -> list[Any]:
-    return _pytree.tree_leaves(tree)
+    """Every call asks for some, so tuples and lists are walked without torch's slow registry."""
+    if not isinstance(tree, (tuple, list)):
+        return _pytree.tree_leaves(tree)
+    found = []
+    for x in tree:
+        found += leaves(x) if isinstance(x, (tuple, list, dict)) else [x]
+    return found
 
 
 def tensors(tree: Any) -> list[Tensor]:
-    """Those among the `leaves`. Every call asks, so tuples are walked without torch's registry."""
-    found = []
-    for x in tree if isinstance(tree, (tuple, list)) else leaves(tree):
-        if isinstance(x, Tensor):
-            found.append(x)
-        elif isinstance(x, (tuple, list, dict)):
-            found += tensors(x)
-    return found
+    return [leaf for leaf in leaves(tree) if isinstance(leaf, Tensor)]
 
 
 def unbind(tree: Any) -> list[Any]:

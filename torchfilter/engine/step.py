@@ -1,6 +1,7 @@
 """One step of any filter. Missing data, padding and divergence are handled here alone."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -110,6 +111,16 @@ def columns(f: Recursion, plan: Plan, taken: Taken) -> tuple[Tensor, ...]:
 def take_step(
     f: Recursion, plan: Plan, belief: Belief, frame: Frame
 ) -> tuple[Belief, tuple[Tensor, ...]]:
-    """A whole step, as it is compiled."""
-    taken = masked_step(f, plan, belief, frame)
-    return taken.belief, columns(f, plan, taken)
+    """A whole step, as it is compiled. `unpack` makes the `columns` from its results.
+
+    Each result costs a compiled loop a buffer, so divergence is a log-likelihood of NaN here.
+    """
+    belief, predicted, log_likelihood, diverged, held = masked_step(f, plan, belief, frame)
+    mean, variance, *kept = summarise(f, plan, belief, predicted, held)
+    return belief, (mean, variance, torch.where(diverged, math.nan, log_likelihood), *kept)
+
+
+def unpack(results: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    mean, variance, marked, *kept = results
+    diverged = marked.isnan()
+    return mean, variance, marked.masked_fill(diverged, -math.inf), diverged, *kept

@@ -12,7 +12,7 @@ from torchfilter.engine.plan import Record
 from torchfilter.engine.runners.base import Declined
 from torchfilter.engine.runners.stepwise import Stepwise
 from torchfilter.engine.state import Belief
-from torchfilter.engine.step import Call, make_steps, take_step
+from torchfilter.engine.step import Call, make_steps, take_step, unpack
 from torchfilter.ops import rows
 from torchfilter.ops.scans import Element
 
@@ -43,7 +43,7 @@ class ParallelScan(Stepwise):
         before = f.belief_type(*[x[:-1] for x in beliefs])
         after, columns = trees.map_over_time(lambda x: take_step(f, plan, *x), (before, frames))
         # The scan cannot step round a failure, so what follows one is wrong.
-        record = Record.of(columns)
+        record = Record.of(unpack(columns))
         failed = (record.log_likelihood == -math.inf).cumsum(0) > 0
         record = record._replace(
             log_likelihood=torch.where(failed, -math.inf, record.log_likelihood)

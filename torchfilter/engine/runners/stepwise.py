@@ -10,7 +10,7 @@ from torchfilter.engine.data import Data, Frame, make_frames
 from torchfilter.engine.plan import Record
 from torchfilter.engine.runners.base import Runner
 from torchfilter.engine.state import Belief, FilterState
-from torchfilter.engine.step import Call, take_step
+from torchfilter.engine.step import Call, take_step, unpack
 
 
 class Stepwise(Runner):
@@ -25,7 +25,8 @@ class Stepwise(Runner):
         return FilterState(belief, time, history), Record.of(columns)
 
     def filter(self, belief: Belief, frames: Frame) -> tuple[Belief, Sequence[Tensor]]:
-        return self.repeat(take_step, (self.f, self.plan), belief, frames)
+        belief, results = self.repeat(take_step, (self.f, self.plan), belief, frames)
+        return belief, unpack(results)
 
     def repeat(
         self, step: Repeated[Carry], context: tuple[object, ...], carry: Carry, xs: object
