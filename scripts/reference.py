@@ -47,7 +47,7 @@ MEMBERS = {
     "ParticleBelief": "weights ess",
     "ParticleFilter": "smoother",
     "Proposal": "forward",
-    "Recording": "tracked starts split",
+    "Recording": "features tracked starts trial_starts split describe",
     "Signal": "sample log_prob sample_weighted",
     "StateSpaceModel": "simulate",
     "Tuning": "log_rate",

@@ -3,7 +3,6 @@
 import warnings
 from collections import Counter
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,7 +26,7 @@ def numbers(
     return np.asarray(as_array(name, values, missing=missing), dtype=dtype, order="C")
 
 
-def vector(name: str, values: ArrayLike) -> np.ndarray:
+def vector(name: str, values: object) -> np.ndarray:
     """A row or a column, as `[n]`."""
     array = numbers(name, values)
     if sum(size > 1 for size in array.shape) > 1:
@@ -66,16 +65,19 @@ def forbid(name: str, values: np.ndarray, bad: np.ndarray, expected: str, first:
         raise ValueError(f"{name}{place} is {found:g}; expected {expected}")
 
 
-def unit_id(label: Any) -> str:
+def text(label: object) -> str:
+    return (label.decode(errors="replace") if isinstance(label, bytes) else str(label)).strip()
+
+
+def unit_id(label: object) -> str:
     """One spelling for 7, 7.0, "07" and b"7", and for "TT1" and "tt1"."""
-    text = (label.decode(errors="replace") if isinstance(label, bytes) else str(label)).strip()
-    whole, _, fraction = text.partition(".")
+    whole, _, fraction = text(label).partition(".")
     if whole.removeprefix("-").isdecimal() and not fraction.strip("0"):
         return str(int(whole))
-    return text.casefold()
+    return text(label).casefold()
 
 
-def unit_ids(labels: Iterable[Any]) -> tuple[str, ...]:
+def unit_ids(labels: Iterable[object]) -> tuple[str, ...]:
     ids = tuple(map(unit_id, labels))
     if repeated := [name for name, count in Counter(ids).items() if count > 1]:
         raise ValueError(f"the unit id {repeated[0]!r} appears twice; expected distinct ids")

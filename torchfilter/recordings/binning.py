@@ -1,12 +1,13 @@
 """From what a reader found to a `Recording`."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from torchfilter.recordings import arrays, names, tracking
+from torchfilter.recordings import arrays, names, stacks, tracking
 from torchfilter.recordings.recording import Recording
 from torchfilter.recordings.sources import Behaviour, Counts, Source, SpikeTimes
 
@@ -166,7 +167,10 @@ def same_width(found: float, dt: float) -> bool:
 
 
 def widen(recording: Recording, dt: float) -> Recording:
-    """The recording in bins of `dt`, a whole multiple of its own. Part-filled bins are dropped."""
+    """The recording in bins of `dt`, a whole multiple of its own. Part-filled bins are dropped.
+
+    Counts are summed, and features are averaged over the bins that have them.
+    """
     factor = round(dt / recording.dt)
     if factor < 1 or not same_width(factor * recording.dt, dt):
         raise ValueError(
@@ -175,10 +179,27 @@ def widen(recording: Recording, dt: float) -> Recording:
         )
     if factor == 1:
         return recording
-    edges = zip(recording.starts, [*recording.starts[1:], len(recording)], strict=True)
-    first = np.concatenate([np.arange(a, b - factor + 1, factor) for a, b in edges])
-    counts = sum(recording.counts[first + k] for k in range(factor))
-    times = (recording.times[first] + recording.times[first + factor - 1]) / 2
-    state = recording.state
-    state = None if state is None else tracking.sample(recording.times, state, times)
-    return Recording(counts, state, dt, times=times, units=recording.units)
+    lengths = np.diff(recording.starts, append=len(recording)) // factor
+    first = np.repeat(recording.starts, lengths) + factor * stacks.places(lengths)
+    if not len(first):
+        raise ValueError(f"no trial or stretch fills a bin of {dt:g} s; choose narrower bins")
+    counts = np.zeros((len(first), recording.counts.shape[1]), np.float32)
+    known = np.zeros_like(counts) if recording.continuous else None
+    for k in range(factor):
+        part = recording.counts[first + k]
+        if known is not None:
+            known += ~np.isnan(part)
+            np.nan_to_num(part, copy=False)
+        counts += part
+    if known is not None:
+        with np.errstate(invalid="ignore"):
+            counts /= known
+    state, bins = recording.state, np.arange(len(recording))
+    return dataclasses.replace(
+        recording,
+        counts=counts,
+        state=state if state is None else tracking.sample(bins, state, first + (factor - 1) / 2),
+        dt=dt,
+        times=(recording.times[first] + recording.times[first + factor - 1]) / 2,
+        trials=None if recording.trials is None else recording.trials[first],
+    )

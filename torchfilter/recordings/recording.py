@@ -1,31 +1,43 @@
-"""Binned spikes, with the behaviour that went with them."""
+"""Binned spikes or continuous features, with the behaviour that went with them."""
 
 import copy
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from torchfilter.ops.arrays import Values, as_array
-from torchfilter.recordings import arrays
+from torchfilter.recordings import arrays, stacks
 
 _BLOCK = 4096
+_WHOLE = (
+    "a whole number of spikes, not a rate: give rates and other continuous signals with "
+    "--features, or continuous=True"
+)
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Recording:
-    """Spike counts and behaviour in bins of equal width.
+    """Spike counts or continuous features, and behaviour, in bins of equal width.
+
+    Trials may be given as an array `[trials, T, units]` or as a list of arrays of any lengths, with
+    `state` and `times` in the same form. They are joined end to end.
 
     Args:
         counts: `[T, units]`, NaN where missing. `[units, T]` is turned if `state` or `times`
             shows it to be so.
         state: The behaviour `[T, D]` or `[T]`, NaN where tracking was lost; None if there is none.
         dt: The width of a bin, in seconds.
-        times: The middle of each bin, rising; by default the first bin starts at 0. A step of
-            more than 1.5 `dt` is a gap, after which a decoder starts afresh.
+        times: The middle of each bin, rising within a trial. By default the first bin starts at 0,
+            as does each trial of an array or list of trials. A step of more than 1.5 `dt` is a gap,
+            after which a decoder starts afresh.
         units: An id for each unit, by which a decoder finds it in other recordings.
+        trials: The id of each bin's trial `[T]`, as integers or text. An array or list of trials
+            takes one id for each, by default 0, 1, 2 and so on.
+        continuous: Whether the columns are continuous features, which may be any finite number.
+        state_names: A name for each axis of the behaviour.
+        state_units: The unit of each axis, such as "cm", or "" where it is unknown.
     """
 
     counts: np.ndarray
@@ -33,54 +45,93 @@ class Recording:
     dt: float
     times: np.ndarray
     units: tuple[str, ...] | None
+    # Pickles of the first release lack these fields, and find them on the class.
+    trials: np.ndarray | None = None
+    continuous: bool = False
+    state_names: tuple[str, ...] | None = None
+    state_units: tuple[str, ...] | None = None
 
     def __init__(
         self,
         counts: ArrayLike | Values,
-        state: ArrayLike | None,
+        state: ArrayLike | Values | None,
         dt: ArrayLike,
         *,
-        times: ArrayLike | None = None,
-        units: Iterable[Any] | None = None,
+        times: ArrayLike | Values | None = None,
+        units: Iterable[object] | None = None,
+        trials: ArrayLike | None = None,
+        continuous: bool = False,
+        state_names: Iterable[str] | None = None,
+        state_units: Iterable[str] | None = None,
     ) -> None:
-        width = arrays.positive("dt", dt, "the bin width in seconds")
-        spikes = arrays.numbers("counts", counts, np.float32)
+        width, name = arrays.positive("dt", dt, "the bin width in seconds"), _name(continuous)
+        given, lengths = stacks.read(name, counts, np.float32), None
+        if isinstance(given, list) or given.ndim == 3:
+            path = None if state is None else stacks.read("state", state)
+            stamps = None if times is None else stacks.read("times", times)
+            given, lengths = stacks.join(name, given, path if stamps is None else stamps)
+            state = None if path is None else stacks.follow("state", path, lengths)
+            times = stacks.clock(stamps, lengths, width)
+            trials = np.arange(len(lengths)) if trials is None else trials
         behaviour = None if state is None else arrays.numbers("state", state)
         clock = None if times is None else arrays.vector("times", times)
         if clock is not None:
-            spikes = arrays.time_first("counts", spikes, len(clock), "times")
+            given = arrays.time_first(name, given, len(clock), "times")
         elif behaviour is not None and behaviour.ndim:
-            shared = {*spikes.shape} & {*behaviour.shape[:2]} - {1} or {len(behaviour)}
-            spikes = arrays.time_first("counts", spikes, max(shared), "state")
-        spikes = arrays.time_first("counts", spikes, None)
-        check_counts(spikes)
+            shared = {*given.shape} & {*behaviour.shape[:2]} - {1} or {len(behaviour)}
+            given = arrays.time_first(name, given, max(shared), "state")
+        elif trials is not None and np.size(trials) in given.shape:
+            given = arrays.time_first(name, given, np.size(trials), "trials")
+        table = arrays.time_first(name, given, None)
+        check_counts(table, continuous)
         if behaviour is not None:
-            behaviour = arrays.time_first("state", behaviour, len(spikes), "counts")
+            behaviour = arrays.time_first("state", behaviour, len(table), name)
             expected = "a finite number, or NaN if untracked"
             arrays.forbid("state", behaviour, np.isinf(behaviour), expected)
-        clock = width * (np.arange(len(spikes)) + 0.5) if clock is None else clock
-        early = ~(np.diff(clock, prepend=-np.inf) > width / 2) | np.isinf(clock)
-        arrays.forbid("times", clock, early, f"each about dt = {width:g} or more after the last")
+        labels = None if trials is None else stacks.ids(trials, len(table), lengths)
+        clock = width * (np.arange(len(table)) + 0.5) if clock is None else clock
+        on_time = (np.diff(clock, prepend=-np.inf) > width / 2) | stacks.firsts(labels, len(table))
+        expected = f"each about dt = {width:g} or more after the last of its trial"
+        arrays.forbid("times", clock, ~(on_time & np.isfinite(clock)), expected)
         ids = None if units is None else arrays.unit_ids(units)
-        if ids is not None and len(ids) != spikes.shape[1]:
-            raise ValueError(f"units has {len(ids)} ids; expected {spikes.shape[1]}, one a unit")
-        vars(self).update(counts=spikes, state=behaviour, dt=width, times=clock, units=ids)
+        if ids is not None and len(ids) != table.shape[1]:
+            raise ValueError(f"units has {len(ids)} ids; expected {table.shape[1]}, one a unit")
+        vars(self).update(
+            counts=table,
+            state=behaviour,
+            dt=width,
+            times=clock,
+            units=ids,
+            trials=labels,
+            continuous=bool(continuous),
+            state_names=_for_each_axis("state_names", state_names, behaviour),
+            state_units=_for_each_axis("state_units", state_units, behaviour, shared=True),
+        )
 
     def __len__(self) -> int:
         return len(self.counts)
 
     def __repr__(self) -> str:
         state = "no state" if self.state is None else f"state {list(self.state.shape)}"
-        return f"Recording(counts {list(self.counts.shape)}, {state}, dt={self.dt:g})"
+        trials = "" if self.trials is None else f", {_several(len(self.trial_starts), 'trial')}"
+        table = f"{_name(self.continuous)} {list(self.counts.shape)}"
+        return f"Recording({table}, {state}, dt={self.dt:g}{trials})"
 
     def __getitem__(self, bins: slice | np.ndarray) -> "Recording":
         """The bins of a slice, or of a mask `[T]`."""
         bins = bins if isinstance(bins, slice) else as_array("the mask of bins", bins)
         if (bins.step or 1) < 0 if isinstance(bins, slice) else bins.dtype != bool:
             raise ValueError("a recording is indexed by a rising slice or by a mask of its bins")
-        part, state = copy.copy(self), None if self.state is None else self.state[bins]
-        vars(part).update(counts=self.counts[bins], state=state, times=self.times[bins])
+        part = copy.copy(self)
+        for field in ("counts", "state", "times", "trials"):
+            if (values := getattr(self, field)) is not None:
+                vars(part)[field] = values[bins]
         return part
+
+    @property
+    def features(self) -> np.ndarray | None:
+        """The continuous features `[T, n]`, which are the array `counts`; None for spikes."""
+        return self.counts if self.continuous else None
 
     @property
     def tracked(self) -> np.ndarray:
@@ -89,20 +140,89 @@ class Recording:
 
     @property
     def starts(self) -> np.ndarray:
-        """The first bin of each stretch without a gap."""
-        return np.flatnonzero(np.diff(self.times, prepend=-np.inf) > 1.5 * self.dt)
+        """The first bin of each trial, and of each stretch without a gap."""
+        gaps = np.diff(self.times, prepend=-np.inf) > 1.5 * self.dt
+        return np.flatnonzero(gaps | stacks.firsts(self.trials, len(self)))
+
+    @property
+    def trial_starts(self) -> np.ndarray:
+        """The first bin of each trial. A recording without trials counts as one."""
+        return np.flatnonzero(stacks.firsts(self.trials, len(self)))
 
     def split(self, share: float) -> tuple["Recording", "Recording"]:
-        """The bins that hold the first `share` of the behaviour, and the rest."""
+        """The bins that hold the first `share` of the behaviour, and the rest.
+
+        With two or more trials, the cut is at the nearest start of a trial.
+        """
         if not 0 < share < 1:
             raise ValueError(f"share is {share}; expected a number between 0 and 1")
         bins = np.flatnonzero(self.tracked) if self.tracked.any() else np.arange(len(self) + 1)
-        cut = int(bins[int(min(len(bins), len(self)) * share + 1e-9)])
+        place = int(min(len(bins), len(self)) * share + 1e-9)
+        cut = int(bins[place])
+        if len(cuts := self.trial_starts[1:]):
+            before = np.searchsorted(bins, cuts)
+            one_sided = (before == 0) | (before == len(bins))
+            cut = int(cuts[np.argmin(np.abs(before - place) + len(self) * one_sided)])
         return self[:cut], self[cut:]
 
+    def describe(self) -> str:
+        """A few short lines: the units or features, the bins, the trials and the behaviour."""
+        blocks = np.array_split(self.counts, 1 + len(self) // _BLOCK)
+        lines = [
+            _several(self.counts.shape[1], "continuous feature" if self.continuous else "unit")
+        ]
+        if not self.continuous:
+            spikes = sum(int(np.nansum(block, dtype=np.float64)) for block in blocks)
+            lines[0] += f", {_several(spikes, 'spike')}"
+        if missing := sum(np.isnan(block).sum() for block in blocks):
+            lines[0] += f", {_percent(missing / self.counts.size)} missing"
+        lines.append(f"{_several(len(self), 'bin')} of {self.dt:g} s, {len(self) * self.dt:g} s")
+        if gaps := len(self.starts) - len(self.trial_starts):
+            lines[-1] += f", with {_several(gaps, 'gap')}"
+        if self.trials is not None and len(self):
+            lengths = np.diff(self.trial_starts, append=len(self))
+            span = " to ".join(f"{n:,}" for n in sorted({lengths.min(), lengths.max()}))
+            lines.append(f"{_several(len(lengths), 'trial')} of {span} bins")
+        if self.state is None:
+            return "\n".join([*lines, "no behaviour"])
+        count = self.state.shape[1]
+        names = self.state_names or [f"axis {k}" for k in range(count)]
+        pairs = zip(names, self.state_units or [""] * count, strict=True)
+        axes = arrays.listing(f"{name} ({unit})" if unit else name for name, unit in pairs)
+        lost = _percent((~self.tracked).sum() / max(len(self), 1))
+        return "\n".join([*lines, f"behaviour: {axes}; {lost} untracked"])
 
-def check_counts(counts: np.ndarray) -> None:
+
+def check_counts(counts: np.ndarray, continuous: bool = False) -> None:
     for first in range(0, len(counts), _BLOCK):
         part = counts[first : first + _BLOCK]
-        bad = (part < 0) | np.isinf(part) | (np.floor(part) < part)
-        arrays.forbid("counts", part, bad, "a whole number of spikes, not a rate", first)
+        if continuous:
+            arrays.forbid("features", part, np.isinf(part), "a finite number, or NaN", first)
+        else:
+            bad = (part < 0) | np.isinf(part) | (np.floor(part) < part)
+            arrays.forbid("counts", part, bad, _WHOLE, first)
+
+
+def _name(continuous: bool) -> str:
+    return "features" if continuous else "counts"
+
+
+def _several(count: int, thing: str) -> str:
+    return f"{count:,} {thing}{'s' * (count != 1)}"
+
+
+def _percent(share: float) -> str:
+    return "under 0.1%" if 0 < share < 0.001 else f"{100 * share:.1f}%".replace(".0%", "%")
+
+
+def _for_each_axis(
+    name: str, given: Iterable[str] | None, state: np.ndarray | None, shared: bool = False
+) -> tuple[str, ...] | None:
+    """Text for each axis of the behaviour. If `shared`, one string serves for all."""
+    if given is None or state is None:
+        return None
+    count = state.shape[1]
+    found = (given,) * (count if shared else 1) if isinstance(given, str) else tuple(given)
+    if len(found) != count:
+        raise ValueError(f"{name} has {len(found)} entries; expected {count}, one for each axis")
+    return tuple(map(arrays.text, found))

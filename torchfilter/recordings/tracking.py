@@ -12,7 +12,7 @@ _SLOWEST = 2.0
 
 def clean(behaviour: Behaviour, max_still: float) -> tuple[np.ndarray, np.ndarray]:
     """Rising times and their values. Of samples with the same stamp, the first stays."""
-    stamps = arrays.vector("times", behaviour.times)  # type: ignore[arg-type]
+    stamps = arrays.vector("times", behaviour.times)
     values = arrays.time_first(
         "state", arrays.numbers("state", behaviour.values), len(stamps), "times"
     )

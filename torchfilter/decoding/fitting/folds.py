@@ -32,6 +32,8 @@ def training_set(recording: Recording, period: Period) -> tuple[Recording, Space
     """
     if not isinstance(recording, Recording):
         raise ValueError(f"recording is a {type(recording).__name__}; expected a Recording")
+    if recording.continuous:
+        raise ValueError("the recording has continuous features; this decoder needs spike counts")
     if recording.state is None:
         raise ValueError("the recording has no behaviour; expected some to fit on")
     if (tracked := recording.tracked).sum() < FEWEST_BINS:
