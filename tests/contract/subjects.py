@@ -65,10 +65,12 @@ def signal(kind):
     }[kind]()
 
 
-def observation(kind, channels):
+def observation(kind, channels, bent=False):
     h = nn.Parameter(f64(H)[:channels].clone())
     if kind == "counts":
-        return tfl.PoissonObservation(tfl.ExponentialTuning(h, 1.5))
+        return tfl.PoissonObservation(
+            (tfl.SoftplusTuning if bent else tfl.ExponentialTuning)(h, 1.5)
+        )
     cov = tfl.Covariance(f64(NOISE)[:channels, :channels])
     if kind == "curved":
         return tfl.GaussianObservation(tfl.SoftplusTuning(h, 0.5), cov)
@@ -81,11 +83,12 @@ class Subject:
     signal: str
     observation: str
     options: dict = field(default_factory=dict)
+    bent: bool = False  # The rates are not log-linear.
 
     def __str__(self):
         extra = [str(v) for v in self.options.values() if isinstance(v, str)]
         extra += [type(v).__name__ for v in self.options.values() if isinstance(v, nn.Module)]
-        extra += ["parallel"] * ("parallel" in self.options)
+        extra += ["parallel"] * ("parallel" in self.options) + ["bent"] * self.bent
         return "-".join([self.filter.__name__, self.signal, self.observation, *extra])
 
     @property
@@ -106,7 +109,7 @@ class Subject:
         initial = tfl.Gaussian(nn.Parameter(f64([0.5, -0.2])), f64([1.0, 0.5]))
         if self.finite:
             initial = tfl.Categorical(tfl.Probabilities(f64([0.4, 0.6])))
-        parts = signal(self.signal), observation(self.observation, channels)
+        parts = signal(self.signal), observation(self.observation, channels, self.bent)
         if self.signal == "benes":  # This signal takes no input, so the observation does.
             initial, parts[1].offset = parts[0].prior(initial.mean, initial.cov), push
         return tfl.StateSpaceModel(initial, *parts, **options)
@@ -170,6 +173,7 @@ SUBJECTS = [
     Subject(tfl.ExtendedKalmanFilter, "diffusion", "counts"),
     Subject(tfl.AssumedDensityFilter, "nonlinear", "curved", {"order": 5}),
     Subject(tfl.AssumedDensityFilter, "jumps", "counts"),
+    Subject(tfl.FeedbackParticleFilter, "nonlinear", "counts", {**FEW, "flow_steps": 2}, bent=True),
 ]
 
 
@@ -187,6 +191,13 @@ OPTIONS = [
     grid("nonlinear", "deposit"),
     *(particles(gradient=name) for name in ("marginal", "soft", "optimal-transport", "detached")),
     particles(proposal=lambda x, y: (x + y / 4, 0.5)),
+    Subject(
+        tfl.FeedbackParticleFilter,
+        "nonlinear",
+        "counts",
+        {**FEW, "gain": tfl.ConstantGain("diagonal"), "flow_steps": 2},
+        bent=True,
+    ),
 ]
 # The quick run takes the first subject of each class; the slow one takes the others.
 FIRST = {subject.filter: subject for subject in reversed(SUBJECTS)}
