@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchfilter.engine import doubts, paths
+from torchfilter.engine import doubts, observing, paths
 from torchfilter.engine.data import window
 from torchfilter.engine.plan import Record
 from torchfilter.engine.result import BELIEF, PEAK, Chunks, FilterResult, name_kept
@@ -62,16 +62,20 @@ def _run_chunks(call: Call, runner: Runner) -> tuple[FilterState, Record]:
     if steps == 0:
         none = state.time > 0
         mean, variance, *kept = summarise(f, call.plan, state.belief, state.belief, none)
-        columns = mean, variance, state.time, none, *kept
-        return state, Record.of([x.unsqueeze(1)[:, :0] for x in columns])
+        empty = [x[None][:0] for x in (mean, variance, state.time, none, *kept)]
+        empty[4:] = observing.exchange(f, call.plan.keep, empty[4:], state, call.data)
+        return state, Record.of([x.transpose(0, 1) for x in empty])
     chunks, end, last = Chunks(steps), state, steps if call.state_at is None else call.state_at
     cuts = range(f.truncate, steps, f.truncate) if f.truncate else range(0)
-    edges = sorted({*range(0, steps, runner.chunk), *cuts, last, steps})
+    size = observing.chunk(call.plan.keep, state, runner.chunk)
+    edges = sorted({*range(0, steps, size), *cuts, last, steps})
     for start, stop in itertools.pairwise(edges):
         if start in cuts:
             state = state._replace(belief=map_fields(Tensor.detach, state.belief))
-        state, record = runner(state, window(call.data, start, stop))
-        chunks.add(record.columns)
+        before, data = state, window(call.data, start, stop)
+        state, record = runner(before, data)
+        kept = observing.exchange(f, call.plan.keep, record.kept, before, data)
+        chunks.add(record._replace(kept=kept).columns)
         end = state if stop == last else end
     runner.review(record := Record.of(chunks.join()))
     return end, record

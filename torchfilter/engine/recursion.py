@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchfilter.compiler.compilation import Compilation
 from torchfilter.engine.result import Requests
 from torchfilter.engine.runners.base import Runner
-from torchfilter.engine.state import Belief, FilterState, View
+from torchfilter.engine.state import Belief, FilterState, NormalLaw, PointLaw, View
 from torchfilter.models.component import Values
 from torchfilter.models.noise import Noise
 from torchfilter.models.state_space import StateSpaceModel
@@ -28,6 +28,8 @@ class Recursion(nn.Module, Generic[Held]):
 
     belief_type: Any
     view_type: ClassVar[Any] = None
+    # The two things about a view that `law` needs.
+    law_fields: ClassVar[tuple[str, str]] = ("mean", "covariance")
     stochastic: ClassVar[bool] = False
     # Whether prior variances may be infinite, and whether sensors may be free of noise.
     serves_diffuse: ClassVar[bool] = False
@@ -101,6 +103,10 @@ class Recursion(nn.Module, Generic[Held]):
     def view(self, belief: Held) -> View:
         """The belief as results and `keep` functions see it, an instance of `view_type`."""
         return belief  # type: ignore[return-value]
+
+    def law(self, first: Tensor, second: Tensor) -> NormalLaw | PointLaw:
+        """The law of the state, from the `law_fields` of many steps, for `keep="observation"`."""
+        return NormalLaw(first, second)
 
     def share_signal(self, step: Step) -> object:
         """Terms that do not depend on dt, for `prepare_signal` to find in `step.terms`."""

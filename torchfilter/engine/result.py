@@ -19,6 +19,9 @@ BELIEF = "belief."
 HELD = BELIEF + "held"
 # A request for the largest log-weight: one reduction, where the ESS takes five passes.
 PEAK = "_peak"
+# The requests of `keep="observation"`, whose columns `observing.exchange` turns into its moments.
+OBSERVATION = ("observation.mean", "observation.variance")
+PREDICTED = "predicted_"
 _MOMENTS = ("covariance", "predicted_mean", "predicted_variance", "predicted_covariance")
 _FIELDS = (
     "particles",
@@ -73,7 +76,7 @@ class FilterResult(NamedTuple):
         return FilterResult(mean, variance, total, steps, failed, self.state, kept)
 
 
-def read_keep(keep: Keep, view_type: type, fields: Sequence[str]) -> Requests:
+def read_keep(keep: Keep, view_type: type, fields: Sequence[str], law: Sequence[str]) -> Requests:
     """The requests as (name, what) pairs. A function goes by its name, a lambda by "custom"."""
     if keep is None:
         return ()
@@ -82,11 +85,14 @@ def read_keep(keep: Keep, view_type: type, fields: Sequence[str]) -> Requests:
     else:
         items = [keep] if isinstance(keep, str) or callable(keep) else list(keep)
         pairs = [(item if isinstance(item, str) else _name(item), item) for item in items]
-    offered = ("belief", *_MOMENTS, *(name for name in _FIELDS if hasattr(view_type, name)))
+    own = [name for name in _FIELDS if hasattr(view_type, name)]
+    offered = ("belief", "observation", *_MOMENTS, *own)
     requests: dict[str, str | Summary] = {}
     for name, what in pairs:
         if what == "belief":
             requests.update(belief_requests(fields))
+        elif what == "observation":
+            requests.update(zip(OBSERVATION, [PREDICTED + field for field in law], strict=True))
         elif what == "predicted":
             requests.update(
                 predicted_mean="predicted_mean", predicted_variance="predicted_variance"
@@ -113,6 +119,8 @@ def name_kept(keep: Requests, columns: Sequence[Tensor], dtype: torch.dtype) -> 
     for (name, what), x in zip(keep, columns, strict=True):
         weights = isinstance(what, str) and what in _FIELDS and what != "particles"
         cast = x.is_floating_point() and not name.startswith(BELIEF)
+        if name in OBSERVATION:
+            name, weights = name.replace(".", "_"), False
         named[name] = x.to(precision.working(dtype) if weights else dtype) if cast else x
     return named
 
@@ -128,10 +136,12 @@ def collect(
     """The value of one request at one step."""
     if not isinstance(what, str):
         return what(belief)
-    if what in ("covariance", "predicted_covariance"):
-        return (belief if what == "covariance" else predicted()).spread(period)
-    if what in ("predicted_mean", "predicted_variance"):
-        return predicted().summarise(period)[what == "predicted_variance"]
+    if what.startswith(PREDICTED):
+        belief, what = predicted(), what.removeprefix(PREDICTED)
+    if what == "covariance":
+        return belief.spread(period)
+    if what in ("mean", "variance"):
+        return belief.summarise(period)[what == "variance"]
     field = getattr(belief, "log_weights" if what == PEAK else what)
     return field.detach().amax(-1) if what == PEAK else field
 

@@ -9,13 +9,15 @@ from torch import Tensor
 
 from torchfilter.compiler import trees
 from torchfilter.compiler.trees import Carry
-from torchfilter.engine import loop, paths
+from torchfilter.engine import loop, observing, paths
 from torchfilter.engine.data import Frame, make_frames
 from torchfilter.engine.plan import Plan
 from torchfilter.engine.recursion import Recursion
 from torchfilter.engine.result import (
     BELIEF,
     HELD,
+    OBSERVATION,
+    PREDICTED,
     FilterResult,
     belief_requests,
     collect,
@@ -77,8 +79,10 @@ def job(
 
 def run(call: Call, backward: Backward, key: Tensor | None) -> FilterResult:
     """Filter, and then go back through the stored beliefs."""
-    f, asked = call.f, call.plan.keep
-    early = tuple(r for r in asked if isinstance(r[1], str) and r[1].startswith("predicted"))
+    f, steps = call.f, call.data.y.shape[1]
+    given_all = dict(zip(OBSERVATION, f.law_fields, strict=True))
+    asked = [(name, given_all.get(name, what)) for name, what in call.plan.keep]
+    early = tuple(r for r in asked if isinstance(r[1], str) and r[1].startswith(PREDICTED))
     late = tuple(r for r in asked if r not in early)
     if any(name.startswith(BELIEF) for name, _ in late):
         raise ValueError(
@@ -101,7 +105,9 @@ def run(call: Call, backward: Backward, key: Tensor | None) -> FilterResult:
         return out, runner.smooth(_turn(out.mean), lambda: rows.map_fields(_turn, out.belief))
 
     (out, record), _ = paths.take(back, both_ways, smoother=True)
-    mean, variance, *columns = (_turn(x)[:, : call.data.y.shape[1]] for x in record)
+    record = [x[:steps] for x in record]
+    record[2:] = observing.exchange(f, late, record[2:], call.state, call.data)
+    mean, variance, *columns = map(_turn, record)
     broken = ~mean.sum(-1).isfinite()
     if f.validate and rows.has_values(broken) and (broken.any(1) & ~out.failed.any(1)).any():
         raise ValueError(f"the backward pass is not finite: {backward.advice}")

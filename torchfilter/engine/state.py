@@ -32,6 +32,20 @@ class Summarised(Belief, View, Protocol):
     """A belief that is its own view, as most are."""
 
 
+class NormalLaw(NamedTuple):
+    """The law of the state at many steps, `[T, B, D]` and `[T, B, D, D]`."""
+
+    mean: Tensor
+    covariance: Tensor
+
+
+class PointLaw(NamedTuple):
+    """The same as points `[T or 1, B or 1, N, D]` with weights `[T, B, N]`."""
+
+    points: Tensor
+    weights: Tensor
+
+
 class FilterState(NamedTuple):
     """Everything needed to continue a run. It always has a batch axis.
 

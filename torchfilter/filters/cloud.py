@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchfilter.engine.filter import Filter, Options
 from torchfilter.engine.smoothing import Backward
+from torchfilter.engine.state import PointLaw
 from torchfilter.filters.particles import ParticleBelief
 from torchfilter.filters.unweighted.smoother import EnsembleSmoother
 from torchfilter.models.chains import Chain
@@ -25,6 +26,7 @@ class ParticleCloud(Filter[ParticleBelief]):
     """
 
     belief_type = ParticleBelief
+    law_fields = "particles", "weights"
     stochastic = True
     fewest_particles = 2
 
@@ -53,6 +55,9 @@ class ParticleCloud(Filter[ParticleBelief]):
             raise checks.shape_error("the signal's sample", x, str(list(belief.particles.shape)))
         log_weights = belief.log_weights if score is None else belief.log_weights + score
         return ParticleBelief(moments.wrap(x, step.period), log_weights)
+
+    def law(self, first: Tensor, second: Tensor) -> PointLaw:
+        return PointLaw(first, second)
 
     def smoother(self) -> Backward:
         return EnsembleSmoother(self.predict_interval)

@@ -41,6 +41,13 @@ class Observation(Component):
         """Data `[B, N, L]` for the states `x`. Only `simulate` needs it."""
         raise ValueError(f"{type(self).__name__} cannot be simulated: it does not define sample")
 
+    def channel_moments(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor]:
+        """Each channel's mean and variance `[B, N, L]` given `x`, for `keep="observation"`."""
+        raise ValueError(
+            f"keep has 'observation', but a {type(self).__name__} gives no law of y; expected an "
+            "observation that defines channel_moments"
+        )
+
     def tabulate(self, states: Tensor, step: Step) -> object:
         """`prepare`, for a filter that will only ever ask about `states` `[B or 1, K, D]`."""
         return self.prepare(step)
@@ -161,6 +168,11 @@ class GaussianObservation(Observation):
         require_size("the observation's cov", cov, mean.shape[-1], "h(x)")
         return self.exposure(mean, step), cov
 
+    def channel_moments(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor]:
+        mean, cov = self.moments(x, step)
+        variance = cov if gaussian.is_diagonal(cov) else cov.diagonal(dim1=-2, dim2=-1)
+        return self.wrap(mean, step), variance
+
     def linear_terms(self, size: int, step: Step) -> Linear:
         """The matrix, covariance and offset of a `linear` observation over this step."""
         matrix = self.matrix_for("h", size, step)
@@ -255,6 +267,13 @@ class CategoricalObservation(Observation):
         require_channels(y, 1)
         probs = self._probs(x, step)
         return logspace.log((probs * random.one_hot(y[..., 0], probs)).sum(-1))
+
+    def channel_moments(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor]:
+        """Those of the symbol's index. With two symbols, the mean is the second one's chance."""
+        probs = self._probs(x, step)
+        index = torch.arange(probs.shape[-1], dtype=probs.dtype, device=probs.device)
+        mean = (probs * index).sum(-1, keepdim=True)
+        return mean, (probs * (index - mean).square()).sum(-1, keepdim=True)
 
     def sample(self, x: Tensor, step: Step) -> Tensor:
         index = random.categorical(self._probs(x, step), step.noise.uniform(x[..., :1]))

@@ -128,6 +128,10 @@ class PoissonObservation(Observation):
         events = poisson.log_prob(y, torch.zeros_like(rate), log_rate, exposure)
         return torch.stack([events, -(exposure * rate).sum(-1)], dim=-1)
 
+    def channel_moments(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor]:
+        expected = self.rates(x, step)[0] * step.dt
+        return expected, expected
+
     def sample(self, x: Tensor, step: Step) -> Tensor:
         rate, _ = self.rates(x, step)
         return random.poisson(rate * step.dt, step.noise.uniform(rate))

@@ -5,7 +5,7 @@ from torch import Tensor, no_grad
 from torchfilter.engine import smoothing
 from torchfilter.engine.filter import Filter
 from torchfilter.engine.smoothing import Backward
-from torchfilter.engine.state import FilterState
+from torchfilter.engine.state import FilterState, PointLaw
 from torchfilter.filters.finite.belief import CategoricalBelief
 from torchfilter.filters.finite.smoother import FinitePaths, ForwardBackward, Viterbi
 from torchfilter.models.component import Values
@@ -16,6 +16,7 @@ class FiniteFilter(Filter[CategoricalBelief]):
     """A subclass that writes `states`, `pull_back` and `transition` gets the backward passes."""
 
     belief_type = CategoricalBelief
+    law_fields = "mean", "weights"
 
     def states(self, like: Tensor) -> Tensor:
         """`[K, D]`."""
@@ -32,6 +33,9 @@ class FiniteFilter(Filter[CategoricalBelief]):
     def transition(self, moves: list[Step], batch: int) -> Tensor:
         """The matrix `[batch or 1, K, K]` of a whole step, in float64."""
         raise NotImplementedError
+
+    def law(self, first: Tensor, second: Tensor) -> PointLaw:
+        return PointLaw(self.states(second)[None, None], second)
 
     def smoother(self) -> Backward:
         return ForwardBackward(self)
