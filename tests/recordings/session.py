@@ -2,7 +2,9 @@
 
 import datetime
 
+import h5py
 import numpy as np
+from scipy import io
 
 rng = np.random.default_rng(0)
 IDS = [3, 7, 20]
@@ -24,6 +26,33 @@ def is_right(recording, ids=IDS):
     return recording.dt == 0.05 and recording.units == (ids and tuple(map(str, ids)))
 
 
+def write_mat(folder, **variables):
+    io.savemat(folder / "r.mat", variables, do_compression=True)
+    return folder / "r.mat"
+
+
+def write_hdf5(folder, **arrays):
+    with h5py.File(folder / "r.h5", "w") as file:
+        file.update(arrays)
+    return folder / "r.h5"
+
+
+def write_arrays(folder, arrays):
+    """A .npy file for each name, which may be a path."""
+    for name, array in arrays.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        np.save(folder / f"{name}.npy", array)
+    return folder
+
+
+def cells(items, shape=-1):
+    """What SciPy saves as a cell array."""
+    array = np.empty(len(items), object)
+    for k, item in enumerate(items):
+        array[k] = item
+    return array.reshape(shape)
+
+
 def write_npz(folder, **arrays):
     np.savez_compressed(folder / "r.npz", **{k: v for k, v in arrays.items() if v is not None})
     return folder / "r.npz"
@@ -38,12 +67,12 @@ SPIKE_TABLE = table("time,unit", SPIKE_TIMES, SPIKE_UNITS)
 PATH_TABLE = table("time,x,y", TIMES, *STATE.T)
 
 
-def write_nwb(folder, extend=lambda file: None, observed=None):
+def write_nwb(folder, extend=lambda file: None, observed=None, units=True):
     import pynwb
 
     start = datetime.datetime(2000, 1, 1, tzinfo=datetime.UTC)
     file = pynwb.NWBFile("a test", "r", start)
-    for unit, train in zip(IDS, TRAINS, strict=True):
+    for unit, train in zip(IDS, TRAINS, strict=True) if units else ():
         extra = {"obs_intervals": observed[unit]} if observed else {}
         file.add_unit(id=unit, spike_times=train, **extra)
     series = pynwb.behavior.SpatialSeries(

@@ -4,21 +4,16 @@ import pynwb
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import io, sparse
+from scipy import sparse
 
 from tests.recordings import session as s
-from tests.recordings.session import is_right, write_npz, write_nwb
+from tests.recordings.session import is_right, write_hdf5, write_mat, write_npz, write_nwb
 from torchfilter.recordings import arrays, read_recording
 
 BINNED = {"counts": s.COUNTS, "state": s.PATH, "dt": 0.05}
 
 
-def write_mat(folder, **variables):
-    io.savemat(folder / "r.mat", variables, do_compression=True)
-    return folder / "r.mat"
-
-
-@pytest.mark.parametrize("write", [write_npz, write_mat])
+@pytest.mark.parametrize("write", [write_npz, write_mat, write_hdf5])
 def test_arrays_of_spike_times_or_of_counts(tmp_path, write):
     assert is_right(read_recording(write(tmp_path, **s.RAW)))
     other = {"SpikeTimes_ms": 1000 * s.SPIKE_TIMES, "Clusters": 1.0 * s.SPIKE_UNITS, "T": s.TIMES}
@@ -137,12 +132,12 @@ def test_other_clocks_can_be_declared(tmp_path):
         read_recording(path, behaviour=False)
 
 
-@pytest.fixture(scope="module", params=["npz", "mat", "nwb"])
+@pytest.fixture(scope="module", params=["npz", "mat", "nwb", "h5"])
 def whole(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("whole")
     if request.param == "nwb":
         return write_nwb(folder)
-    return {"npz": write_npz, "mat": write_mat}[request.param](folder, **s.RAW)
+    return {"npz": write_npz, "mat": write_mat, "h5": write_hdf5}[request.param](folder, **s.RAW)
 
 
 @given(st.floats(0, 1, exclude_max=True), st.integers(0, 255), st.booleans())
@@ -150,7 +145,7 @@ def test_a_damaged_file_is_read_right_or_refused(whole, place, byte, cut):
     raw, path = bytearray(whole.read_bytes()), whole.with_stem("damaged")
     raw[index := int(place * len(raw))] = byte
     # HDF5 has no checksums, so only a truncation can be seen there.
-    path.write_bytes(raw[:index] if cut or whole.suffix == ".nwb" else raw)
+    path.write_bytes(raw[:index] if cut or whole.suffix in (".nwb", ".h5") else raw)
     try:
         outcome = is_right(read_recording(path))
     except ValueError as error:

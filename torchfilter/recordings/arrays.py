@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from torchfilter.ops.arrays import as_array
 
@@ -34,7 +33,7 @@ def vector(name: str, values: object) -> np.ndarray:
     return array.reshape(-1)
 
 
-def positive(name: str, value: ArrayLike, meaning: str) -> float:
+def positive(name: str, value: object, meaning: str) -> float:
     array = numbers(name, value)
     if array.size != 1 or not 0 < array.item() < np.inf:
         found = array.item() if array.size == 1 else f"an array of shape {list(array.shape)}"

@@ -1,70 +1,121 @@
 """Recordings from files."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
-from torchfilter.recordings import arrays, binning
-from torchfilter.recordings.formats import matlab, npz, nwb, phy, tables
+from numpy.typing import ArrayLike
+
+from torchfilter.recordings import arrays, binning, clocks, sources
+from torchfilter.recordings.clocks import Clock
+from torchfilter.recordings.formats import alf, hdf5, matlab, npz, nwb, phy, suite2p, tables
+from torchfilter.recordings.intervals import Epochs
 from torchfilter.recordings.recording import Recording
 from torchfilter.recordings.sources import Counts, Request, Source
 
-_READERS = {
-    ".npz": npz,
-    ".nwb": nwb,
-    ".mat": matlab,
-    ".csv": tables,
-    ".tsv": tables,
-    ".txt": tables,
+Reader = Callable[[Path, Request], Source]
+_READERS: dict[str, Reader] = {
+    ".npz": npz.read,
+    ".npy": npz.read_one,
+    ".nwb": nwb.read,
+    ".mat": matlab.read,
+    ".h5": hdf5.read,
+    ".hdf5": hdf5.read,
+    ".csv": tables.read,
+    ".tsv": tables.read,
+    ".txt": tables.read,
 }
-_KINDS = f"a {', '.join(_READERS)} file, or a Kilosort or Phy folder"
+_FOLDERS = "a folder of Kilosort, Phy, suite2p or ALF files"
+_KINDS = f"a {', '.join(_READERS)} file, or {_FOLDERS}"
 
 
 def read_recording(
     path: str | Path,
     *,
-    behaviour: str | Path | bool = True,
+    behaviour: str | Path | bool | None = True,
     state: str | Sequence[str] = (),
     spikes: str | None = None,
+    features: str | None = None,
     times: str | None = None,
     dt: float | None = None,
-    epochs: binning.Epochs = None,
+    epochs: Epochs = None,
+    trials: ArrayLike | str | bool | None = None,
+    axes: str | Sequence[str] = (),
+    frame_rate: float | None = None,
     spike_clock: float = 1.0,
     behaviour_clock: float = 1.0,
     max_still: float = binning.MAX_STILL,
+    min_likelihood: float = sources.MIN_LIKELIHOOD,
 ) -> Recording:
-    """Read NWB, .npz, MATLAB, CSV or TSV, or a Kilosort or Phy folder. No code in them is run.
+    """Read NWB, NumPy, MATLAB, HDF5 or text, or a Phy, suite2p or ALF folder. No code is run.
 
     Args:
-        path: The file or folder with the spikes.
-        behaviour: True if that has the behaviour too, the file that has it, or False for none.
-        state: The series, variables or columns to decode; by default, the position.
+        path: The file or folder with the spikes or features.
+        behaviour: True if that has the behaviour too, the file that has it, False for none, or
+            None to take it only if there is some.
+        state: The series, variables, columns or body parts to decode; by default, the position.
         spikes: The variable, table or column with the spikes, if its name is not a usual one.
-        times: The same for the time stamps of the behaviour.
+        features: The variable, series or columns with continuous signals, in place of spikes.
+        times: The variable or column with the time stamps of the behaviour.
         dt: The bin width in seconds: by default 0.05, or that of counts that are binned already.
         epochs: The parts to keep, as pairs of start and stop in seconds, or by name in the file.
-        spike_clock: How many ticks of the spike times make a second, such as 1000.
-        behaviour_clock: The same for the time stamps of the behaviour.
+        trials: True for the file's table of trials, the name of another table or of a variable
+            of trial ids, or pairs of start and stop. False ignores trial ids. Data that are stored
+            by trial need none of these.
+        axes: The order of an array's axes where the file does not show it, such as
+            "units time trials".
+        frame_rate: The frames a second of features or counts that have no times, or else of a
+            behaviour that has none.
+        spike_clock: How many ticks of the spike times make a second, such as 1000. A rate that
+            the file states too applies once.
+        behaviour_clock: The same for the time stamps of the behaviour, or for its frames.
         max_still: Time-stamped behaviour that stays exactly the same for more seconds than this
             counts as lost tracking.
+        min_likelihood: A pose estimate with a lower likelihood counts as lost tracking.
     """
-    rates = [
-        arrays.positive(name, rate, "the ticks in a second")
-        for name, rate in (("--spike-clock", spike_clock), ("--behaviour-clock", behaviour_clock))
-    ]
-    path, wanted = Path(path), (state,) if isinstance(state, str) else tuple(state)
-    source = _read(path, Request(True, behaviour is True, spikes, wanted, times))
-    if not isinstance(behaviour, bool):
-        other = _read(Path(behaviour), Request(False, True, None, wanted, times))
-        epochs_of_both = {**(other.epochs or {}), **(source.epochs or {})}
-        source = source._replace(behaviour=other.behaviour, epochs=epochs_of_both)
-    source = source._replace(
-        spikes=_in_seconds(source.spikes, rates[0]),
-        behaviour=_in_seconds(source.behaviour, rates[1]),
+    if spikes is not None and features is not None:
+        raise ValueError("--spikes and --features are both given; expected one of them")
+    if not 0 <= min_likelihood <= 1:
+        raise ValueError(f"--min-likelihood is {min_likelihood}; expected a number from 0 to 1")
+    if frame_rate is not None:
+        frame_rate = arrays.positive("--frame-rate", frame_rate, "the frames in a second")
+    elsewhere = isinstance(behaviour, (str, Path))
+    request = Request(
+        wants_behaviour=None if behaviour is None else bool(behaviour) and not elsewhere,
+        spikes=spikes,
+        features=features,
+        state=() if elsewhere else _several(state),
+        times=None if elsewhere else times,
+        trials=trials if trials is None or isinstance(trials, (str, bool)) else False,
+        axes=_axes(axes),
+        spike_clock=_clock("--spike-clock", spike_clock),
+        behaviour_clock=_clock("--behaviour-clock", behaviour_clock),
+        min_likelihood=min_likelihood,
     )
-    with _naming(path):
-        return binning.to_recording(source, dt, epochs, max_still)
+    source = _read(Path(path), request)
+    if isinstance(behaviour, (str, Path)):
+        request = request._replace(state=_several(state), times=times)
+        other = _read(Path(behaviour), request._replace(wants_spikes=False, wants_behaviour=True))
+        named = {**other.intervals, **source.intervals}
+        source = source._replace(behaviour=other.behaviour, intervals=named)
+    with _naming(Path(path)):
+        source = _with_rates(source, frame_rate, request.behaviour_clock)
+        return binning.to_recording(source, dt, epochs, max_still, trials)
+
+
+def _several(given: str | Sequence[str]) -> tuple[str, ...]:
+    return (given,) if isinstance(given, str) else tuple(given)
+
+
+def _clock(flag: str, rate: float) -> Clock:
+    return Clock(flag, arrays.positive(flag, rate, "the ticks in a second"))
+
+
+def _axes(given: str | Sequence[str]) -> tuple[str, ...]:
+    found = tuple(" ".join(_several(given)).casefold().replace(",", " ").split())
+    if len({*found} & {"trials", "time", "units"}) < len(found):
+        raise ValueError(f"--axes is {' '.join(found)}; expected trials, time and units, once each")
+    return found
 
 
 @contextmanager
@@ -78,18 +129,31 @@ def _naming(path: Path) -> Iterator[None]:
 def _read(path: Path, request: Request) -> Source:
     if not path.exists():
         raise ValueError(f"{path} does not exist; expected {_KINDS}")
-    if path.name in ("params.py", "spike_times.npy"):
+    if any(kind.is_part(path) for kind in (phy, suite2p, alf)):
         path = path.parent
-    reader = phy if path.is_dir() else _READERS.get(path.suffix.lower())
+    if path.is_dir():
+        reader = next((kind.read for kind in (phy, suite2p, alf) if kind.holds(path)), None)
+    else:
+        reader = _READERS.get(path.suffix.lower())
+    if reader is None and path.is_dir():
+        lacks = "spike_times.npy and spike_clusters.npy, F.npy or spikes.times.npy"
+        raise ValueError(f"{path} is a folder without {lacks}; expected a file, or {_FOLDERS}")
     if reader is None:
         raise ValueError(f"{path} is of no known kind; expected {_KINDS}")
     with _naming(path):
         if path.is_file() and not path.stat().st_size:
             raise ValueError("it is empty; expected a recording")
-        return reader.read(path, request)
+        return reader(path, request)
 
 
-def _in_seconds(part: Any, rate: float) -> Any:
-    if isinstance(part, Counts) and part.dt is not None:
-        part = part._replace(dt=part.dt / rate)
-    return part if part is None or part.times is None else part._replace(times=part.times / rate)
+def _with_rates(source: Source, frame_rate: float | None, clock: Clock) -> Source:
+    """Give times to what is counted in frames. The frame rate serves the first that needs it."""
+    spikes, behaviour = source.spikes, source.behaviour
+    if frame_rate and isinstance(spikes, Counts) and spikes.times is None and spikes.dt is None:
+        spikes, frame_rate = spikes._replace(dt=1 / frame_rate), None
+    rate = frame_rate if clock.given == 1 else clock.given
+    if rate and behaviour is not None and behaviour.times is None and behaviour.frames is not None:
+        behaviour = behaviour._replace(times=clocks.frame_times(behaviour.frames, rate))
+    elif frame_rate and isinstance(spikes, Counts) and spikes.dt is not None:
+        Clock("--frame-rate", frame_rate).rate(1 / spikes.dt, "its bin width")
+    return source._replace(spikes=spikes, behaviour=behaviour)

@@ -6,19 +6,32 @@ from collections.abc import Iterable, Sequence
 from torchfilter.recordings import arrays
 
 # For each role, the names that it goes by, the likeliest first. Case and punctuation do not count.
-SPIKE_TIMES = ("spiketimes", "spiketime", "spiketrains", "spktimes", "st")
+SPIKE_TIMES = ("spiketimes", "spiketime", "spiketrains", "spktimes", "st", "cellts")
 SPIKE_UNITS = ("spikeunits", "spikeunit", "spikeclusters", "spikeids", "clu")
 UNITS = ("unitids", "unitid", "units", "unit", "clusterids", "clusterid", "clusters", "cluster",
          "neuronids", "neuronid", "neuron", "cellids", "cellid", "cell", "uid")  # fmt: skip
 COUNTS = ("counts", "spikecounts", "binnedspikes", "neuraldata", "spikes")
 TIMES = ("times", "time", "timestamps", "timestamp", "t", "ts", "seconds", "sec")
 BIN_WIDTH = ("dt", "binwidth", "binsize")
+FRAME_RATE = ("framerate", "fps")
+FEATURES = ("features",)
+STATE = ("state", "behaviour", "behavior")
+TRIALS = ("spiketrials", "spiketrial", "trialids", "trialid", "trials", "trial", "trialindex",
+          "trialidx", "trialnumber", "trialnum")  # fmt: skip
+TRIAL_TABLES = ("trials", "trialintervals", "trialtimes", "trial")
 
-_SECONDS = {
-    **dict.fromkeys(("s", "sec", "secs", "seconds"), 1.0),
-    **dict.fromkeys(("ms", "msec", "millis", "milliseconds"), 1e-3),
-    **dict.fromkeys(("us", "μs", "usec", "microseconds"), 1e-6),
+# The ticks a second of each unit of time.
+TICKS = {
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
+    **dict.fromkeys(("ms", "msec", "millis", "millisecond", "milliseconds"), 1e3),
+    **dict.fromkeys(("us", "μs", "usec", "microsecond", "microseconds"), 1e6),
+    **dict.fromkeys(("ns", "nsec", "nanosecond", "nanoseconds"), 1e9),
 }
+_NO_UNIT = ("", "-", "--", "n/a", "na", "n.a.", "none", "unknown", "unspecified", "nan")
+
+
+class NoBehaviour(ValueError):
+    """A file holds nothing that could be decoded."""
 
 
 def words(name: str) -> list[str]:
@@ -28,13 +41,13 @@ def words(name: str) -> list[str]:
 def key(name: str) -> str:
     """The last part of a path, without case, punctuation or a unit of time."""
     parts = words(re.split(r"[./](?![^(\[]*[)\]])", name)[-1])
-    return "".join(parts[:-1] if len(parts) > 1 and parts[-1] in _SECONDS else parts)
+    return "".join(parts[:-1] if len(parts) > 1 and parts[-1] in TICKS else parts)
 
 
-def seconds(name: str) -> float:
-    """The unit of time that a name such as "time (ms)" states; a second if it states none."""
+def ticks(name: str) -> float:
+    """The ticks a second that a name such as "time (ms)" states; 1 if it states none."""
     parts = words(name)
-    return _SECONDS.get(parts[-1], 1.0) if len(parts) > 1 else 1.0
+    return TICKS.get(parts[-1], 1.0) if len(parts) > 1 else 1.0
 
 
 def find(names: Iterable[str], role: Sequence[str]) -> str | None:
@@ -50,32 +63,79 @@ def find(names: Iterable[str], role: Sequence[str]) -> str | None:
     return None
 
 
-def chosen(names: Iterable[str], wanted: str, option: str) -> str:
-    """The name that the user means: exactly, or in another case, or by the end of its path."""
+def matching(names: Iterable[str], wanted: str) -> list[str]:
+    """The names that the user may mean: exactly, or in another case, or by the end of the path."""
     every, parts = list(names), words(wanted)
     for matches in (
         lambda name: name == wanted,
         lambda name: "".join(words(name)) == "".join(parts),
+        lambda name: words(unit_apart(name)[0]) == parts,
         lambda name: key(name) == "".join(parts) or words(name)[-len(parts) :] == parts,
     ):
-        if len(found := [name for name in every if matches(name)]) == 1:
-            return found[0]
-    raise ValueError(f"{option} is {wanted!r}; expected one of {arrays.listing(found or every)}")
+        if found := [name for name in every if matches(name)]:
+            return found
+    return []
+
+
+def chosen(names: Iterable[str], wanted: str, option: str) -> str:
+    """The one name that the user means."""
+    if len(found := matching(every := list(names), wanted)) != 1:
+        found_or_all = arrays.listing(found or every)
+        raise ValueError(f"{option} is {wanted!r}; expected one of {found_or_all}")
+    return found[0]
+
+
+def members(names: Iterable[str], wanted: str, option: str) -> list[str]:
+    """The one name that the user means, or all those within the container of that name."""
+    every = list(names)
+    ends = [(name, mark.start()) for name in every for mark in re.finditer("[./]", name)]
+    containers = dict.fromkeys(name[:end] for name, end in ends)
+    found = matching([*every, *containers], wanted)
+    if len(own := [name for name in found if name in every]) == 1:
+        return own
+    path = (
+        chosen(found if len(found) > 1 else every, wanted, option) if len(found) != 1 else found[0]
+    )
+    return [name for name in every if name.startswith((f"{path}/", f"{path}."))]
+
+
+def unit_apart(name: str) -> tuple[str, str]:
+    """The name and the unit in "x (cm)"."""
+    match = re.fullmatch(r"(.*\S)\s*[(\[](.*)[)\]]", name)
+    return (match[1], unit(match[2])) if match else (name, "")
+
+
+def unit(given: object) -> str:
+    """A unit as the file spells it, or "" if that says that there is none."""
+    text = "" if given is None else arrays.text(given).strip("()[] ")
+    return "" if text.casefold() in _NO_UNIT else text
+
+
+def of_axes(name: str, count: int, spatial: bool = False) -> tuple[str, ...]:
+    """Names for the columns of one array: x, y and z for a place, and otherwise numbers."""
+    if count == 1:
+        return (name,)
+    spatial = count <= 3 and (spatial or is_position(name))
+    return tuple(f"{name}_{'xyz'[k] if spatial else k}" for k in range(count))
+
+
+def is_position(name: str) -> bool:
+    return any(_is_place(word) for word in words(name))
 
 
 def behaviour(candidates: Sequence[str], holds: Iterable[str]) -> list[str]:
     """The candidates to decode when the user names none: all there is, or the position."""
     if not candidates:
-        raise ValueError(
+        raise NoBehaviour(
             f"it has no behaviour (it holds {arrays.listing(holds)}); expected a tracked position "
             "or the like: name it with --state, or its file with --behaviour"
         )
-    bare = {name: words(re.sub(r"[(\[].*", "", name).split(".")[-1]) for name in candidates}
+    bare = {name: words(re.split("[./]", re.sub(r"[(\[].*", "", name))[-1]) for name in candidates}
     for found in (
         candidates if len(candidates) == 1 else [],
-        [name for name in candidates if key(name) in ("state", "behaviour", "behavior")],
+        [name for name in candidates if key(name) in STATE],
         _axes([name for name in candidates if _is_axis(bare[name])]),
-        _alone([name for name in candidates if any(_is_place(word) for word in words(name))]),
+        _alone([name for name in candidates if is_position(name)]),
     ):
         if found:
             if others := [name for name in candidates if name not in found]:

@@ -19,6 +19,7 @@ def bin_spikes(
     state: ArrayLike | None = None,
     dt: float | None = None,
     epochs: ArrayLike | None = None,
+    trials: ArrayLike | None = None,
     max_still: float = binning.MAX_STILL,
 ) -> Recording:
     """Count spikes in bins of `dt` seconds, by default 0.05, and bring the behaviour to them.
@@ -27,6 +28,7 @@ def bin_spikes(
         spike_times: In seconds: an array for each unit, in a list or a dict by id; or one array
             for all, with the unit of each spike in `spike_units`.
         times: The time stamps of `state`, the behaviour `[n, D]`.
+        trials: Pairs of start and stop, in seconds. They may touch or overlap.
         epochs, max_still: As for `read_recording`.
     """
     given: Any = list(spike_times) if isinstance(spike_times, Iterator) else spike_times
@@ -41,7 +43,7 @@ def bin_spikes(
     if (times is None) != (state is None):
         raise ValueError("only one of times and state is given; expected both or neither")
     behaviour = None if state is None else Behaviour(state, times)  # type: ignore[arg-type]
-    return binning.to_recording(Source(spikes, behaviour), dt, epochs, max_still)
+    return binning.to_recording(Source(spikes, behaviour), dt, epochs, max_still, trials)
 
 
 def from_pynapple(
@@ -50,26 +52,35 @@ def from_pynapple(
     *,
     dt: float | None = None,
     epochs: Any = None,
+    trials: Any = None,
+    continuous: bool = False,
     max_still: float = binning.MAX_STILL,
 ) -> Recording:
     """From a `TsGroup` of spikes or a `TsdFrame` of counts, and a `Tsd` or `TsdFrame`.
 
     `epochs` is an `IntervalSet`; by default, the time support of the behaviour, or else of the
-    spikes. Bins outside the time support of the spikes have missing counts.
+    spikes. Bins outside the time support of the spikes have missing counts. `trials` is an
+    `IntervalSet` too. With `continuous`, the first `TsdFrame` holds continuous features.
     """
     found: SpikeTimes | Counts
     if isinstance(spikes, Mapping) and hasattr(spikes, "time_support"):
+        if continuous:
+            raise ValueError("continuous is set for a TsGroup; expected a TsdFrame of features")
         found = sources.spike_trains([spikes[unit].t for unit in spikes], list(spikes))
         found = found._replace(observed=[np.asarray(spikes.time_support.values)] * len(spikes))
     elif hasattr(spikes, "columns") and hasattr(spikes, "t"):
         counts = arrays.numbers("counts", spikes.values, np.float32)
-        found = Counts(counts, np.asarray(spikes.t), None, arrays.unit_ids(spikes.columns))
+        found = Counts(
+            counts, np.asarray(spikes.t), None, arrays.unit_ids(spikes.columns), continuous
+        )
     else:
         raise ValueError(f"spikes is a {type(spikes).__name__}; expected a TsGroup or TsdFrame")
     if behaviour is not None and not (hasattr(behaviour, "t") and hasattr(behaviour, "values")):
         raise ValueError(f"behaviour is a {type(behaviour).__name__}; expected a Tsd or TsdFrame")
-    tracked = None if behaviour is None else Behaviour(behaviour.values, behaviour.t)
+    axes = list(getattr(behaviour, "columns", ()))
+    named = tuple(axes) if axes and all(isinstance(axis, str) for axis in axes) else None
+    tracked = None if behaviour is None else Behaviour(behaviour.values, behaviour.t, named)
     if epochs is None:
         epochs = (spikes if behaviour is None else behaviour).time_support
     bounds = getattr(epochs, "values", epochs)
-    return binning.to_recording(Source(found, tracked), dt, bounds, max_still)
+    return binning.to_recording(Source(found, tracked), dt, bounds, max_still, trials)

@@ -9,6 +9,7 @@ from torchfilter.ops.arrays import UnequalLengths, find_missing
 from torchfilter.recordings import arrays
 
 Stack: TypeAlias = np.ndarray | list[np.ndarray]
+NO_TRIAL = -1
 
 
 def read(name: str, values: object, dtype: type = np.float64) -> Stack:
@@ -111,6 +112,12 @@ def ids(labels: object, bins: int, lengths: Sequence[int] | np.ndarray | None = 
             f"{len(lengths)}, one for each trial"
         )
     return np.repeat(found, lengths)
+
+
+def of_rows(labels: np.ndarray) -> np.ndarray:
+    """A file's trial ids, in which NaN marks the rows between trials."""
+    known = np.nan_to_num(labels, nan=NO_TRIAL) if labels.dtype.kind == "f" else labels
+    return ids(known, labels.size)
 
 
 def firsts(trials: np.ndarray | None, bins: int) -> np.ndarray:

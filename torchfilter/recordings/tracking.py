@@ -1,22 +1,138 @@
 """Behaviour, from its own time stamps to the bins."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from torchfilter.recordings import arrays
 from torchfilter.recordings.sources import Behaviour
+from torchfilter.recordings.stacks import NO_TRIAL
 
 # A hole in the time stamps is bridged up to this many usual intervals.
 _BRIDGE = 8
 _SLOWEST = 2.0
 
 
-def clean(behaviour: Behaviour, max_still: float) -> tuple[np.ndarray, np.ndarray]:
-    """Rising times and their values. Of samples with the same stamp, the first stays."""
-    stamps = arrays.vector("times", behaviour.times)
-    values = arrays.time_first(
-        "state", arrays.numbers("state", behaviour.values), len(stamps), "times"
+class Samples(NamedTuple):
+    times: np.ndarray  # Rising. A value that holds for a whole trial has none.
+    values: np.ndarray
+
+
+class Path(NamedTuple):
+    """Clean behaviour: `whole` on one clock, or else by the id of its trial."""
+
+    whole: Samples | None
+    trials: dict[int | str, Samples]
+    on_change: bool = False
+
+    @property
+    def span(self) -> tuple[float, float] | None:
+        """The first and last time stamps, if there are any."""
+        parts = [self.whole] if self.whole else self.trials.values()
+        ends = [time for part in parts if len(part.times) for time in part.times[[0, -1]]]
+        return (min(ends), max(ends)) if ends else None
+
+
+def prepare(behaviour: Behaviour, max_still: float) -> Path:
+    max_still = np.inf if behaviour.on_change else max_still
+    if behaviour.trials is None:
+        return Path(_clean(*_table(behaviour), max_still), {}, behaviour.on_change)
+    if behaviour.times is None:
+        values = arrays.time_first("state", behaviour.values, len(behaviour.trials), "trials")
+        pairs = zip(behaviour.trials.tolist(), values, strict=True)
+        return Path(None, {trial: Samples(np.zeros(0), value[None]) for trial, value in pairs})
+    times, values = _table(behaviour)
+    parts = {
+        trial: _clean(times[rows], values[rows], max_still)
+        for trial, rows in _rows_of(behaviour.trials).items()
+        if trial != NO_TRIAL and np.isfinite(times[rows]).sum() > 1
+    }
+    if not parts:
+        raise ValueError("no trial has two samples of behaviour; expected a tracked path in each")
+    return Path(None, parts, behaviour.on_change)
+
+
+def at(path: Path, times: np.ndarray, trials: np.ndarray | None = None) -> np.ndarray:
+    """The behaviour at the times of bins, which have these trials."""
+    interpolate = _between_changes if path.on_change else sample
+    if path.whole is not None:
+        return interpolate(*path.whole, times)
+    assert trials is not None
+    found = np.full((len(times), next(iter(path.trials.values())).values.shape[1]), np.nan)
+    for trial, rows in _rows_of(trials).items():
+        if (part := path.trials.get(trial)) is not None:
+            found[rows] = interpolate(*part, times[rows]) if len(part.times) else part.values
+    return found
+
+
+def sample(times: np.ndarray, values: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """Interpolate linearly, but not over a hole, nor over a leap such as an angle's wrap."""
+    usual = np.median(np.diff(times))
+    after = np.searchsorted(times, at).clip(1, len(times) - 1)
+    left, right, span = values[after - 1], values[after], times[after] - times[after - 1]
+    share = ((at - times[after - 1]) / span).clip(0, 1)
+    nearer = after - (share < 0.5)
+    extent = np.fmax.reduce(values) - np.fmin.reduce(values)
+    smooth = (np.abs(right - left) <= extent / 2) & (span <= _BRIDGE * usual)[:, None]
+    found = np.where(smooth, left + share[:, None] * (right - left), values[nearer])
+    outside = (span > _BRIDGE * usual) | (at < times[0]) | (at > times[-1])
+    found[outside & (np.abs(at - times[nearer]) > usual)] = np.nan
+    return found
+
+
+def side_by_side(parts: Sequence[Behaviour]) -> Behaviour:
+    """Named series with time first as one, on the clock of the first that is sampled evenly."""
+    lead = next((part for part in parts if not part.on_change), parts[0])
+    columns = []
+    for part in parts:
+        if part.times is None or lead.times is None:
+            columns.append(arrays.time_first("state", part.values, len(lead.values), "the first"))
+        elif np.array_equal(part.times, lead.times, equal_nan=True):
+            columns.append(part.values)
+        else:
+            columns.append(at(prepare(part, np.inf), lead.times, lead.trials))
+    names = tuple(name for part in parts for name in part.names or ())
+    units = [unit for part in parts for unit in part.units or [""] * part.values.shape[1]]
+    values = np.hstack(columns)
+    return lead._replace(
+        values=values,
+        names=names if len(names) == values.shape[1] else None,
+        units=tuple(units) if any(units) else None,
     )
+
+
+def is_encoder(name: str, times: np.ndarray) -> bool:
+    """Whether a wheel has time stamps as uneven as those of a rotary encoder's ticks."""
+    steps = np.diff(times[np.isfinite(times)])
+    if "wheel" not in name.casefold() or not len(steps):
+        return False
+    short, long = np.quantile(steps, [0.1, 0.9])
+    return bool(long > 2 * short)
+
+
+def _between_changes(times: np.ndarray, values: np.ndarray, at: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.interp(at, times, axis, np.nan, np.nan) for axis in values.T])
+
+
+def _rows_of(labels: np.ndarray) -> dict[int | str, np.ndarray]:
+    order = np.argsort(labels, kind="stable")
+    ids, first = np.unique(labels[order], return_index=True)
+    return dict(zip(ids.tolist(), np.split(order, first)[1:], strict=True))
+
+
+def _table(behaviour: Behaviour) -> tuple[np.ndarray, np.ndarray]:
+    times, values = (
+        arrays.vector("times", behaviour.times),
+        arrays.numbers("state", behaviour.values),
+    )
+    values = arrays.time_first("state", values, len(times), "times")
     arrays.forbid("state", values, np.isinf(values), "a finite number, or NaN if untracked")
+    return times, values
+
+
+def _clean(stamps: np.ndarray, values: np.ndarray, max_still: float) -> Samples:
+    """Of samples with the same stamp, the first stays."""
     known = np.isfinite(stamps)
     times, first = np.unique(stamps[known], return_index=True)
     if len(times) < 2:
@@ -41,19 +157,4 @@ def clean(behaviour: Behaviour, max_still: float) -> tuple[np.ndarray, np.ndarra
             f"the behaviour is frozen for {durations[frozen].sum():.0f} s in all, which counts as "
             "lost tracking; --max-still sets how long it may stand still"
         )
-    return times, values
-
-
-def sample(times: np.ndarray, values: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """Interpolate linearly, but not over a hole, nor over a leap such as an angle's wrap."""
-    usual = np.median(np.diff(times))
-    after = np.searchsorted(times, at).clip(1, len(times) - 1)
-    left, right, span = values[after - 1], values[after], times[after] - times[after - 1]
-    share = ((at - times[after - 1]) / span).clip(0, 1)
-    nearer = after - (share < 0.5)
-    extent = np.fmax.reduce(values) - np.fmin.reduce(values)
-    smooth = (np.abs(right - left) <= extent / 2) & (span <= _BRIDGE * usual)[:, None]
-    found = np.where(smooth, left + share[:, None] * (right - left), values[nearer])
-    outside = (span > _BRIDGE * usual) | (at < times[0]) | (at > times[-1])
-    found[outside & (np.abs(at - times[nearer]) > usual)] = np.nan
-    return found
+    return Samples(times, values)

@@ -114,3 +114,35 @@ def test_a_damaged_table_or_phy_folder_is_read_or_refused(
     except ValueError as error:
         outcome = str(folder) in str(error)
     assert outcome
+
+
+BINS = s.table(
+    "time,unit_3,unit_7,unit_20,x,y\nms,-,,n/a,cm,[cm]", 1000 * s.CENTRES, *s.COUNTS.T, *s.PATH.T
+)
+
+
+@given(
+    st.lists(st.sampled_from([CHANGES[0], *CHANGES[2:]]), max_size=3, unique=True),
+    st.sampled_from(DIALECTS),
+    st.sampled_from([1, 1000]),
+)
+def test_a_row_of_units_under_the_header(tmp_path_factory, changes, dialect, clock):
+    text, path = BINS, tmp_path_factory.mktemp("units") / "bins.csv"
+    for change in (*changes, dialect):
+        text = change(text)
+    path.write_text(text)
+    assert s.is_right(found := read_recording(path, spike_clock=clock))
+    assert " ".join(found.state_names + found.state_units).lower() == "x y cm cm"
+
+
+def test_units_in_names_and_units_that_are_not_understood(tmp_path):
+    found = read(tmp_path, path=s.PATH_TABLE.replace("x,y", "x (cm),y [mm]"))
+    assert (found.state_names, found.state_units) == (("x", "y"), ("cm", "mm"))
+    minutes = s.table("clock,x,y\nmin,cm,cm", s.TIMES / 60, *s.STATE.T).replace("clock", "t")
+    assert s.is_right(read(tmp_path, path=minutes))
+    assert s.is_right(
+        read(tmp_path, path=s.PATH_TABLE.replace("time,x,y", "a,x,y\nsec,cm,cm"), times="a")
+    )
+    for unit, message in (("days", "row of units has 'days'"), ("frames", "--behaviour-clock")):
+        with pytest.raises(ValueError, match=message):
+            read(tmp_path, path=minutes.replace("min", unit))

@@ -8,9 +8,11 @@ from typing import IO
 
 import numpy as np
 
-from torchfilter.recordings import arrays
+from torchfilter.recordings import arrays, names
 from torchfilter.recordings.formats import variables
 from torchfilter.recordings.sources import Request, Source
+
+_PICKLED = "holds Python objects, and loading those could run code; save plain arrays"
 
 
 def read(path: Path, request: Request) -> Source:
@@ -33,15 +35,39 @@ def read(path: Path, request: Request) -> Source:
     except ValueError as error:
         if not pickled:
             raise
-        reason = "holds Python objects, and loading those could run code; save plain arrays"
-        raise ValueError(f"{error}. {pickled[0]} {reason}") from None
+        raise ValueError(f"{error}. {pickled[0]} {_PICKLED}") from None
+
+
+def read_one(path: Path, request: Request) -> Source:
+    """A single array: counts, features or spike times; or behaviour, with time first or without."""
+    array = load(path)
+    if array.dtype.names:
+        return variables.interpret({name: array[name] for name in array.dtype.names}, request)
+    if not request.wants_spikes:
+        return variables.interpret({path.stem.replace(".", "_"): array}, request)
+    request.lacks_behaviour("a single array")
+    known = names.key(path.stem) in (*names.SPIKE_TIMES, *names.FEATURES)
+    name = request.features or request.spikes or (path.stem if known else "spikes")
+    return variables.interpret({name: array}, request)
+
+
+def load(*paths: Path) -> np.ndarray:
+    """The array of a .npy file, or those of several, one after another."""
+    arrays.require_fits(paths[0].name, sum(path.stat().st_size for path in paths))
+    parts = []
+    for path in paths:
+        with path.open("rb") as stream:
+            if (array := read_array(path.name, stream)) is None:
+                raise ValueError(f"{path.name} {_PICKLED}")
+        parts.append(array)
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 def read_array(name: str, stream: IO[bytes]) -> np.ndarray | None:
     """The array in a .npy stream, or None if it holds Python objects."""
     try:
         return np.lib.format.read_array(stream, allow_pickle=False)
-    except (ValueError, MemoryError, SyntaxError, TokenError) as error:
+    except (ValueError, MemoryError, SyntaxError, TokenError, EOFError, TypeError) as error:
         if "allow_pickle" in str(error):
             return None
         raise ValueError(f"{name} is truncated or damaged ({error})") from None

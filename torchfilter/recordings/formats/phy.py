@@ -9,42 +9,65 @@ from torchfilter.recordings import arrays, names, sources
 from torchfilter.recordings.formats import npz, text
 from torchfilter.recordings.sources import Request, Source
 
+_CLUSTERS = ("spike_clusters.npy", "spike_templates.npy")
+_GROUPS = ("cluster_group.tsv", "cluster_groups.csv", "cluster_info.tsv")
+
+
+def is_part(path: Path) -> bool:
+    return path.name in ("params.py", "spike_times.npy", *_CLUSTERS) and _is_sorting(path.parent)
+
+
+def holds(folder: Path) -> bool:
+    return bool(_sortings(folder))
+
 
 def read(path: Path, request: Request) -> Source:
-    clusters = [n for n in ("spike_clusters.npy", "spike_templates.npy") if (path / n).is_file()]
-    if not (clusters and (path / "spike_times.npy").is_file()):
-        raise ValueError(
-            "it is a folder without spike_times.npy and spike_clusters.npy; expected a file, or "
-            "the output of Kilosort or Phy"
-        )
-    if request.wants_behaviour:
-        raise ValueError(
-            "a Kilosort or Phy folder has no behaviour; name its file with --behaviour"
-        )
-    samples = arrays.vector("spike_times.npy", _load(path / "spike_times.npy"))
-    arrays.forbid("spike_times.npy", samples, samples % 1 != 0, "the index of a sample")
-    spikes = sources.labelled_spikes(samples / _sample_rate(path), _load(path / clusters[0]))
-    noise = _noise(path / "cluster_group.tsv")
+    request.lacks_behaviour("a Kilosort or Phy folder")
+    if request.features is not None:
+        raise ValueError("a Kilosort or Phy folder has spikes alone; leave out --features")
+    if len(found := _sortings(path)) > 1:
+        sortings = arrays.listing(folder.name for folder in found)
+        raise ValueError(f"it holds several sortings ({sortings}); name the folder of one")
+    folder = found[0]
+    rate = request.spike_clock.rate(_sample_rate(folder, request), "params.py")
+    times = arrays.vector("spike_times.npy", npz.load(folder / "spike_times.npy"))
+    for chunk in sources.chunks(len(times)):
+        part, expected = times[chunk], "the index of a sample"
+        arrays.forbid("spike_times.npy", part, np.floor(part) != part, expected, chunk.start)
+    times /= rate
+    clusters = next(folder / name for name in _CLUSTERS if (folder / name).is_file())
+    spikes = sources.labelled_spikes(times, npz.load(clusters))
+    noise = _noise(folder)
     good = np.array([unit not in noise for unit in spikes.units], bool)
-    kept, units = good[spikes.columns], tuple(u for u in spikes.units if u not in noise)
-    columns = (np.cumsum(good) - 1)[spikes.columns[kept]]
-    return Source(sources.SpikeTimes(spikes.times[kept], columns, units))
+    column = (np.cumsum(good) - good).clip(max=max(good.sum() - 1, 0)).astype(spikes.columns.dtype)
+    for chunk in sources.chunks(len(times)):
+        spikes.times[chunk][~good[spikes.columns[chunk]]] = np.nan
+        spikes.columns[chunk] = column[spikes.columns[chunk]]
+    return Source(spikes._replace(units=tuple(u for u in spikes.units if u not in noise)))
 
 
-def _load(path: Path) -> np.ndarray:
-    arrays.require_fits(path.name, path.stat().st_size)
-    with path.open("rb") as stream:
-        array = npz.read_array(path.name, stream)
-    if array is None:
-        raise ValueError(f"{path.name} holds Python objects; expected numbers")
-    return array
+def _is_sorting(folder: Path) -> bool:
+    return (folder / "spike_times.npy").is_file() and any((folder / n).is_file() for n in _CLUSTERS)
 
 
-def _sample_rate(folder: Path) -> float:
-    if not (path := folder / "params.py").is_file():
-        raise ValueError(
-            "it has no params.py; expected one with a line such as sample_rate = 30000"
-        )
+def _sortings(folder: Path) -> list[Path]:
+    """The folder itself, or those within it, such as kilosort4 or sorter_output."""
+    return [folder] if _is_sorting(folder) else sorted(filter(_is_sorting, folder.glob("*/")))
+
+
+def _sample_rate(folder: Path, request: Request) -> float:
+    """The rate in params.py, or 1 if there is none and the user has given one."""
+    try:
+        return _stated_rate(folder / "params.py")
+    except ValueError as error:
+        if request.spike_clock.given == 1:
+            raise ValueError(f"{error}, or give the samples a second with --spike-clock") from None
+        return 1.0
+
+
+def _stated_rate(path: Path) -> float:
+    if not path.is_file():
+        raise ValueError("it has no params.py; add one with a line such as sample_rate = 30000")
     with text.open_text(path) as stream:
         found = re.findall(r"(?m)^[ \t]*sample_rate\s*=([^#\r\n]*)", stream.read(2**20))
     try:
@@ -57,9 +80,9 @@ def _sample_rate(folder: Path) -> float:
     return arrays.positive("sample_rate", rate, "in samples a second")
 
 
-def _noise(path: Path) -> set[str]:
+def _noise(folder: Path) -> set[str]:
     """The clusters that were marked as noise."""
-    if not path.is_file():
+    if (path := next((folder / n for n in _GROUPS if (folder / n).is_file()), None)) is None:
         return set()
     with text.open_text(path) as stream:
         rows = [re.split(r"[\t,;]", line.replace('"', "")) for line in stream]

@@ -1,69 +1,140 @@
 """CSV and TSV tables: a row for each spike, for each bin, or for each sample of behaviour."""
 
+import fnmatch
 import re
 from pathlib import Path
 
 import numpy as np
 
-from torchfilter.recordings import arrays, names, sources
-from torchfilter.recordings.formats import text
+from torchfilter.recordings import arrays, names, sources, stacks
+from torchfilter.recordings.clocks import Clock
+from torchfilter.recordings.formats import deeplabcut, text
 from torchfilter.recordings.sources import Behaviour, Counts, Request, Source, SpikeTimes
 
 _UNIT = (*names.SPIKE_UNITS, *names.UNITS)
-_INDEX = ("index", "frame", "frames", "sample", "row", "unnamed0")
+_FRAME = ("frame", "frames", "frameidx", "frameindex", "framenumber")
+_INDEX = ("index", *_FRAME, "sample", "row", "unnamed0")
 _COUNT = re.compile(r"(unit|cell|neuron|cluster|u|n|)(\d+)")
+_FEATURE = re.compile(r"(features?)(\d+)")
+_SLOW_UNITS = {
+    **dict.fromkeys(("min", "minutes"), 1 / 60),
+    **dict.fromkeys(("h", "hours"), 1 / 3600),
+}
+_COUNTED = ("", "samples", "sample", "ticks", "frames", "frame")
 
 
 def read(path: Path, request: Request) -> Source:
     arrays.require_fits("the table", 8 * path.stat().st_size, "save it as .npz or NWB")
     table = text.read_table(path)
+    if table.pose:
+        points = [*table.columns][1:]
+        return deeplabcut.interpret(points, table.numbers, table.numbers("frame"), request)
     if not table.headed:
         raise ValueError(
             "it has no header; expected a first row of names, such as time,unit for spikes or "
             "time,x,y for behaviour"
         )
-    holds = arrays.listing(table.columns)
-    unit = names.find(table.columns, _UNIT) if request.wants_spikes else None
+    by_spike = request.wants_spikes and request.features is None
+    unit = names.find(table.columns, _UNIT) if by_spike else None
     given = request.spikes if unit else request.times
     clock = names.chosen(table.columns, given, "the time column") if given else None
-    if (clock := clock or names.find(table.columns, text.CLOCKS)) is None:
-        option = "--spikes" if unit else "--times"
+    frame = None if unit else names.find(table.columns, _FRAME)
+    if (clock := clock or names.find(table.columns, text.CLOCKS)) is None and frame is None:
+        holds, option = arrays.listing(table.columns), "--spikes" if unit else "--times"
         raise ValueError(f"it has no time column (it holds {holds}); name it with {option}")
-    times = table.numbers(clock) * names.seconds(clock)
-    if unit is not None:
-        if request.wants_behaviour:
-            raise ValueError("a table of spikes has no behaviour; name its file with --behaviour")
-        return Source(_spike_times(table, clock, times, unit))
-    rest = [n for n in table.columns if n != clock and names.key(n) not in _INDEX]
-    state = [names.chosen(rest, name, "--state") for name in request.state]
-    units = {
-        name: match[2]
-        for name in rest
-        if name not in state and (match := _COUNT.fullmatch(names.key(name)))
-    }
-    spikes = behaviour = None
+    trial = request.trial_labels(table.columns)
+    if unit is not None and clock is not None:
+        request.lacks_behaviour("a table of spikes")
+        trains = _spike_times(table, clock, unit, request.spike_clock)
+        return Source(sources.by_trial(trains, table.labels(trial), request) if trial else trains)
+    # A table of bins has one clock, which either flag may describe.
+    own = request.wants_spikes and request.spike_clock.given != 1
+    rate = request.spike_clock if own else request.behaviour_clock
+    times = None if clock is None else _seconds(table, clock, rate)
+    frames = table.numbers(frame) if clock is None and frame is not None else None
+    trials = None if trial is None else stacks.of_rows(table.labels(trial))
+    rest = [n for n in table.columns if n not in (clock, trial) and names.key(n) not in _INDEX]
+    state = [name for wanted in request.state for name in _state_columns(rest, wanted)]
+    signals, continuous = _signals([name for name in rest if name not in state], request)
+    spikes = None
     if request.wants_spikes:
-        if not units:
-            raise ValueError(
-                f"it has no spikes (it holds {holds}); expected a column named unit, or columns "
-                "of counts named unit_0, unit_1 and so on"
-            )
-        counts = np.column_stack([table.numbers(name).astype(np.float32) for name in units])
-        spikes = Counts(counts, times, None, arrays.unit_ids(units.values()))
-    if request.wants_behaviour:
-        others = [n for n in rest if n not in units and names.key(n) not in _UNIT]
-        numeric = [n for n in others if table.is_numeric(n) or names.key(n) in ("x", "y")]
-        state = state or names.behaviour(numeric, table.columns)
-        behaviour = Behaviour(np.column_stack([table.numbers(name) for name in state]), times)
-        for name in np.array(state)[np.isnan(behaviour.values).all(0)]:
-            raise ValueError(f"the column {name} is empty; choose the others with --state")
+        counts = np.column_stack([table.numbers(name).astype(np.float32) for name in signals])
+        ids = arrays.unit_ids(signals.values())
+        spikes = Counts(counts, times, None, ids, continuous, trials, frames)
+    others = [name for name in rest if name not in signals]
+    behaviour = request.behaviour(lambda: _behaviour(table, state, others))
+    if behaviour is not None and (spikes is None or (trials is None and times is not None)):
+        behaviour = behaviour._replace(times=times, trials=trials, frames=frames)
     return Source(spikes, behaviour)
 
 
-def _spike_times(table: text.Table, clock: str, times: np.ndarray, unit: str) -> SpikeTimes:
-    if (bad := ~np.isfinite(times)).any():
-        raise table.fault(clock, int(bad.argmax()), "the time of a spike")
+def _seconds(table: text.Table, name: str, clock: Clock) -> np.ndarray:
+    unit, known = table.units.get(name, "").casefold(), names.TICKS | _SLOW_UNITS
+    if unit in _COUNTED:
+        if unit and clock.given == 1:
+            raise ValueError(f"{name} is in {unit}; give the {unit} a second with {clock.flag}")
+        return clock.seconds(table.numbers(name), name)
+    if unit not in known or names.ticks(name) not in (1, known[unit]):
+        raise ValueError(f"the row of units has {unit!r} for {name}; expected one such as s or ms")
+    return table.numbers(name) / clock.rate(known[unit], name)
+
+
+def _spike_times(table: text.Table, name: str, unit: str, clock: Clock) -> SpikeTimes:
+    if (bad := ~np.isfinite(times := _seconds(table, name, clock))).any():
+        raise table.fault(name, int(bad.argmax()), "the time of a spike")
     labels = table.columns[unit]
     if (bad := np.isin(np.char.lower(labels), (b"", b"nan", b"na", b"n/a", b"null"))).any():
         raise table.fault(unit, int(bad.argmax()), "the id of a unit")
     return sources.labelled_spikes(times, np.char.replace(labels, b",", b"."))
+
+
+def _state_columns(columns: list[str], wanted: str) -> list[str]:
+    """A column by its name, or those such as snout_x and snout_y by their stem."""
+    axes = [name for axis in "xyz" for name in names.matching(columns, f"{wanted} {axis}")]
+    if len(axes) > 1 and not names.matching(columns, wanted):
+        return axes
+    return [names.chosen(columns, wanted, "--state")]
+
+
+def _signals(columns: list[str], request: Request) -> tuple[dict[str, str], bool]:
+    """The columns of counts or of features with their ids, and whether they are features."""
+
+    def numbered(pattern: re.Pattern[str]) -> dict[str, str]:
+        matches = {
+            name: pattern.fullmatch(names.key(names.unit_apart(name)[0])) for name in columns
+        }
+        return {name: match[2] for name, match in matches.items() if match}
+
+    holds = arrays.listing(columns)
+    if request.features is not None and request.wants_spikes:
+        stem, pattern = "".join(names.words(request.features)), request.features.casefold()
+        named = {n: n for n in columns if fnmatch.fnmatchcase(n.casefold(), pattern)}
+        if "*" in pattern or not (
+            found := numbered(re.compile(rf"({stem}?)(\d+)" if stem else "$^"))
+        ):
+            found = named
+        if not found:
+            raise ValueError(
+                f"--features is {request.features!r}; expected the stem of numbered columns, or a "
+                f"pattern with *, for some of {holds}"
+            )
+        return found, True
+    counts, features = numbered(_COUNT), numbered(_FEATURE)
+    if request.wants_spikes and not (counts or features):
+        raise ValueError(
+            f"it has no spikes (it holds {holds}); expected a column named unit, columns of counts "
+            "named unit_0, unit_1 and so on, or columns that --features names"
+        )
+    return counts or features, not counts
+
+
+def _behaviour(table: text.Table, state: list[str], others: list[str]) -> Behaviour:
+    others = [name for name in others if names.key(name) not in (*_UNIT, *names.TRIALS)]
+    numeric = [n for n in others if table.is_numeric(n) or names.key(n) in ("x", "y")]
+    state = state or names.behaviour(numeric, table.columns)
+    values = np.column_stack([table.numbers(name) for name in state])
+    for name in np.array(state)[np.isnan(values).all(0)]:
+        raise ValueError(f"the column {name} is empty; choose the others with --state")
+    axes, stated = zip(*map(names.unit_apart, state), strict=True)
+    units = tuple(table.units.get(n) or unit for n, unit in zip(state, stated, strict=True))
+    return Behaviour(values, None, axes, units if any(units) else None)

@@ -22,7 +22,9 @@ _MARKS = (
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--")
 _NUMBER = re.compile(r"[-+−]?([\d.,]*\d[\d.,]*([eE][-+]?\d+)?|inf)")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_HEAD, _TITLES, _BLOCK = 200, 50, 50_000
+_HEAD, _TITLES, _BLOCK_CELLS = 200, 50, 200_000
+# The first cells of DeepLabCut's header rows. The last one names the columns.
+_POSE_LEVELS = ("individuals", "individual", "bodyparts", "coords")
 CLOCKS = (*names.SPIKE_TIMES, *names.TIMES)
 
 Row = tuple[int, list[str]]
@@ -35,6 +37,8 @@ class Table(NamedTuple):
     lines: np.ndarray
     delimiter: str
     headed: bool
+    units: dict[str, str]  # From a row under the header.
+    pose: bool  # Whether the header is DeepLabCut's. Its columns are named like snout/x.
 
     def numbers(self, name: str) -> np.ndarray:
         """A column as numbers, with NaN where it is empty."""
@@ -54,6 +58,13 @@ class Table(NamedTuple):
         except ValueError:
             row = next(k for k, cell in enumerate(cells.tolist()) if not _parses(cell))
             raise self.fault(name, row, "a number, with no unit or thousands separator") from None
+
+    def labels(self, name: str) -> np.ndarray:
+        """A column of ids: as numbers if all are, and otherwise as text."""
+        try:
+            return self.numbers(name)
+        except ValueError:
+            return np.char.decode(self.columns[name])
 
     def is_numeric(self, name: str) -> bool:
         """Whether the column is meant to hold numbers, even if some are misspelt."""
@@ -143,23 +154,58 @@ def _find_header(head: list[Row], width: int) -> tuple[list[str] | None, int]:
         header = [cell.lstrip("#% ") for cell in cells]
         while header and not header[-1]:
             header.pop()
-        if len(header) > 1 and any(names.key(name) in CLOCKS for name in header):
+        clocks = [name for name in header if names.key(name) in CLOCKS]
+        under_names = k and sum(map(bool, head[k - 1][1])) == width
+        if len(header) > 1 and any(
+            not under_names or n.casefold() not in names.TICKS for n in clocks
+        ):
             return header, k + 1
     first = next(k for k, (_, cells) in enumerate(head) if len(cells) == width and _is_data(cells))
+    if first > 1 and any(names.unit(cell).casefold() in names.TICKS for cell in head[first - 1][1]):
+        first -= 1  # That is a row of units.
     if first and len(above := head[first - 1][1]) == width and sum(map(bool, above)) > 1:
         return [cell.lstrip("#% ") for cell in above], first
     return None, first
 
 
+def _pose_header(head: list[Row]) -> tuple[list[str], int] | None:
+    """DeepLabCut's rows of individuals, body parts and coordinates, as one row of paths."""
+    marks = [names.key(cells[0]) for _, cells in head[:_TITLES]]
+    if "coords" not in marks or "bodyparts" not in marks[: (last := marks.index("coords"))]:
+        return None
+    rows = [
+        cells
+        for (_, cells), mark in zip(head[: last + 1], marks, strict=False)
+        if mark in _POSE_LEVELS
+    ]
+    width = max(k + 1 for k, cell in enumerate(rows[-1]) if cell)
+    header, above = ["frame"], [""] * len(rows)
+    for k in range(1, width):
+        # A spreadsheet that merges equal cells of a header saves only the first.
+        cells = [row[k] if k < len(row) else "" for row in rows]
+        above = [cell or earlier for cell, earlier in zip(cells, above, strict=True)]
+        header.append("/".join(above) if cells[-1] else "")
+    return header, last + 1
+
+
+def _is_units(cells: list[str]) -> bool:
+    return not _is_data(cells) and any(cell.casefold() not in _MISSING for cell in cells)
+
+
 def _read_rows(rows: Iterator[Row], delimiter: str, width: int) -> Table:
     head = list(itertools.islice(rows, _HEAD))
-    found, first = _find_header(head, width)
+    found, first = (pose := _pose_header(head)) or _find_header(head, width)
     header = found or [f"column {k + 1}" for k in range(width)]
-    again = head[first - 1][1] if found else None  # Files that were joined repeat their header.
+    again = [head[first - 1][1]] if found else []  # Files that were joined repeat their header.
+    units: dict[str, str] = {}
+    if found and first < len(head) and _is_units(below := head[first][1]) and below not in again:
+        if not _is_comment(below):
+            units = dict(zip(header, map(names.unit, below), strict=False))
+        again.append(below)
     every = itertools.chain(head[first:], rows)
-    body = (row for row in every if not _is_comment(row[1]) and row[1] != again)
+    body = (row for row in every if not _is_comment(row[1]) and row[1] not in again)
     blocks, lines, width = [], [], len(header)
-    while block := list(itertools.islice(body, _BLOCK)):
+    while block := list(itertools.islice(body, 1 + _BLOCK_CELLS // width)):
         for number, cells in block:
             if len(cells) < width or any(cells[width:]):
                 cause = "the file may be truncated"
@@ -176,4 +222,4 @@ def _read_rows(rows: Iterator[Row], delimiter: str, width: int) -> Table:
             raise ValueError(f"it has two columns named {name!r}; expected distinct names")
         if name:  # A column without a name is an index.
             columns[name] = np.concatenate(parts)
-    return Table(columns, np.concatenate(lines), delimiter, found is not None)
+    return Table(columns, np.concatenate(lines), delimiter, found is not None, units, bool(pose))

@@ -1,0 +1,154 @@
+"""ALF folders, as the International Brain Laboratory shares them: object.attribute.npy."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from torchfilter.recordings import arrays, names, sources, tracking
+from torchfilter.recordings.formats import npz
+from torchfilter.recordings.intervals import Intervals
+from torchfilter.recordings.sources import Behaviour, Counts, Request, Source, SpikeTimes
+
+# The files of each dataset, by a name such as probe00/spikes.times. Several are its parts.
+Datasets = dict[str, list[Path]]
+_NAME = re.compile(r"(?:_[a-zA-Z0-9]+_)?([a-zA-Z0-9]+\.(?:_[a-z]+_)?\w+)((?:\.[\w-]+)*)\.npy")
+_UUID = re.compile(r"\.[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
+_CLOCKS, _DEEPEST = ("timestamps", "times"), 4
+_NOT_BEHAVIOUR = re.compile(r"spikes|clusters|templates|channels|trials|drift|mpci|ephys|.*Moves$")
+
+
+def is_part(path: Path) -> bool:
+    return (
+        path.name.startswith("spikes.") and bool(_NAME.fullmatch(path.name)) and holds(path.parent)
+    )
+
+
+def holds(folder: Path) -> bool:
+    return any(_NAME.fullmatch(path.name) for path in _files(folder))
+
+
+def read(path: Path, request: Request) -> Source:
+    own = _datasets(path)
+    # The behaviour lies above the folder of a probe.
+    above = [folder for folder in path.resolve().parents[: _DEEPEST - 1] if folder.name == "alf"]
+    every = _datasets(above[0]) if above else own
+    spikes: SpikeTimes | Counts | None = None
+    if request.wants_spikes:
+        spikes = _spikes(own, request) if request.features is None else _features(own, request)
+    behaviour = request.behaviour(lambda: _behaviour(every, request))
+    named = {}
+    for name in every:
+        if name.endswith(".intervals"):
+            bounds = arrays.numbers(name, npz.load(*every[name]))
+            if bounds.ndim == 2 and bounds.shape[1] == 2:
+                named[name.removesuffix(".intervals")] = Intervals(bounds)
+    return Source(spikes, behaviour, named)
+
+
+def _files(folder: Path) -> Iterator[Path]:
+    root = folder / "alf" if (folder / "alf").is_dir() else folder
+    return (path for depth in range(_DEEPEST) for path in root.glob("*/" * depth + "*.npy"))
+
+
+def _datasets(folder: Path) -> Datasets:
+    """Of each dataset, the newest revision: that in the last of the folders named #date#."""
+    versions: dict[str, dict[str, dict[str, Path]]] = {}
+    for path in sorted(_files(folder)):
+        if match := _NAME.fullmatch(path.name):
+            folders = [part for part in path.relative_to(folder).parent.parts if part != "alf"]
+            revision = folders.pop() if folders and folders[-1].startswith("#") else ""
+            name, part = "/".join([*folders, match[1]]), _UUID.sub("", match[2])
+            versions.setdefault(name, {}).setdefault(revision.strip("#"), {})[part] = path
+    newest = {name: found[max(found)] for name, found in versions.items()}
+    return {
+        n: [parts[p] for p in sorted(parts, key=sources.natural)] for n, parts in newest.items()
+    }
+
+
+def _spikes(datasets: Datasets, request: Request) -> SpikeTimes:
+    """All probes together. Of two sortings of one probe, the user must choose."""
+    found = [n.removesuffix("spikes.times") for n in datasets if n.split("/")[-1] == "spikes.times"]
+    if not found:
+        raise ValueError(
+            f"it has no spikes.times.npy (it holds {arrays.listing(datasets)}); expected spikes, "
+            "or signals that --features names"
+        )
+    if request.spikes is not None:
+        folders = [prefix.rstrip("/") for prefix in found]
+        found = [
+            found[folders.index(n)] for n in names.members(folders, request.spikes, "--spikes")
+        ]
+    probes = [prefix.split("/")[0] for prefix in found]
+    if len(found) > 1 and (len({*probes}) < len(found) or not all("probe" in p for p in probes)):
+        sortings = arrays.listing(prefix.rstrip("/") or "." for prefix in found)
+        raise ValueError(f"it holds several sortings ({sortings}); choose with --spikes")
+    files = [file for prefix in found for file in datasets[f"{prefix}spikes.times"]]
+    arrays.require_fits("its spikes", 2 * sum(file.stat().st_size for file in files))
+    parts = []
+    for prefix in found:
+        if (clusters := f"{prefix}spikes.clusters") not in datasets:
+            raise ValueError(f"it has no {clusters}.npy; expected the unit of each spike")
+        times = _seconds(datasets, f"{prefix}spikes.times", request.spike_clock.given)
+        parts.append(sources.labelled_spikes(times, npz.load(*datasets[clusters])))
+    if len(parts) == 1:
+        return parts[0]
+    ids = [
+        f"{probe}/{unit}" for probe, part in zip(probes, parts, strict=True) for unit in part.units
+    ]
+    kind, before = np.min_scalar_type(len(ids)), np.cumsum([0, *(len(p.units) for p in parts)])
+    columns = [part.columns.astype(kind) + int(n) for part, n in zip(parts, before, strict=False)]
+    times = np.concatenate([part.times for part in parts])
+    return SpikeTimes(times, np.concatenate(columns), arrays.unit_ids(ids))
+
+
+def _seconds(datasets: Datasets, name: str, rate: float) -> np.ndarray:
+    times = arrays.numbers(name, npz.load(*datasets[name]))
+    return times if rate == 1 else times / rate
+
+
+def _series(datasets: Datasets) -> dict[str, str]:
+    """The attributes of the objects that have times, each with the name of those times."""
+    found = {}
+    for name in datasets:
+        owner, _, attribute = name.rpartition(".")
+        clock = next((f"{owner}.{c}" for c in _CLOCKS if f"{owner}.{c}" in datasets), None)
+        if clock and not {*attribute.split("_")} & {*_CLOCKS, "intervals"}:
+            found[name] = clock
+    return found
+
+
+def _sampled(datasets: Datasets, name: str, rate: float) -> tuple[np.ndarray, np.ndarray]:
+    """An attribute and its times. Two columns of stamps pair some samples with their times."""
+    clock = _series(datasets)[name]
+    values, times = np.atleast_1d(npz.load(*datasets[name])), _seconds(datasets, clock, 1.0)
+    if times.ndim == 2 and times.shape[1] == 2 and len(times) > 1:
+        samples, (known, stamps) = np.arange(len(values)), times.T
+        nearest = samples.clip(known[0], known[-1])
+        step = (stamps[-1] - stamps[0]) / (known[-1] - known[0])
+        times = np.interp(nearest, known, stamps) + (samples - nearest) * step
+    times = arrays.vector(clock, times) / rate
+    return arrays.time_first(name, values, len(times), clock), times
+
+
+def _features(datasets: Datasets, request: Request) -> Counts:
+    name = names.chosen(_series(datasets), request.features or "", "--features")
+    values, times = _sampled(datasets, name, request.spike_clock.given)
+    return Counts(arrays.numbers(name, values, np.float32), times, continuous=True)
+
+
+def _behaviour(datasets: Datasets, request: Request) -> Behaviour:
+    series = _series(datasets)
+    usual = [n for n in series if not _NOT_BEHAVIOUR.match(n.split("/")[-1].split(".")[0])]
+    picked = [name for wanted in request.state for name in names.members(series, wanted, "--state")]
+    parts = []
+    for name in picked or names.behaviour(usual, datasets):
+        values, times = _sampled(datasets, name, request.behaviour_clock.given)
+        label, values = name.split("/")[-1], arrays.numbers(name, values)
+        axes = names.of_axes(label.replace(".", "_"), values.shape[1])
+        units = ("rad",) if label == "wheel.position" and len(axes) == 1 else None
+        parts.append(
+            Behaviour(values, times, axes, units, on_change=tracking.is_encoder(label, times))
+        )
+    return tracking.side_by_side(parts)
