@@ -25,6 +25,15 @@ class Common:
 class Spikes(Common):
     spikes: str | None = None
     """The variable, table or column with the spikes, if its name is not a usual one."""
+    features: str | None = None
+    """The variable, series or columns with continuous signals, to use in place of spikes."""
+    trials: Annotated[tuple[str, ...] | None, tyro.conf.arg(metavar="[STR ...]")] = None
+    """Cut into trials. Alone, by the file's table of trials; or give the name of a table or of
+    trial ids, or START STOP [START STOP ...] in seconds. off ignores a file's trial ids."""
+    axes: tuple[str, ...] = ()
+    """The order of an array's axes where the file does not show it, such as units time trials."""
+    frame_rate: float | None = None
+    """The frames a second of features or counts without times, or else of such a behaviour."""
     epochs: tuple[str, ...] = ()
     """The parts to use: START STOP [START STOP ...] in seconds, or their names in the file."""
     spike_clock: float = 1.0
@@ -38,11 +47,13 @@ class Learning(Spikes):
     behaviour: Path | None = None
     """The file with the behaviour, if the recording itself has none."""
     state: tuple[str, ...] = ()
-    """The series, variables or columns to decode. By default, the position."""
+    """The series, variables, columns or body parts to decode. By default, the position."""
     times: str | None = None
     """The variable or column with the behaviour's time stamps, if its name is not a usual one."""
     behaviour_clock: float = 1.0
-    """How many ticks of those time stamps make a second."""
+    """How many ticks of those time stamps, or frames of a video, make a second."""
+    min_likelihood: float = 0.6
+    """A pose estimate with a lower likelihood counts as lost tracking."""
     max_still: float = 20.0
     """Behaviour that stays exactly the same for more seconds than this counts as lost tracking."""
     period: tuple[float, ...] = ()
@@ -62,7 +73,7 @@ class Evaluate(Learning):
     """Train a decoder on the first 70% of a recording, decode the rest, and score it."""
 
     recording: Annotated[Path | None, tyro.conf.Positional] = None
-    """An NWB, .npz, MATLAB, CSV or TSV file, or a Phy folder. By default, simulated cells."""
+    """A file or folder, as for fit. By default, simulated cells."""
     out: Path | None = None
     """The folder for the results. By default, a new one under runs/."""
 
@@ -72,7 +83,7 @@ class Fit(Learning):
     """Train a decoder on all of a recording, and save it."""
 
     recording: Annotated[Path, tyro.conf.Positional]
-    """An NWB, .npz, MATLAB, CSV or TSV file, or a Kilosort or Phy folder."""
+    """An NWB, NumPy, MATLAB, HDF5 or text file, or a Kilosort, Phy, suite2p or ALF folder."""
     out: Path
     """The folder for the decoder."""
 
@@ -84,7 +95,7 @@ class Decode(Spikes):
     decoder: Annotated[Path, tyro.conf.Positional]
     """The folder that fit wrote."""
     recording: Annotated[Path, tyro.conf.Positional]
-    """An NWB, .npz, MATLAB, CSV or TSV file, or a Phy folder. It needs no behaviour."""
+    """A file or folder, as for fit. It needs no behaviour."""
     out: Path
     """The .npz file for times, and for mean, median, lower and upper (90% intervals)."""
     smooth: bool = False

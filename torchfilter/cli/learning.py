@@ -27,27 +27,54 @@ class Trained(NamedTuple):
     path: str  # How the filters ran.
 
 
-def read_spikes(path: Path, options: Spikes, **more: Any) -> Recording:
-    epochs: Any = options.epochs or None
-    if epochs and epochs[0].lstrip("+-.")[:1].isdigit() and len(epochs) > 1:
-        try:
-            epochs = [float(bound) for bound in epochs]
-        except ValueError:
-            raise ValueError(f"--epochs is {' '.join(epochs)}; expected numbers or names") from None
-    named = {"spikes": options.spikes, "dt": options.bin_width, "spike_clock": options.spike_clock}
-    return read_recording(path, epochs=epochs, **{**named, **more})
+def read_spikes(
+    path: Path, options: Spikes, *, behaviour: Path | bool | None, dt: float | None = None
+) -> Recording:
+    """`behaviour` is as for `read_recording`, and `dt` takes the place of --bin-width."""
+    tracking = options if isinstance(options, Learning) else Learning()
+    return read_recording(
+        path,
+        behaviour=behaviour,
+        spikes=options.spikes,
+        features=options.features,
+        dt=options.bin_width if dt is None else dt,
+        epochs=_bounds_or_names("--epochs", options.epochs) or None,
+        trials=_trials(options.trials),
+        axes=options.axes,
+        frame_rate=options.frame_rate,
+        spike_clock=options.spike_clock,
+        state=tracking.state,
+        times=tracking.times,
+        behaviour_clock=tracking.behaviour_clock,
+        max_still=tracking.max_still,
+        min_likelihood=tracking.min_likelihood,
+    )
 
 
 def read(path: Path, options: Learning) -> Recording:
-    return read_spikes(
-        path,
-        options,
-        behaviour=options.behaviour or True,
-        state=options.state,
-        times=options.times,
-        behaviour_clock=options.behaviour_clock,
-        max_still=options.max_still,
-    )
+    return read_spikes(path, options, behaviour=options.behaviour or True)
+
+
+def _bounds_or_names(flag: str, words: tuple[str, ...]) -> list[float] | list[str]:
+    if len(words) < 2 or not words[0].lstrip("+-.")[:1].isdigit():
+        return list(words)
+    try:
+        return [float(bound) for bound in words]
+    except ValueError:
+        raise ValueError(f"{flag} is {' '.join(words)}; expected numbers or names") from None
+
+
+def _trials(words: tuple[str, ...] | None) -> list[float] | str | bool | None:
+    if not words:
+        return None if words is None else True
+    if len(words) == 1:
+        return False if words[0].casefold() == "off" else words[0]
+    try:
+        return [float(bound) for bound in words]
+    except ValueError:
+        raise ValueError(
+            f"--trials is {' '.join(words)}; expected one name, or pairs of start and stop"
+        ) from None
 
 
 def prepare(options: Evaluate | Fit) -> tuple[Decoder, Training]:
