@@ -34,11 +34,14 @@ from torchfilter.filters.weighted.particle import ParticleFilter
 from torchfilter.filters.weighted.proposals import Proposal
 from torchfilter.models.benes import BenesSDE
 from torchfilter.models.chains import ContinuousMarkovChain, MarkovChain
+from torchfilter.models.distributions import DistributionObservation, DistributionSignal
 from torchfilter.models.generators import apply_adjoint, apply_generator
 from torchfilter.models.importance import ImportanceSample, importance_sample
 from torchfilter.models.initial import Categorical, Gaussian
+from torchfilter.models.intensities import Intensity, KernelIntensity, MixtureIntensity
 from torchfilter.models.jump_diffusion import JumpDiffusion
 from torchfilter.models.learnable import Covariance, Positive, Probabilities
+from torchfilter.models.marked import MarkedObservation
 from torchfilter.models.observations import (
     CategoricalObservation,
     DiffusionObservation,
@@ -71,6 +74,8 @@ __all__ = [
     "Covariance",
     "DiffusionMapGain",
     "DiffusionObservation",
+    "DistributionObservation",
+    "DistributionSignal",
     "EnsembleKalmanFilter",
     "Explanation",
     "ExponentialTuning",
@@ -88,14 +93,18 @@ __all__ = [
     "GridFilter",
     "HMMFilter",
     "ImportanceSample",
+    "Intensity",
     "JumpDiffusion",
     "KalmanBucyFilter",
     "KalmanFilter",
+    "KernelIntensity",
     "LinearGaussian",
     "LinearSDE",
     "Localisation",
     "LogLikelihood",
+    "MarkedObservation",
     "MarkovChain",
+    "MixtureIntensity",
     "NeuralGain",
     "NonlinearGaussian",
     "Observation",

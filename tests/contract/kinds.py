@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy import linalg, special, stats
+from torch import distributions
 
 import torchfilter as tfl
 from tests import oracles
@@ -92,6 +93,10 @@ SIGNALS = {
     "`JumpDiffusion` with jumps": Moves(
         lambda: tfl.JumpDiffusion(torch.neg, 1.0, jump=0.5, jump_rate=1.0), _jumps()
     ),
+    "`DistributionSignal`": Moves(
+        lambda: tfl.DistributionSignal(lambda x: distributions.StudentT(9, 0.9 * x, 0.3)),
+        stats.t.pdf(GRID, 9, 0.9 * GRID[:, None], 0.3),
+    ),
     "Your own `Signal`": Moves(Logistic, LOGISTIC),
     "Your own `Signal` with a density": Moves(Dense, LOGISTIC),
 }
@@ -117,6 +122,16 @@ def symbols(level):
     return lambda x: torch.cat([-level(x), level(x)], dim=-1).softmax(-1)
 
 
+def marked(y, s, dt):
+    rates, marks = np.exp(np.outer([0.5, -0.5], s)), y[0, 2::2]
+    intensities = stats.norm.pdf(marks[~np.isnan(marks), None], [1, -1], 0.8) @ rates
+    return (np.log(intensities).sum(0) - rates.sum(0))[None]
+
+
+NAN = np.nan
+EVENTS = np.array(
+    [[2, 0, 1.2, 0, 0.9], [2, 0, 0.7, 0, 1.4], [1, 0, 1.5, NAN, NAN], [2, 0, 1.1, 0, 1.9]]
+)
 SAMPLES, ONES = np.array([[1.0], [1.3], [0.8], [1.2]]), np.ones((4, 1))
 SCORES = np.array([[-2.0, 0.0], [-1.0, 0.5], [0.0, -0.3], [-3.0, -1.0]])
 SENSORS = {
@@ -150,6 +165,17 @@ SENSORS = {
         np.array([[7.0], [8], [5], [9]]),
         lambda y, s, dt: stats.poisson.logpmf(y, 4 * np.exp(0.4 * s)),
     ),
+    "`MarkedObservation`": Sensor(
+        lambda h, level, dt: tfl.MarkedObservation(
+            tfl.MixtureIntensity(
+                lambda x: torch.cat([level(x), -level(x)], -1).mul(0.5).exp() / dt,
+                centres=f64([1, -1]),
+                width=0.8,
+            )
+        ),
+        EVENTS,
+        marked,
+    ),
     "`CategoricalObservation`, a function": Sensor(
         lambda h, level, dt: tfl.CategoricalObservation(symbols(level)),
         ONES,
@@ -159,6 +185,13 @@ SENSORS = {
         lambda h, level, dt: tfl.CategoricalObservation(f64([[0.8, 0.2], [0.3, 0.7]])),
         ONES,
         lambda y, s, dt: y * np.log([0.2, 0.7]),
+    ),
+    "`DistributionObservation`": Sensor(
+        lambda h, level, dt: tfl.DistributionObservation(
+            lambda x: distributions.StudentT(9, level(x), 0.7)
+        ),
+        SAMPLES,
+        lambda y, s, dt: stats.t.logpdf(y, 9, s, 0.7),
     ),
     "`LogLikelihood(fn)`": Sensor(
         lambda h, level, dt: tfl.LogLikelihood(lambda x, y: -(2 * (y - level(x))).cosh().log()),

@@ -11,6 +11,7 @@ import torch
 from torch import nn
 
 import torchfilter as tfl
+from tests.contract import parts as laws
 from tests.helpers import f64, seeded
 
 H = [[1.0, 0.3], [-0.4, 0.8]]
@@ -54,6 +55,7 @@ def signal(kind):
         "linear": lambda: tfl.LinearGaussian(matrix, cov, offset=push),
         "sde": lambda: tfl.LinearSDE(matrix, cov, offset=push),
         "nonlinear": lambda: tfl.NonlinearGaussian(Drift(), cov),
+        "heavy": lambda: tfl.DistributionSignal(laws.Heavy(Drift())),
         "diffusion": lambda: tfl.JumpDiffusion(Drift(), cov),
         "steady": lambda: tfl.JumpDiffusion(torch.neg, cov),
         "jumps": lambda: tfl.JumpDiffusion(
@@ -71,6 +73,10 @@ def observation(kind, channels, bent=False):
         return tfl.PoissonObservation(
             (tfl.SoftplusTuning if bent else tfl.ExponentialTuning)(h, 1.5)
         )
+    if kind == "marks":
+        return laws.FirstMarks(h)
+    if kind in ("outliers", "bursts"):
+        return tfl.DistributionObservation((laws.Bursts if kind == "bursts" else laws.Outliers)(h))
     cov = tfl.Covariance(f64(NOISE)[:channels, :channels])
     if kind == "curved":
         return tfl.GaussianObservation(tfl.SoftplusTuning(h, 0.5), cov)
@@ -103,7 +109,7 @@ class Subject:
 
     @property
     def dt(self):
-        return None if self.signal in ("linear", "nonlinear", "chain") else 0.1
+        return None if self.signal in ("linear", "nonlinear", "heavy", "chain") else 0.1
 
     def model(self, channels=2, **options):
         initial = tfl.Gaussian(nn.Parameter(f64([0.5, -0.2])), f64([1.0, 0.5]))
@@ -174,6 +180,13 @@ SUBJECTS = [
     Subject(tfl.AssumedDensityFilter, "nonlinear", "curved", {"order": 5}),
     Subject(tfl.AssumedDensityFilter, "jumps", "counts"),
     Subject(tfl.FeedbackParticleFilter, "nonlinear", "counts", {**FEW, "flow_steps": 2}, bent=True),
+    Subject(tfl.ParticleFilter, "heavy", "outliers", FEW),
+    Subject(tfl.GridFilter, "heavy", "bursts", GRID),
+    Subject(tfl.HMMFilter, "chain", "outliers"),
+    Subject(tfl.HMMFilter, "rates", "marks"),
+    Subject(tfl.GridFilter, "diffusion", "marks", {**GRID, "inner_steps": 2}),
+    Subject(tfl.ParticleFilter, "diffusion", "marks", FEW),
+    Subject(tfl.FeedbackParticleFilter, "diffusion", "marks", {**FEW, "flow_steps": 2}),
 ]
 
 

@@ -85,6 +85,8 @@ def test_wild_data_give_finite_results_or_flags_or_a_clear_error(pair, size, dt,
     noise = torch.randn(2, *call["y"].shape, generator=seeded(seed), dtype=torch.float64)
     y = (size * noise).masked_fill(noise > 1, math.nan)
     y = y.abs().round() if re.search("Poisson|Categorical", pair[1]) else y
+    if "Marked" in pair[1]:
+        y = torch.where(torch.tensor([0, 0, 1, 0, 1]) > 0, y, call["y"])
     for kind in ticked(pair[0]) & ticked(pair[1]):
         arguments = [min(x, 41) if isinstance(x, int) else x for x in FILTERS[kind]]
         f = kind(model.float() if single else model, *arguments)

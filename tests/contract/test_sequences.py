@@ -142,11 +142,13 @@ def test_the_clock_advances_in_float32(subject, device):
 @pytest.mark.filterwarnings("ignore:.* failed first at step")
 def test_an_impossible_row_harms_no_other(subject, device):
     f, (y, call) = subject.build(device), subject.data(2, 4, device)
-    if subject.observation == "counts":  # An event in no time at all.
+    if subject.observation in ("counts", "marks"):  # An event in no time at all.
         if subject.dt is None:
             pytest.skip("these rates make no count impossible")
         call["dt"] = torch.full((2, 4), 0.1, dtype=y.dtype)
         call["dt"][0, 2], y[0, 2] = 0, 1
+    elif subject.observation == "bursts":  # Outside the support.
+        y[0, 2] = 0.5
     else:  # So far out that its density is 0 in floating point.
         y[0, 2] = 1e160
     out = f(y, **call, generator=[seeded(0), seeded(1)], keep="predicted")
@@ -168,7 +170,7 @@ def test_a_diverged_row_harms_no_other(subject, device):
     f, (y, call) = subject.build(device), subject.data(2, 4, device)
     model = f.model
     name = next(
-        n for n in ("offset", "f", "drift", "transition", "rates") if hasattr(model.signal, n)
+        n for n in ("offset", "f", "fn", "drift", "transition", "rates") if hasattr(model.signal, n)
     )
     setattr(
         model.signal,
@@ -201,7 +203,10 @@ class Poisoned(torch.nn.Module):
 
 class PoisonedField(Poisoned):
     def forward(self, x, u):
-        return self.term(x, u) / (u != 7)
+        value = self.term(x, u)
+        if isinstance(value, torch.distributions.StudentT):
+            return type(value)(value.df, value.loc / (u != 7), value.scale)
+        return value / (u != 7)
 
 
 def test_keep_takes_functions_of_the_belief(subject, device):
@@ -258,7 +263,7 @@ def test_a_filter_that_cannot_serve_names_those_that_can(subject):
 
 
 def test_singular_noise_and_a_known_start(subject, device):
-    if subject.finite or subject.signal == "benes":
+    if subject.finite or subject.signal in ("benes", "heavy"):
         pytest.skip("its noise is no covariance, or has a gradient only through its density")
     model, (y, call) = subject.model(), subject.data(2, 3, device)
     model.initial.cov, model.signal.cov = 0.0, torch.nn.Parameter(torch.ones(2, 2, dtype=y.dtype))

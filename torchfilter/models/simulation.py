@@ -1,13 +1,16 @@
 """Drawing states and data from a model."""
 
+import math
 from typing import Protocol
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from torchfilter.models import timeline
 from torchfilter.models.component import Values
 from torchfilter.models.initial import Initial
+from torchfilter.models.marked import MarkedObservation
 from torchfilter.models.noise import Noise
 from torchfilter.models.observations import Observation
 from torchfilter.models.signals import Signal
@@ -88,8 +91,11 @@ def simulate(
             history = torch.cat([history[:, :, 1:].expand(-1, -1, -1, y.shape[-1]), y[:, None]], 2)
         states.append(x)
         data.append(y)
-    x, y = torch.cat(states, dim=1), torch.cat(data, dim=1)
+    x, width = torch.cat(states, dim=1), max(y.shape[-1] for y in data)
+    y = torch.cat([F.pad(y, (0, width - y.shape[-1]), value=math.nan) for y in data], dim=1)
     advice = "a finite number (the signal diverged: use a smaller dt or more substeps)"
     checks.forbid("the simulated state", x, ~x.isfinite(), advice)
-    checks.forbid("the simulated y", y, ~y.isfinite(), "a finite number (is a rate negative?)")
+    # Marked events leave slots empty, and more of them the fuller the fullest step is.
+    bad = y.isinf() if isinstance(observation, MarkedObservation) else ~y.isfinite()
+    checks.forbid("the simulated y", y, bad, "a finite number (is a rate negative?)")
     return x, y

@@ -9,6 +9,8 @@ from torchfilter.ops import logspace, moments
 
 # The background weighs as much as a centre four widths away.
 _BACKGROUND = -8.0
+# What `heights` gives at a kernel's own centre.
+PEAK = math.exp(-_BACKGROUND)
 
 
 def heights(x: Tensor, centres: Tensor, log_width: Tensor, period: Tensor | None) -> Tensor:

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchfilter.filters.finite.hmm import HMMFilter
 from torchfilter.models.chains import ContinuousMarkovChain
 from torchfilter.models.component import Values, as_floats
+from torchfilter.models.marked import MarkedObservation
 from torchfilter.models.point_process import PoissonObservation
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.ops import checks, logspace
@@ -25,8 +26,9 @@ class WonhamFilter(HMMFilter, listed=True):
     def obstacle(cls, model: StateSpaceModel) -> str | None:
         if not isinstance(model.signal, ContinuousMarkovChain):
             return f"needs a ContinuousMarkovChain, not a {type(model.signal).__name__}"
-        if not (model.observation.continuous or isinstance(model.observation, PoissonObservation)):
-            return "needs a DiffusionObservation or PoissonObservation"
+        counts = isinstance(model.observation, (PoissonObservation, MarkedObservation))
+        if not (model.observation.continuous or counts):
+            return "needs a DiffusionObservation, PoissonObservation or MarkedObservation"
         return None
 
 

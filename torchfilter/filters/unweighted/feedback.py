@@ -8,10 +8,11 @@ from torch import Tensor
 from torchfilter.engine.filter import Options
 from torchfilter.filters.cloud import ParticleCloud
 from torchfilter.filters.particles import ParticleBelief
-from torchfilter.filters.unweighted import affine, events, transport
+from torchfilter.filters.unweighted import affine, events, marked, transport
 from torchfilter.filters.unweighted.gains import ConstantGain, Gain
 from torchfilter.filters.unweighted.localisation import as_localisation
 from torchfilter.filters.unweighted.transport import Evidence
+from torchfilter.models.marked import MarkedObservation
 from torchfilter.models.observations import DiffusionObservation, require_channels
 from torchfilter.models.point_process import PoissonObservation
 from torchfilter.models.state_space import StateSpaceModel
@@ -32,7 +33,7 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
             constant gain by the best affine move, and otherwise along the log-likelihood's gain.
             "eksp" is the ensemble Kushner-Stratonovich-Poisson update, which does not narrow it.
         flow_steps: The Newton steps of that move: by default 3 for log-linear rates, else 4. With
-            another gain, the most steps along it: by default 24.
+            another gain, the most steps along it: by default 24. Marked events take up to 6 stages.
         **options: Those of every `Filter`.
     """
 
@@ -59,13 +60,23 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
                 "point_process is 'eksp', which has its own gain; expected no other gain"
             )
         default = 3 if self._closed_form else 4 if self.constant else 24
+        if isinstance(model.observation, MarkedObservation):
+            default = 6 if self.constant else 24
+            flows = self.point_process == "flow" and self.localisation is None
+            if not flows or self.num_particles <= model.state_size:
+                raise ValueError(
+                    "the events have marks; expected point_process='flow', not localised, and more "
+                    "particles than the state has dimensions"
+                )
         self.flow_steps = (
             default if flow_steps is None else checks.require_count("flow_steps", flow_steps)
         )
 
     @classmethod
     def obstacle(cls, model: StateSpaceModel) -> str | None:
-        return transport.obstacle(model, DiffusionObservation, PoissonObservation)
+        return transport.obstacle(
+            model, DiffusionObservation, PoissonObservation, MarkedObservation
+        )
 
     @property
     def _closed_form(self) -> bool:
@@ -92,6 +103,10 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
         x, observation = transport.unrolled(belief, period), self.model.observation
         if isinstance(observation, PoissonObservation):
             return transport.moved(belief, *self._count(observation, x, y, step), period)
+        if isinstance(observation, MarkedObservation):
+            gain = None if self.constant else self.gain
+            found = marked.move(observation, x, y, step, gain, self.flow_steps)
+            return transport.moved(belief, *found, period)
         increments = cast(DiffusionObservation, observation)
         return transport.moved(belief, *self._increment(increments, x, y, step), period)
 
