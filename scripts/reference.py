@@ -52,6 +52,7 @@ MEMBERS = {
     "Recording": "features tracked starts trial_starts split describe",
     "Signal": "sample log_prob sample_weighted",
     "StateSpaceModel": "simulate",
+    "SwitchingBelief": "regime",
     "Tuning": "log_rate",
 }
 INTRODUCTION = """# API reference

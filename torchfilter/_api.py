@@ -18,6 +18,8 @@ from torchfilter.filters.gaussian.extended import ExtendedKalmanFilter
 from torchfilter.filters.gaussian.kalman import KalmanFilter
 from torchfilter.filters.gaussian.kalman_bucy import KalmanBucyFilter
 from torchfilter.filters.particles import ParticleBelief
+from torchfilter.filters.switching.belief import SwitchingBelief
+from torchfilter.filters.switching.filter import SwitchingFilter
 from torchfilter.filters.unweighted.ensemble_kalman import EnsembleKalmanFilter
 from torchfilter.filters.unweighted.feedback import FeedbackParticleFilter
 from torchfilter.filters.unweighted.flow import ParticleFlowFilter
@@ -53,6 +55,7 @@ from torchfilter.models.point_process import PoissonObservation
 from torchfilter.models.signals import LinearGaussian, LinearSDE, NonlinearGaussian, Signal
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
+from torchfilter.models.switching import SwitchingLinearGaussian
 from torchfilter.models.tuning import (
     ExponentialTuning,
     GaussianTuning,
@@ -123,6 +126,9 @@ __all__ = [
     "SoftplusTuning",
     "StateSpaceModel",
     "Step",
+    "SwitchingBelief",
+    "SwitchingFilter",
+    "SwitchingLinearGaussian",
     "Tuning",
     "VonMisesTuning",
     "WonhamFilter",

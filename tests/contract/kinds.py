@@ -27,6 +27,7 @@ FILTERS = {
     tfl.FeedbackParticleFilter: (4000,),
     tfl.EnsembleKalmanFilter: (4000,),
     tfl.ParticleFlowFilter: (4000,),
+    tfl.SwitchingFilter: (16,),
 }
 
 
@@ -92,6 +93,13 @@ SIGNALS = {
     ),
     "`JumpDiffusion` with jumps": Moves(
         lambda: tfl.JumpDiffusion(torch.neg, 1.0, jump=0.5, jump_rate=1.0), _jumps()
+    ),
+    # Each regime is drawn afresh, which keeps the state alone a Markov chain.
+    "`SwitchingLinearGaussian`": Moves(
+        lambda: tfl.SwitchingLinearGaussian(
+            f64([[0.7, 0.3]] * 2), f64([[[0.9]], [[0.5]]]), f64([0.1, 0.2]), f64([0.5, 0.5])
+        ),
+        0.7 * normal(0.9 * GRID, 0.1) + 0.3 * normal(0.5 * GRID, 0.2),
     ),
     "`DistributionSignal`": Moves(
         lambda: tfl.DistributionSignal(lambda x: distributions.StudentT(9, 0.9 * x, 0.3)),

@@ -57,3 +57,14 @@ class FirstMarks(tfl.MarkedObservation):
 
     def sample(self, x, step):
         return super().sample(x, step)[..., : self.channels]
+
+
+def pushes(u):
+    return u * torch.arange(1, 5, dtype=u.dtype, device=u.device).view(2, 2) / 2
+
+
+def regimes(transition, matrix):
+    covs = tfl.Covariance(f64([[[0.6, 0.1], [0.1, 0.3]], [[1.5, -0.2], [-0.2, 0.8]]]))
+    matrices = nn.Parameter(torch.stack([matrix, -matrix.T]).detach())
+    probs = tfl.Probabilities(f64([0.4, 0.6]))
+    return tfl.SwitchingLinearGaussian(transition, matrices, covs, probs, pushes)

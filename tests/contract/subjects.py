@@ -63,6 +63,7 @@ def signal(kind):
         ),
         "benes": lambda: tfl.BenesSDE(nn.Parameter(f64([0.8, -0.3])), cov, 0.2),
         "chain": lambda: tfl.MarkovChain(Switching([[0.8, 0.2], [0.3, 0.7]])),
+        "regimes": lambda: laws.regimes(Switching([[0.8, 0.2], [0.3, 0.7]]), matrix),
         "rates": lambda: tfl.ContinuousMarkovChain(Scaled([[0, 1.0], [2.0, 0]])),
     }[kind]()
 
@@ -109,7 +110,7 @@ class Subject:
 
     @property
     def dt(self):
-        return None if self.signal in ("linear", "nonlinear", "heavy", "chain") else 0.1
+        return None if self.signal in ("linear", "nonlinear", "heavy", "chain", "regimes") else 0.1
 
     def model(self, channels=2, **options):
         initial = tfl.Gaussian(nn.Parameter(f64([0.5, -0.2])), f64([1.0, 0.5]))
@@ -187,6 +188,8 @@ SUBJECTS = [
     Subject(tfl.GridFilter, "diffusion", "marks", {**GRID, "inner_steps": 2}),
     Subject(tfl.ParticleFilter, "diffusion", "marks", FEW),
     Subject(tfl.FeedbackParticleFilter, "diffusion", "marks", {**FEW, "flow_steps": 2}),
+    Subject(tfl.SwitchingFilter, "regimes", "sampled", {"num_particles": 3}),
+    Subject(tfl.ParticleFilter, "regimes", "sampled", FEW),
 ]
 
 

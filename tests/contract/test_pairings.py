@@ -19,6 +19,7 @@ EXACT = tfl.HMMFilter, tfl.WonhamFilter, tfl.KalmanFilter, tfl.KalmanBucyFilter,
 # For the mean, which the data move by 0.66 or more, and for the log-likelihood.
 TOLERANCES = {
     **dict.fromkeys(EXACT, (1e-8, 1e-8)),
+    tfl.SwitchingFilter: (1e-8, 1e-8),
     tfl.GridFilter: (0.02, 0.03),
     tfl.AssumedDensityFilter: (0.02, 0.1),
     tfl.ParticleFilter: (0.05, 0.12),

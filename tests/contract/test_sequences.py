@@ -266,7 +266,9 @@ def test_singular_noise_and_a_known_start(subject, device):
     if subject.finite or subject.signal in ("benes", "heavy"):
         pytest.skip("its noise is no covariance, or has a gradient only through its density")
     model, (y, call) = subject.model(), subject.data(2, 3, device)
-    model.initial.cov, model.signal.cov = 0.0, torch.nn.Parameter(torch.ones(2, 2, dtype=y.dtype))
+    name, shape = ("covs", (2, 2, 2)) if subject.signal == "regimes" else ("cov", (2, 2))
+    model.initial.cov = 0.0
+    setattr(model.signal, name, torch.nn.Parameter(torch.ones(shape, dtype=y.dtype)))
     out = (f := subject.build(device, model))(y, **call)
     assert not out.failed.any()
     assert gradients(objective(out), f).isfinite().all()

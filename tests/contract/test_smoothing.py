@@ -18,7 +18,8 @@ def test_a_ragged_batch_smooths_as_separate_runs(subject, device):
     close(out.covariance.diagonal(dim1=-2, dim2=-1), out.variance)
     assert (out.mean[0, 0] - filtered.mean[0, 0]).abs().max() > 1e-4
     assert gradients(out.mean.sum(), f).isfinite().all()
-    if subject.filter is not tfl.ParticleFilter:  # Its backward draws depend on the padding.
+    # Backward draws depend on the padding.
+    if not issubclass(subject.filter, (tfl.ParticleFilter, tfl.SwitchingFilter)):
         close(out.mean[1, :2], alone.mean)
         close(out.mean[:, -1], filtered.mean[:, -1])
     assert f.smooth(y[:, :0], dt=subject.dt, inputs=call["inputs"][:, :0]).mean.shape == (2, 0, 2)

@@ -50,8 +50,11 @@ CORRECTED = {"FeedbackParticleFilter-diffusion-counts": None, "localised": "diag
 ENTRIES = pickle.loads(lzma.decompress(PATH.read_bytes()))
 
 
+LATER = {tfl.SwitchingFilter}  # That release did not have them.
+
+
 def test_every_filter_class_is_among_them():
-    assert {type(pickle.loads(held)) for held, _ in ENTRIES.values()} >= set(FIRST)
+    assert {type(pickle.loads(held)) for held, _ in ENTRIES.values()} >= set(FIRST) - LATER
 
 
 @pytest.mark.parametrize("name", ENTRIES)

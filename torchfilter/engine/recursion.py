@@ -34,6 +34,7 @@ class Recursion(nn.Module, Generic[Held]):
     # Whether prior variances may be infinite, and whether sensors may be free of noise.
     serves_diffuse: ClassVar[bool] = False
     serves_noiseless: ClassVar[bool] = False
+    serves_regimes: ClassVar[bool] = False  # Whether the signal may switch between hidden ones.
     # The sweeps that can stand in for the steps, the fastest first. A subclass does not inherit
     # them, since it may replace a step that they would skip.
     sweep_types: ClassVar[tuple[type[Runner], ...]] = ()
@@ -159,6 +160,8 @@ class Recursion(nn.Module, Generic[Held]):
             return "needs a finite initial cov"
         if model.observation.sharpness.noiseless and not cls.serves_noiseless:
             return "needs a density for y, and so an observation cov that is not singular"
+        if model.signal.regimes and not cls.serves_regimes:
+            return "needs a signal that does not switch between regimes"
         return None
 
     def initial_state(

@@ -32,6 +32,7 @@ _FIELDS = (
     "probs",
     "log_probs",
     "log_odds",
+    "regime",
 )
 
 

@@ -40,13 +40,16 @@ class ParticleCloud(Filter[ParticleBelief]):
 
     @property
     def belief_shape(self) -> tuple[int, ...]:
-        return (self.num_particles, self.model.state_size)
+        return (self.num_particles, self.model.state_size + self.model.signal.regimes)
 
     def initial_belief(self, batch: int, step: Step) -> ParticleBelief:
-        x = self.model.initial.sample(step.dt.new_empty(batch, *self.belief_shape), step)
+        like = step.dt.new_empty(batch, self.num_particles, self.model.state_size)
+        x = self.model.initial.sample(like, step)
         log_weights = x.new_full(x.shape[:2], -math.log(self.num_particles))
         if (score := self.model.initial.score(x, step)) is not None:
             log_weights = log_weights + score
+        x, score = self.model.signal.start(x, step)
+        log_weights = log_weights if score is None else log_weights + score
         return ParticleBelief(moments.wrap(x, step.period), log_weights)
 
     def predict_belief(self, belief: ParticleBelief, step: Step) -> ParticleBelief:
@@ -54,7 +57,7 @@ class ParticleCloud(Filter[ParticleBelief]):
         if x.shape != belief.particles.shape:
             raise checks.shape_error("the signal's sample", x, str(list(belief.particles.shape)))
         log_weights = belief.log_weights if score is None else belief.log_weights + score
-        return ParticleBelief(moments.wrap(x, step.period), log_weights)
+        return belief._replace(particles=moments.wrap(x, step.period), log_weights=log_weights)
 
     def law(self, first: Tensor, second: Tensor) -> PointLaw:
         return PointLaw(first, second)
@@ -71,7 +74,8 @@ class ParticleCloud(Filter[ParticleBelief]):
         """A mixture of kernels. Their default width is Scott's rule, with the ESS for N."""
         period = self.model.period()
         period = None if period is None else period.to(x)
-        belief = belief._replace(log_weights=logspace.normalise(belief.log_weights)[0])
+        states = belief.particles[..., : self.model.state_size]
+        belief = ParticleBelief(states, logspace.normalise(belief.log_weights)[0])
         if isinstance(self.model.signal, Chain):
             return logspace.logsumexp(
                 belief.log_weights + logspace.log((belief.particles * x[:, None]).sum(-1))

@@ -18,6 +18,7 @@ _LOG_SCALE_LIMIT = 21.0
 class Covariance(nn.Module):
     """A positive definite covariance with the shape of `initial_value`: number, vector or matrix.
 
+    A stack of matrices `[K, D, D]` is one for each regime or row.
     It is diag(s) L L' diag(s) with L unit lower-triangular. The parameters are log s and L, so
     one learning rate suits axes of any scale.
     """
@@ -28,14 +29,14 @@ class Covariance(nn.Module):
     def __init__(self, initial_value: Values) -> None:
         super().__init__()
         value = as_floats("initial_value", initial_value).detach()
-        if value.ndim > 2:
-            raise checks.shape_error("initial_value", value, "a number, [D] or [D, D]")
-        if value.ndim == 2:
+        if value.ndim > 3:
+            raise checks.shape_error("initial_value", value, "a number, [D], [D, D] or [K, D, D]")
+        if value.ndim > 1:
             checks.require_square("initial_value", value)
             checks.require_covariance("initial_value", value, definite=True)
             factor = torch.linalg.cholesky(value.double()).to(value.dtype)
-            scale = factor.diagonal()
-            self.lower = nn.Parameter((factor / scale[:, None]).tril(-1).contiguous())
+            scale = factor.diagonal(dim1=-2, dim2=-1)
+            self.lower = nn.Parameter((factor / scale[..., None]).tril(-1).contiguous())
         else:
             checks.require_positive("initial_value", value)
             scale = value.sqrt()
@@ -46,7 +47,7 @@ class Covariance(nn.Module):
         scale = widen(self.log_scale).clamp(-_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT).exp()
         if self.lower is None:
             return scale.square()
-        factor = scale[:, None] * self.lower.tril(-1) + torch.diag(scale)
+        factor = scale[..., None] * self.lower.tril(-1) + torch.diag_embed(scale)
         return factor @ factor.mT
 
 

@@ -15,9 +15,16 @@ class Signal(Component):
 
     Attributes:
         continuous: Whether the signal lives in continuous time, so that calls need `dt`.
+        regimes: The number of hidden regimes, if it switches between any. The `x` that its methods
+            take and give then has the regime after the state, as a one-hot vector.
     """
 
     continuous: bool = False
+    regimes: int = 0
+
+    def start(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor | None]:
+        """Initial states with their regimes, and the score `[B, N]` of drawing those."""
+        return x, None
 
     def sample(self, x: Tensor, step: Step) -> Tensor:
         """The states `[B, N, D]` one step after `x`. Draw from `step.noise`."""

@@ -68,7 +68,8 @@ def simulate(
     keys = draw_keys(steps + 1, batch, generator, like.device)
     cache: dict = {}
     first = Step(like.new_ones(1, 1, 1), noise=Noise(keys, 0, _STREAM))
-    x = model.initial.sample(like.new_empty(batch, 1, model.initial.size), first)
+    size = model.initial.size
+    x, _ = signal.start(model.initial.sample(like.new_empty(batch, 1, size), first), first)
     history = None
     if model.history:
         history = like.new_zeros(batch, 1, model.history, observation.channels or 1)
@@ -79,9 +80,8 @@ def simulate(
         try:
             for step in moving.steps(signal.prepare, tick, history, noise):
                 x = moments.wrap(signal.sample(x, step), step.period)
-            y = observation.sample(
-                x, seeing.steps(observation.prepare, tick, history, noise, tick.end)[0]
-            )
+            (step,) = seeing.steps(observation.prepare, tick, history, noise, tick.end)
+            y = observation.sample(x[..., :size], step)
         except RuntimeError as error:
             if k == 0 and history is not None and observation.channels is None:
                 error.add_note("To simulate with history, give PoissonObservation(channels=L).")

@@ -77,6 +77,8 @@ class StateSpaceModel(nn.Module):
         # An empty tensor that follows `.to()`, even in a model made of functions alone.
         self.register_buffer("anchor", self._make_anchor(), persistent=False)
         self.angles = _read_angles("angles", angles, self.state_size)
+        if self.angles and signal.regimes:
+            raise ValueError("angles is given, but the signal switches; expected no angles")
         self.observed_angles = self._find_observed_angles(observed_angles)
 
     @property
@@ -119,10 +121,12 @@ class StateSpaceModel(nn.Module):
         inputs: Values | None = None,
         generator: Generators = None,
         differentiable: bool = False,
+        regimes: bool = False,
     ) -> tuple[Tensor, Tensor]:
         """Draw states `[B, T, D]` and observations `[B, T, L]`; without `batch`, one sequence.
 
-        The results are data and carry no gradient, unless `differentiable` is set.
+        The results are data and carry no gradient, unless `differentiable` is set. With `regimes`,
+        a switching signal's states are followed by their one-hot regime, `[B, T, D + K]`.
         """
         steps = checks.require_count("steps", steps, minimum=0)
         rows = 1 if batch is None else checks.require_count("batch", batch)
@@ -133,6 +137,7 @@ class StateSpaceModel(nn.Module):
         self.check()
         with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
             x, y = simulation.simulate(self, steps, rows, dt, inputs, generator)
+        x = x if regimes else x[..., : self.state_size]
         return (x[0], y[0]) if batch is None else (x, y)
 
     def _make_anchor(self) -> Tensor:

@@ -4,25 +4,26 @@ Weights are summed as integers. That sum is exact in any order, so on every devi
 cumulative weights never fall, end at exactly N, and give a particle of zero weight no room.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchfilter.ops import ensemble, logspace
+from torchfilter.ops import ensemble, logspace, sums
 
 
 def _cumulative(weights: Tensor, total: int | Tensor) -> Tensor:
     """Cumulative weights in float64, scaled to end at `total`. No weight may exceed 1."""
     units = 2.0 ** min(52, 62 - weights.shape[-1].bit_length())
-    sums = (
+    totals = (
         (torch.where(weights > 0, weights.detach(), 0.0).clamp_max(1) * units)
         .long()
         .cumsum(-1)
         .double()
     )
-    return sums / sums[:, -1:].clamp_min(1) * total
+    return totals / totals[:, -1:].clamp_min(1) * total
 
 
 def _from_offspring(ends: Tensor) -> Tensor:
@@ -62,6 +63,26 @@ def residual(weights: Tensor, uniform: Tensor) -> Tensor:
     ends = expected.long().cumsum(-1).clamp_max(count)
     sure = torch.arange(count, device=weights.device) < ends[:, -1:]
     return torch.where(sure, _from_offspring(ends), multinomial(expected.frac(), uniform))
+
+
+def thin(log_weights: Tensor, count: int, uniform: Tensor) -> tuple[Tensor, Tensor]:
+    """At most `count` distinct entries of `[B, M]`, with log-weights that keep all sums unbiased.
+
+    An entry stays with probability min(1, w / τ), where τ makes these add up to `count`, and is
+    divided by that. One draw `[B, 1]` decides them all. Places left over get a weight of 0.
+    """
+    logs = log_weights.detach().double()
+    weights = torch.where(logs > -math.inf, logs.clamp_min(-600).exp(), 0.0)
+    # If the j largest stay for sure, τ is the rest's sum over count - j. The true one is least.
+    rests = sums.running(weights.sort(-1).values)[:, -count:]
+    level = (rests / torch.arange(1, count + 1, device=logs.device)).amin(-1, keepdim=True)
+    chance = torch.where(weights > 0, weights / torch.maximum(weights, level), 0.0)
+    unit = 2 ** min(52, 62 - logs.shape[-1].bit_length())
+    points = torch.arange(count, device=logs.device) * unit + (uniform.double() * unit).long()
+    index = torch.searchsorted((chance * unit).long().cumsum(-1), points, right=True)
+    spare, index = index == logs.shape[-1], index.clamp_max(logs.shape[-1] - 1)
+    divisor = torch.where(spare, 1.0, chance.gather(1, index)).log().to(log_weights.dtype)
+    return index, (log_weights.gather(1, index) - divisor).masked_fill(spare, -math.inf)
 
 
 def transport(x: Tensor, weights: Tensor, regularisation: float, iterations: int = 30) -> Tensor:

@@ -10,6 +10,7 @@ from torchfilter.engine.filter import Options
 from torchfilter.engine.smoothing import Backward
 from torchfilter.filters.cloud import ParticleCloud
 from torchfilter.filters.particles import ParticleBelief
+from torchfilter.filters.weighted.beliefs import RegimeCloud
 from torchfilter.filters.weighted.proposals import Proposal, as_proposal
 from torchfilter.filters.weighted.resampling import GRADIENTS, Scheme, marginal_score, resample
 from torchfilter.filters.weighted.smoother import BackwardSampler, FixedLag, Genealogy
@@ -40,6 +41,7 @@ class ParticleFilter(ParticleCloud, listed=True):
     """
 
     fewest_particles = 1
+    serves_regimes = True
 
     def __init__(
         self,
@@ -73,6 +75,19 @@ class ParticleFilter(ParticleCloud, listed=True):
             raise ValueError(
                 "gradient is 'optimal-transport', which blends states; expected no Markov chain"
             )
+        if model.signal.regimes:
+            self.view_type = RegimeCloud  # type: ignore[misc]
+            if self.proposal or self.gradient == "optimal-transport":
+                raise ValueError(
+                    "the signal switches between regimes; expected no proposal and no optimal "
+                    "transport, or a SwitchingFilter"
+                )
+
+    def view(self, belief: ParticleBelief) -> ParticleBelief | RegimeCloud:
+        x, size = belief.particles, self.model.state_size
+        if self.model.signal.regimes:
+            return RegimeCloud(x[..., :size], x[..., size:], belief.log_weights)
+        return ParticleBelief(x, belief.log_weights)
 
     def predict_interval(self, belief: ParticleBelief, moves: list[Step]) -> ParticleBelief:
         if not moves:
@@ -87,7 +102,7 @@ class ParticleFilter(ParticleCloud, listed=True):
     def correct_belief(
         self, belief: ParticleBelief, y: Tensor, step: Step, period: Tensor | None
     ) -> tuple[ParticleBelief, Tensor]:
-        return _weigh(belief, self.model.observation.log_prob(belief.particles, y, step))
+        return _weigh(belief, self.model.observation.log_prob(self.view(belief).particles, y, step))
 
     def advance(
         self,

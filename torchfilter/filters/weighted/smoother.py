@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchfilter.engine.smoothing import Backward
+from torchfilter.engine.state import View
 from torchfilter.filters.particles import ParticleBelief
 from torchfilter.models.noise import Noise
 from torchfilter.models.state_space import StateSpaceModel
@@ -24,6 +25,8 @@ class Resampling(Protocol):
     model: StateSpaceModel
     num_particles: int
     gradient: str
+
+    def view(self, belief: ParticleBelief) -> View: ...
 
     def resample(self, belief: ParticleBelief, step: Step) -> ParticleBelief: ...
 
@@ -81,8 +84,8 @@ class BackwardSampler(Backward):
             carry = rows.pick_fields(still, carry, ParticleBelief(x, carry.log_weights + score))
         return carry
 
-    def view(self, carry: ParticleBelief) -> ParticleBelief:
-        return carry._replace(log_weights=logspace.normalise(carry.log_weights)[0])
+    def view(self, carry: ParticleBelief) -> View:
+        return self.f.view(carry._replace(log_weights=logspace.normalise(carry.log_weights)[0]))
 
 
 class Lineages(NamedTuple):
@@ -120,10 +123,9 @@ class FixedLag(Backward):
             torch.cat([now.log_weights[:, :1], carry.log_weights[:, :-1]], dim=1),
         )
 
-    def view(self, carry: Lineages) -> ParticleBelief:
-        return ParticleBelief(
-            _take(carry.particles, carry.ancestors[:, -1]), carry.log_weights[:, -1]
-        )
+    def view(self, carry: Lineages) -> View:
+        x = _take(carry.particles, carry.ancestors[:, -1])
+        return self.f.view(ParticleBelief(x, carry.log_weights[:, -1]))
 
 
 class Genealogy(FixedLag):

@@ -1,0 +1,1 @@
+"""The filter for switching dynamics, whose belief is a mixture of Gaussians."""
