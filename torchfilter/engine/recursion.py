@@ -1,6 +1,7 @@
 """What a filter defines: its belief, and how one step changes it."""
 
 import functools
+from contextlib import AbstractContextManager
 from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
@@ -14,7 +15,7 @@ from torchfilter.models.component import Values
 from torchfilter.models.noise import Noise
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
-from torchfilter.ops import arrays, checks
+from torchfilter.ops import arrays, checks, precision
 from torchfilter.ops.random import Generators, draw_keys
 from torchfilter.ops.rows import map_fields
 from torchfilter.ops.scans import Element
@@ -190,11 +191,8 @@ class Recursion(nn.Module, Generic[Held]):
         with self._full_precision():
             return FilterState(self.initial_belief(batch, step), clock)
 
-    def _full_precision(self) -> torch.autocast:
-        kind = self.model.anchor.device.type
-        return torch.autocast(
-            kind if torch.amp.is_autocast_available(kind) else "cpu", enabled=False
-        )
+    def _full_precision(self) -> AbstractContextManager[None]:
+        return precision.full(self.model.anchor.device)
 
     def _keys(self, steps: int, batch: int, generator: Generators) -> Tensor | None:
         if not self.stochastic:

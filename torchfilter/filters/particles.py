@@ -31,4 +31,4 @@ class ParticleBelief(NamedTuple):
         return moments.weighted_covariance(self.particles, self.weights, period)
 
     def is_sound(self) -> Tensor:
-        return torch.linalg.vector_norm(self.particles.detach().flatten(1), dim=1) < torch.inf
+        return torch.linalg.vector_norm(self.particles.detach(), dim=(1, 2)) < torch.inf

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, distributions
 
 from torchfilter.ops import random
-from torchfilter.ops.rows import has_values, on_host
+from torchfilter.ops.rows import has_values, on_host, traced_for_kernel
 
 # Draws are made so many at a time: what fits a CPU's cache, and what is worth a launch elsewhere.
 _BLOCK, _BLOCK_ELSEWHERE = 2**16, 2**22
@@ -72,7 +72,9 @@ class Noise:
     def _draw(self, convert: Callable[[Tensor, torch.dtype], Tensor], like: Tensor) -> Tensor:
         stream, shape = self._next_stream(), like.shape[1:]
         if self._cache is None:
-            bits = random.random_bits(self._keys[self._index], stream, math.prod(shape))
+            # A CPU's loops are best flat, and a kernel's tiles are dear to reshape.
+            sizes = shape if traced_for_kernel(like) else [math.prod(shape)]
+            bits = random.random_bits(self._keys[self._index], stream, *sizes)
             return convert(bits, like.dtype).reshape(len(bits), *shape)
         request = (convert, stream, shape, like.dtype)
         first, block = self._cache.get(request, (0, ()))

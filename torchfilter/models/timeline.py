@@ -67,7 +67,7 @@ def ticks(
     """
     lengths = dt.expand(len(time), steps)
     elapsed = lengths if active is None else lengths * active
-    edges = sums.running(torch.cat([time[:, None], elapsed.detach()], dim=1))
+    edges = sums.cumulative(torch.cat([time[:, None], elapsed.detach()], dim=1))
     start, end = edges[:, :-1], edges[:, 1:]
     if active is not None:
         # Padding repeats the last real step, so that functions see no time outside the data.

@@ -17,6 +17,7 @@ from torch import Tensor
 from torchfilter.ops import logspace, newton
 from torchfilter.ops.factors import factorise
 from torchfilter.ops.gaussian import Ridge
+from torchfilter.ops.rows import traced_for_kernel
 
 
 class LogLinear(NamedTuple):
@@ -38,6 +39,25 @@ class LogLinear(NamedTuple):
     def masked(self, observed: Tensor) -> "LogLinear":
         """Units that are not `observed` `[B, L]` are expected to be silent, and so say nothing."""
         return self._replace(offset=torch.where(observed, self.offset, self.silent))
+
+    # With `outer`, a batch needs one product for each of the next two. A kernel has one row, and no
+    # room for that table.
+
+    def information(self, expected: Tensor, base: Tensor | None = None) -> Tensor:
+        """`base` + C' diag(r) C, `[B, D, D]`, for the expected counts r `[B, L]`."""
+        if traced_for_kernel(expected):
+            own = (self.weight.T * expected @ self.weight)[None]
+            return own if base is None else base + own
+        flat = (
+            expected @ self.outer if base is None else base.flatten(1).addmm(expected, self.outer)
+        )
+        return flat.view(-1, *self.ridge.eye.shape)
+
+    def blurred(self, point: Tensor, spread: Tensor) -> Tensor:
+        """`point` + ½ diag(C K C'), `[B, L]`, for the covariance K `[B, D, D]`."""
+        if traced_for_kernel(point):
+            return point.add((self.weight @ spread[0] * self.weight).sum(-1), alpha=0.5)
+        return torch.addmm(point, spread.mT.flatten(1), self.outer.T, alpha=0.5)
 
 
 def ceilings(counts: Tensor, passes: int) -> list[Tensor]:
@@ -64,22 +84,19 @@ class Posterior(NamedTuple):
 
 def update(rates: LogLinear, belief: Prior, counts: Tensor, passes: int) -> Posterior:
     """Condition on `counts` `[B, L]`, in so many `passes`."""
-    (mean, root, inverse), weight, shape = belief, rates.weight, belief.root.shape
-    precision = inverse.mT.bmm(inverse).flatten(1)
+    (mean, root, inverse), weight = belief, rates.weight
+    precision = inverse.mT.bmm(inverse)
     prior = torch.addmm(rates.offset, mean, weight.T)  # Log expected counts, [B, L]
     drive, spread, base = prior, None, prior + 1
     for index, ceiling in enumerate(ceilings(counts, passes)):
         blurred = point = torch.minimum(drive, ceiling)
         if spread is not None:
-            blur = torch.addmm(point, spread.mT.flatten(1), rates.outer.T, alpha=0.5)
-            blurred = torch.minimum(blur, ceiling)
+            blurred = torch.minimum(rates.blurred(point, spread), ceiling)
         expected = blurred.exp()
         residual = torch.addcmul(counts, expected, point - base)
         pull = (residual @ weight)[:, None]
         if index < passes - 1:
-            spread = torch.linalg.inv_ex(torch.addmm(precision, expected, rates.outer).view(shape))[
-                0
-            ]
+            spread = torch.linalg.inv_ex(rates.information(expected, precision))[0]
             drive = torch.addmm(prior, torch.bmm(pull, spread)[:, 0], weight.T)
     # Those passes only chose where to expand, so a nearly singular P may have cost them digits.
     shrink, narrowed = _narrow(rates, root, expected)
@@ -118,7 +135,7 @@ def laplace(rates: LogLinear, belief: Prior, counts: Tensor, passes: int) -> Pos
 
 def _narrow(rates: LogLinear, root: Tensor, expected: Tensor) -> tuple[Tensor, Tensor]:
     """R⁻¹ for R R' = I + L'J L; and R⁻¹L', whose square K cannot be indefinite."""
-    information, ridge = (expected @ rates.outer).view(root.shape), rates.ridge
+    information, ridge = rates.information(expected), rates.ridge
     precision = torch.addcmul(ridge.eye, root.mT.bmm(information).bmm(root), ridge.factors)
     shrink = factorise(precision, ridge.eye).inverse
     return shrink, shrink.bmm(root.mT)

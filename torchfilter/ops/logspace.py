@@ -6,11 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfilter.ops.rows import may_overwrite
+from torchfilter.ops.rows import may_overwrite, on_accelerator
 
 # Stands in for log 0 where it must be multiplied by zero or subtracted from itself.
 LOG_ZERO = -1e30
 FEW_STATES = 16
+_BANDS, _BAND, _SCALE = 11, 64.0, 2.0**100  # See `_propagate_in_bands`.
 
 
 def log(x: Tensor) -> Tensor:
@@ -81,13 +82,30 @@ def propagate(log_probs: Tensor, transition: Tensor) -> Tensor:
     """log(p T) for log p `[B, K]` and T `[B or 1, K, K]`.
 
     Up to 16 states the sum is taken in logs, and no state is too unlikely to recover. Beyond,
-    it is a float64 matrix product, where a state 700 nats below the likeliest counts as 0.
+    it is a matrix product, where a state 700 nats below the likeliest counts as 0.
     """
     if log_probs.shape[-1] <= FEW_STATES:
         return logsumexp(log_probs[:, :, None] + log(transition), dim=1)
+    if on_accelerator(log_probs) and log_probs.dtype == torch.float32:
+        return _propagate_in_bands(log_probs, transition.float())
     probs, matrix = exp(log_probs.double()), transition.double()
     moved = probs @ matrix[0] if matrix.shape[0] == 1 else (probs[:, None] @ matrix)[:, 0]
     return log(moved).to(log_probs.dtype)
+
+
+def _propagate_in_bands(log_probs: Tensor, transition: Tensor) -> Tensor:
+    """The range of float64 in float32: states of like probability make a row of the product.
+
+    Each band is scaled to lie between 1 and 2¹⁰⁰, so that no entry of T makes a term underflow.
+    """
+    tops = torch.arange(_BANDS, dtype=log_probs.dtype, device=log_probs.device)[:, None] * -_BAND
+    own = (log_probs.detach()[:, None] / _BAND).ceil().clamp_max(0) * _BAND == tops
+    scaled = torch.where(own, log_probs[:, None] - tops, -math.inf).exp() * _SCALE
+    moved = scaled @ (transition[0] if len(transition) == 1 else transition)
+    # Scaling back by a power of two is exact, where taking off its logarithm would round.
+    large = moved > 1
+    logs = log(torch.where(large, moved / _SCALE, moved))
+    return logsumexp(torch.where(large, logs, logs - math.log(_SCALE)) + tops, dim=1)
 
 
 class _Zero(torch.autograd.Function):

@@ -26,14 +26,43 @@ _QUANTILE = (3.76384262, 1.99525129, -0.457566603, 0.177948214, -0.0515694071, -
 
 
 def draw_keys(steps: int, batch: int, generator: Generators, device: torch.device) -> Tensor:
-    """Keys `[steps, batch]` from torch's global seed, one generator, or one generator a row."""
+    """Keys `[steps, batch]` from the device's own seed, one generator, or one generator a row."""
     if isinstance(generator, Sequence):
         if len(generator) != batch:
             raise ValueError(f"generator has {len(generator)} entries; expected {batch}, one a row")
         return torch.cat([draw_keys(steps, 1, each, device) for each in generator], dim=1)
+    if generator is None and device.type == "cuda" and torch.cuda.is_initialized():
+        generator = torch.cuda.default_generators[device.index]
     source = torch.device("cpu") if generator is None else generator.device
-    keys = torch.randint(2**63 - 1, (steps, batch), generator=generator, device=source)
-    return keys.to(device, non_blocking=source.type == "cpu")
+    if generator is not None and source.type == "cuda" and not _is_recording():
+        keys = _count_off(generator, steps * batch).view(steps, batch)
+    else:
+        keys = torch.randint(2**63 - 1, (steps, batch), generator=generator, device=source)
+    return keys.to(device, non_blocking=keys.is_cpu)
+
+
+def _is_recording() -> bool:
+    """In a trace or a CUDA graph, keys must be drawn by an operator, to differ at each replay."""
+    capturing = torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
+    return torch.compiler.is_compiling() or capturing
+
+
+def _count_off(generator: torch.Generator, count: int) -> Tensor:
+    """A CUDA generator is a seed and a counter, which moves in fours. Each key takes one move.
+
+    Its own draws depend on how many are asked for at once, so a run in two calls would differ.
+    """
+    first = generator.get_offset() // 4
+    generator.set_offset(4 * (first + count))
+    seed = _scramble(torch.tensor(generator.initial_seed() % 2**63, device="cpu"))
+    return _scramble(seed + torch.arange(first, first + count, device="cpu")) & (2**63 - 1)
+
+
+def _scramble(x: Tensor) -> Tensor:
+    """A one-to-one map of int64 words, in which each bit bears on all."""
+    for factor in (0x2545F4914F6CDD1D, 0x5851F42D4C957F2D, 0x2545F4914F6CDD1D):
+        x = _fold(x * factor, 32, 64)
+    return x
 
 
 def _fold(x: Tensor, shift: int, width: int = 32) -> Tensor:
@@ -41,12 +70,14 @@ def _fold(x: Tensor, shift: int, width: int = 32) -> Tensor:
     return (x >> shift).bitwise_and_((1 << (width - shift)) - 1).bitwise_xor_(x)
 
 
-def random_bits(keys: Tensor, stream: int, count: int) -> Tensor:
-    """`count` int32 words for each key. Different streams of one key are independent."""
+def random_bits(keys: Tensor, stream: int, *shape: int) -> Tensor:
+    """int32 words of this `shape` for each key. Different streams of one key are independent."""
     salt = ((stream + 1) * 0x9E3779B97F4A7C15) % 2**63
-    mixed = _fold((keys[..., None] ^ salt) * 0x2545F4914F6CDD1D, 32, 64) * 0x5851F42D4C957F2D
+    salted = keys.reshape(*keys.shape, *[1] * len(shape)) ^ salt
+    mixed = _fold(salted * 0x2545F4914F6CDD1D, 32, 64) * 0x5851F42D4C957F2D
     low, high = mixed.to(torch.int32), (mixed >> 32).to(torch.int32)
-    x = (torch.arange(count, dtype=torch.int32, device=keys.device) ^ high).mul_(0x21F0AAAD)
+    places = torch.arange(math.prod(shape), dtype=torch.int32, device=keys.device).view(shape)
+    x = (places ^ high).mul_(0x21F0AAAD)
     x = _fold(x, 16).add_(low).mul_(0x7FEB352D)
     x = _fold(x, 15).mul_(0x735A2D97)
     return _fold(x, 15).mul_(0x2C1B3C6D)

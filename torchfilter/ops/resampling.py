@@ -11,19 +11,37 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfilter.ops import ensemble, logspace, sums
+from torchfilter.ops import ensemble, logspace, rows, sums
+
+
+def _totals(weights: Tensor) -> Tensor:
+    """Cumulative weights as integers. No weight may exceed 1."""
+    units = 2.0 ** min(52, 62 - weights.shape[-1].bit_length())
+    return (torch.where(weights > 0, weights.detach(), 0.0).clamp_max(1) * units).long().cumsum(-1)
 
 
 def _cumulative(weights: Tensor, total: int | Tensor) -> Tensor:
-    """Cumulative weights in float64, scaled to end at `total`. No weight may exceed 1."""
-    units = 2.0 ** min(52, 62 - weights.shape[-1].bit_length())
-    totals = (
-        (torch.where(weights > 0, weights.detach(), 0.0).clamp_max(1) * units)
-        .long()
-        .cumsum(-1)
-        .double()
-    )
+    """Cumulative weights in float64, scaled to end at `total`."""
+    totals = _totals(weights).double()
     return totals / totals[:, -1:].clamp_min(1) * total
+
+
+def _search(weights: Tensor, uniform: Tensor, strata: bool) -> Tensor:
+    """An accelerator's way, with no float64: points among the integer sums, and a search for each.
+
+    Each point lies in its own of N equal `strata`, or else anywhere.
+    """
+    totals, count = _totals(weights), weights.shape[-1]
+    width, start = totals[:, -1:], totals.new_zeros(())
+    if strata:
+        index, spare, width = (
+            torch.arange(count, device=totals.device),
+            width % count,
+            width // count,
+        )
+        start = index * width + (index * (spare.to(uniform.dtype) / count)).long()
+    points = start + torch.minimum((uniform * width).long(), width - 1)
+    return torch.searchsorted(totals, points, right=True, out_int32=True).clamp_max(count - 1)
 
 
 def _from_offspring(ends: Tensor) -> Tensor:
@@ -36,6 +54,8 @@ def _from_offspring(ends: Tensor) -> Tensor:
 
 def systematic(weights: Tensor, uniform: Tensor) -> Tensor:
     """Evenly spaced points, shifted by one draw `[B, 1]`. Linear in N."""
+    if rows.on_accelerator(weights):
+        return _search(weights, uniform, strata=True)
     edges = _cumulative(weights, weights.shape[-1])
     whole = edges.floor()
     return _from_offspring(whole.long() + (edges - whole > uniform))
@@ -43,6 +63,8 @@ def systematic(weights: Tensor, uniform: Tensor) -> Tensor:
 
 def stratified(weights: Tensor, uniform: Tensor) -> Tensor:
     """One point in each of N equal strata, from draws `[B, N]`. Linear in N."""
+    if rows.on_accelerator(weights):
+        return _search(weights, uniform, strata=True)
     edges = _cumulative(weights, weights.shape[-1])
     whole = edges.long()
     draws = uniform.gather(1, whole.clamp_max(weights.shape[-1] - 1))
@@ -51,6 +73,8 @@ def stratified(weights: Tensor, uniform: Tensor) -> Tensor:
 
 def multinomial(weights: Tensor, uniform: Tensor) -> Tensor:
     """Independent draws, one for each entry of `uniform` `[B, M]`."""
+    if rows.on_accelerator(weights):
+        return _search(weights, uniform, strata=False).long()
     found = torch.searchsorted(_cumulative(weights, 1), uniform.double().contiguous(), right=True)
     return found.clamp_max(weights.shape[-1] - 1)
 

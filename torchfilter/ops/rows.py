@@ -5,7 +5,8 @@ both alternatives are computed and `torch.where` picks. This is the only place w
 asks which device it is on.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch
@@ -16,7 +17,7 @@ from torch._subclasses.fake_tensor import FakeTensor
 Fields = TypeVar("Fields", bound=Iterable[Tensor])
 
 # Devices whose values may be read in the time loop. Tests empty it to run the other branch.
-HOST_DEVICES = ("cpu",)
+HOST_DEVICES: tuple[str, ...] = ("cpu",)
 
 
 def has_values(x: Tensor) -> bool:
@@ -37,10 +38,32 @@ def on_host(x: Tensor) -> bool:
     return has_values(x) and x.device.type in HOST_DEVICES
 
 
+def on_accelerator(x: Tensor) -> bool:
+    """Whether `x` is, or is compiled for, a device where launches count and float64 may be slow."""
+    return x.device.type not in HOST_DEVICES
+
+
 def traced_for_host(x: Tensor) -> bool:
     """Whether `x` is being compiled for the CPU, with no gradient to follow."""
     compiling = torch.compiler.is_compiling() and not torch.compiler.is_exporting()
     return compiling and x.device.type in HOST_DEVICES and not torch.is_grad_enabled()
+
+
+def traced_for_kernel(x: Tensor) -> bool:
+    """Whether `x` `[B, ...]` is being compiled as a single row of an accelerator."""
+    return torch.compiler.is_compiling() and on_accelerator(x) and len(x) == 1
+
+
+@contextmanager
+def as_accelerator(x: Tensor) -> Iterator[None]:
+    """Within it, the device of `x` takes an accelerator's branches, as a kernel must."""
+    global HOST_DEVICES
+    usual = HOST_DEVICES
+    HOST_DEVICES = () if x.device.type in usual else usual
+    try:
+        yield
+    finally:
+        HOST_DEVICES = usual
 
 
 def may_overwrite() -> bool:

@@ -22,5 +22,5 @@ def running(x: Tensor) -> Tensor:
 
 
 def cumulative(x: Tensor) -> Tensor:
-    """`running` only in that mode, for sums too large to pay for its rounds otherwise."""
+    """`running` only in that mode, where its rounds would cost too much otherwise."""
     return running(x) if torch.are_deterministic_algorithms_enabled() else x.cumsum(-1)

@@ -8,6 +8,7 @@ from torchfilter.engine.data import Data
 from torchfilter.engine.plan import Record
 from torchfilter.engine.runners.base import Runner
 from torchfilter.engine.state import FilterState
+from torchfilter.ops import precision
 
 
 class Checkpoints(Runner):
@@ -20,7 +21,11 @@ class Checkpoints(Runner):
         self.inner, self.chunk = inner, math.isqrt(steps)
 
     def __call__(self, state: FilterState, data: Data) -> tuple[FilterState, Record]:
-        return checkpoint(self.inner, state, data, use_reentrant=False)
+        return checkpoint(self._take, state, data, use_reentrant=False)
+
+    def _take(self, state: FilterState, data: Data) -> tuple[FilterState, Record]:
+        with precision.full(data.y.device):  # The second pass comes after the call has ended.
+            return self.inner(state, data)
 
     def review(self, record: Record) -> None:
         self.inner.review(record)

@@ -32,6 +32,8 @@ _NUMBERS = 2**20
 class ChainSweep(Sweep[CategoricalBelief]):
     """Scores all steps' data at once, and then needs four small operations a step."""
 
+    launches_each_step = True
+
     def __init__(self, call: Call) -> None:
         super().__init__(call)
         self.start, self.model = call.state.belief, (model := call.f.model)

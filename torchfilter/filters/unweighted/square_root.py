@@ -1,0 +1,43 @@
+"""The constant gain's update in float32, for devices on which float64 is slow.
+
+With A = values / √N, a precise sensor makes A'A swamp the I in S = I + A'A. So S is never used
+as it is formed. Its rough factor only serves to make the columns of [A; I] nearly orthonormal, and
+the factor of what is then left is accurate: a QR factorisation by two Cholesky factors.
+"""
+
+import torch
+from torch import Tensor
+
+from torchfilter.ops.factors import factorise
+from torchfilter.ops.gaussian import Ridge
+
+
+def half_shift(deviation: Tensor, values: Tensor, surprise: Tensor) -> tuple[Tensor, Tensor]:
+    """What `ensemble.half_shift` gives: each member's move `[B, N, D]`, and the misfit `[B]`."""
+    members, channels = values.shape[-2:]
+    a, x = values * members**-0.5, deviation * members**-0.5
+    if channels <= members:
+        q, w, log_det = _orthonormalise(a)
+        white = surprise @ w.mT
+        shift = (white - q * (members**0.5 / 2)) @ (q.mT @ x)
+        return shift, white.square().sum((1, 2)) + log_det
+    q, w, log_det = _orthonormalise(a.mT)
+    white = surprise @ q
+    weights = white @ w
+    # As a sum of squares, since |e|² - |white|² would cancel.
+    distance = (surprise - white @ q.mT).square().sum((1, 2)) + weights.square().sum((1, 2))
+    return weights @ x + (w.mT @ w @ deviation - deviation) / 2, distance + log_det
+
+
+def _orthonormalise(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Q = A W' and W, where W'W = (I + A'A)⁻¹; and log det(I + A'A)."""
+    if a.shape[-1] == 1:
+        total = 1 + a.square().sum(1, keepdim=True)
+        return a * total.rsqrt(), total.rsqrt(), total[:, 0, 0].log()
+    ridge, fixed = Ridge.of(a.shape[-1], a), a.detach()
+    # Any first factor gives the same result, so it needs no gradient.
+    rough = factorise(ridge.added(ridge.eye + fixed.mT @ fixed), ridge.eye).inverse
+    q = a @ rough.mT
+    fine = factorise(torch.baddbmm(rough @ rough.mT, q.mT, q), ridge.eye).inverse
+    w = fine @ rough
+    return q @ fine.mT, w, -2 * w.diagonal(dim1=-2, dim2=-1).log().sum(-1)
