@@ -67,9 +67,15 @@ def _treats_rows_alike(step: Repeated, context: Any, carry: Any, x: Any, rows: i
     except (RuntimeError, ValueError, IndexError):
         return False
     return all(
-        len(b) == rows and torch.allclose(a[-shared:], b[:shared], 1e-4, 1e-5, equal_nan=True)
+        len(b) == rows and _is_close(a[-shared:], b[:shared])
         for a, b in zip(whole, trees.tensors(part), strict=True)
     )
+
+
+def _is_close(a: Tensor, b: Tensor) -> bool:
+    """Up to rounding, in which a factorisation of one matrix differs from that of a batch."""
+    typical = float(b.double().nan_to_num(0, 0, 0).abs().median()) if b.numel() else 0.0
+    return torch.allclose(a, b, 1e-4, 1e-5 + 1e-4 * typical, equal_nan=True)
 
 
 def _signature(tree: Any) -> tuple[Hashable, ...]:

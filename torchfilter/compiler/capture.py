@@ -5,10 +5,11 @@ from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.fx import GraphModule
 
 from torchfilter.compiler import graphs, numbers, trees
+from torchfilter.ops.rows import map_fields
 
 _FIXED: ContextVar[set[str]] = ContextVar("fixed")
 
@@ -80,6 +81,30 @@ def capture(
 
     like = [recorder.results[result.place] for result in results]
     return Captured(flat, list(carry), x, constants, like, used, recorder.programs)
+
+
+def capture_rows(
+    step: trees.Repeated, context: Any, carry: Any, xs: Any, rows: int, fixed: set[str] | None
+) -> tuple[Captured, bool]:
+    """The first step of `xs` for so many `rows`, and whether it has a gradient to pass on."""
+
+    def attempt(trains: bool) -> Captured:
+        def stand_in(x: Tensor, wanted: bool) -> Tensor:
+            return trees.fresh(x.detach()[:rows]).requires_grad_(trains and wanted)
+
+        example = map_fields(lambda x: stand_in(x, x.is_floating_point()), carry)
+        first = trees.map_tensors(lambda x: stand_in(x[0], x.requires_grad), xs)
+        with torch.set_grad_enabled(trains):
+            return capture(step, context, example, first, fixed)
+
+    modules = [part for part in context if isinstance(part, nn.Module)]
+    known = [*trees.tensors((context, carry, xs)), *(p for m in modules for p in m.parameters())]
+    if not (torch.is_grad_enabled() and any(x.requires_grad for x in known)):
+        # Functions can close over further parameters, which only the graph shows.
+        plain = attempt(False)
+        if not (torch.is_grad_enabled() and any(x.requires_grad for x in plain.constants)):
+            return plain, False
+    return attempt(True), True
 
 
 _record = torch.compile(_flat, backend=_Recorder, fullgraph=True, dynamic=False)

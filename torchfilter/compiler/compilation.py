@@ -1,7 +1,7 @@
 """What `compile()` leaves on a filter: the options, the compiled code, and what has failed."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +9,11 @@ from torch import Tensor, nn
 from torchfilter.compiler import batches, trees
 from torchfilter.compiler.trees import Carry, Repeated
 from torchfilter.ops import rows
+from torchfilter.ops.derivatives import outside_checkpoint
+
+if TYPE_CHECKING:
+    from torchfilter.compiler.cuda.folding import Folded
+    from torchfilter.compiler.cuda.loops import Program
 
 Result = TypeVar("Result")
 
@@ -18,7 +23,7 @@ def _one_step(step: Repeated[Carry], *arguments: object) -> tuple[Carry, Sequenc
 
 
 class Compilation:
-    """Two ways to repeat a step, as `trees.repeat` does. `options` are `torch.compile`'s."""
+    """The ways to repeat a step, as `trees.repeat` does. `options` are `torch.compile`'s."""
 
     def __init__(self, options: dict[str, Any]) -> None:
         self.options, self.backend = options, options.get("backend", "inductor")
@@ -27,11 +32,13 @@ class Compilation:
         self.warnings: set[str] = set()
         # Why the last call compiled a step that had been compiled before, until that is reported.
         self.repeated: str | None = None
+        self.kernels: Program | None = None  # Those that were used last, for reports.
         self._seen: set[object] = set()
-        self._sizes = {"loop": batches.Batches(), "steps": batches.Batches()}
+        self._sizes = {way: batches.Batches() for way in ("loop", "kernel", "blocks", "steps")}
         self._fixed: set[str] | None = set()  # See `numbers`.
         # Options that torch does not know are refused at once.
-        self._step = torch.compile(_one_step, **{"fullgraph": True, "dynamic": False, **options})
+        own = {**options, "backend": "inductor"} if self.insists else options
+        self._step = torch.compile(_one_step, **{"fullgraph": True, "dynamic": False, **own})
 
     def __getstate__(self) -> dict[str, object]:
         return {"options": self.options}
@@ -45,16 +52,39 @@ class Compilation:
         """Generate a loop for the CPU, unless there is one, and give the function that runs it."""
         from torchfilter.compiler.cpu import folding  # It loads the compiler, which takes seconds.
 
-        options = None
-        if self.backend == "inductor":
-            mode = torch._inductor.list_mode_options(self.options.get("mode") or "default")
-            options = {**mode, **(self.options.get("options") or {}), "triton.cudagraphs": False}
-        sizes = self._sizes["loop"]
+        options, sizes = self._inductor, self._sizes["loop"]
         return self._attempt(
             step,
             context,
             lambda: folding.prepare(step, context, carry, xs, options, sizes, self._fixed),
         )
+
+    def kernel(
+        self, step: Repeated[Carry], context: tuple[object, ...], carry: Carry, xs: object
+    ) -> "Folded":
+        """Generate one GPU kernel for all steps, and one for their backward pass."""
+        from torchfilter.compiler.cuda import folding
+
+        call, sizes = (step, context, carry, xs), self._sizes["kernel"]
+        rival = None if self.insists else lambda: self.blocks(*call)
+        with outside_checkpoint():
+            folded = self._attempt(
+                step, context, lambda: folding.kernel(*call, sizes, self._fixed, rival), "kernel"
+            )
+        self.kernels = folded.program
+        return folded
+
+    def blocks(
+        self, step: Repeated[Carry], context: tuple[object, ...], carry: Carry, xs: object
+    ) -> "Folded":
+        """Record blocks of compiled steps as CUDA graphs, and those of their backward pass."""
+        from torchfilter.compiler.cuda import folding
+
+        call, options = (step, context, carry, xs, self._sizes["blocks"]), self._inductor
+        with outside_checkpoint():
+            return self._attempt(
+                step, context, lambda: folding.blocks(*call, self._fixed, options), "blocks"
+            )
 
     def steps(
         self, step: Repeated[Carry], context: tuple[object, ...], carry: Carry, xs: object
@@ -86,11 +116,11 @@ class Compilation:
             return batches.trim(*self._attempt(step, context, run), batch)
 
     def _attempt(
-        self, step: Repeated, context: tuple[object, ...], job: Callable[[], Result]
+        self, step: Repeated, context: tuple[object, ...], job: Callable[[], Result], way: str = ""
     ) -> Result:
         """Do `job`, with all floats fixed if it fails otherwise, and note why it compiled again."""
         modes = [part.training for part in context if isinstance(part, nn.Module)]
-        kind, before = (step, torch.is_grad_enabled(), *modes), trees.count_guard_failures()
+        kind, before = (step, way, torch.is_grad_enabled(), *modes), trees.count_guard_failures()
         try:
             result = job()
         except trees.compiler_errors():
@@ -106,6 +136,19 @@ class Compilation:
             self.repeated = reason
         self._seen.add(kind)
         return result
+
+    @property
+    def insists(self) -> bool:
+        """Whether the GPU kernel is the only path allowed."""
+        return self.backend == "triton"
+
+    @property
+    def _inductor(self) -> dict[str, Any] | None:
+        """Inductor's options for a loop of our own, or None to run graphs as they are."""
+        if self.backend == "eager":
+            return None
+        mode = torch._inductor.list_mode_options(self.options.get("mode") or "default")
+        return {**mode, **(self.options.get("options") or {}), "triton.cudagraphs": False}
 
     @property
     def _replays(self) -> bool:

@@ -1,7 +1,7 @@
 """Graphs of tensor operations: tracing one, cutting a part out, and finding what a loop repeats."""
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -9,8 +9,12 @@ from torch._functorch.compile_utils import fx_graph_cse
 from torch._subclasses.functional_tensor import FunctionalTensorMode, dispatch_functionalize
 from torch.fx import Graph, GraphModule, Node
 from torch.fx.experimental.proxy_tensor import make_fx
+from torch.fx.node import map_arg
 
+Item = TypeVar("Item")
+Decompositions = Mapping[torch._ops.OpOverload, Callable[..., object]]
 aten = torch.ops.aten
+SOLVES = aten.linalg_cholesky_ex, aten.linalg_solve_triangular, aten.linalg_inv_ex
 # These cost nothing where they are used, so no loop is handed their results.
 _FREE = (aten.full, aten.zeros, aten.ones, aten.scalar_tensor, aten._unsafe_view, aten.reshape)
 _FILLS = (aten.full_like, aten.ones_like, aten.zeros_like, aten.new_full, aten.new_zeros)
@@ -35,7 +39,37 @@ def value(node: Node) -> Any:
     return node.meta.get("val")
 
 
-def trace(fn: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> GraphModule:
+def split(
+    items: Sequence[Item], first: int, second: int
+) -> tuple[Sequence[Item], Sequence[Item], Sequence[Item]]:
+    return items[:first], items[first : first + second], items[first + second :]
+
+
+def with_gradients(
+    fn: Callable[..., Sequence[Tensor]],
+    inputs: Sequence[Tensor],
+    wanted: Sequence[int],
+    tangents: Mapping[int, Tensor],
+) -> list[Tensor]:
+    """The results of `fn`, and then the gradients of the `wanted` inputs from the results' own."""
+    own = [x.detach().requires_grad_(k in wanted) for k, x in enumerate(inputs)]
+    with torch.enable_grad():
+        results = fn(*own)
+    live = {k: tangent for k, tangent in tangents.items() if results[k].grad_fn}
+    found = torch.autograd.grad(
+        [results[k] for k in live],
+        [own[k] for k in wanted],
+        list(live.values()),
+        materialize_grads=True,
+    )
+    return [*(x.detach() for x in results), *found]
+
+
+def trace(
+    fn: Callable[..., Sequence[Tensor]],
+    inputs: Sequence[Tensor],
+    decompositions: Decompositions | None = None,
+) -> GraphModule:
     """`fn` as a graph without side effects, so that its nodes may be moved or repeated."""
 
     def pure(*tensors: Tensor) -> Sequence[Tensor]:
@@ -47,7 +81,8 @@ def trace(fn: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> Grap
     def flat(*tensors: Tensor) -> Sequence[Tensor]:
         return dispatch_functionalize(pure, FunctionalTensorMode())(*tensors)
 
-    module = make_fx(flat, tracing_mode="fake")(*[x.detach().contiguous() for x in inputs])
+    plain = [x.detach().contiguous() for x in inputs]
+    module = make_fx(flat, decompositions, tracing_mode="fake")(*plain)
     if any(_has_tag(node, torch.Tag.nondeterministic_seeded) for node in module.graph.nodes):
         raise NotImplementedError("the step draws from torch's generator")
     for node in module.graph.find_nodes(op="call_function", target=aten.gather.default):
@@ -98,6 +133,8 @@ def extract(
     """The function from some nodes of `module` to others."""
     graph, needed = Graph(), ancestors(outputs, [*inputs, *zeros])
     copies = {node: graph.placeholder(f"given_{k}") for k, node in enumerate(inputs)}
+    for node, copy in copies.items():
+        copy.meta["val"] = value(node)
     for node in module.graph.nodes:
         if node in zeros:
             like = {"dtype": value(node).dtype, "device": value(node).device}
@@ -137,6 +174,13 @@ def hoist(body: Body) -> tuple[list[Node], list[Node]]:
     wanted = {*body.after, *body.ys, *(x for node in inside for x in node.all_input_nodes)}
     edge = [node for node in body.module.graph.nodes if node in wanted and node in outside]
     return [x for x in edge if x in once], [x for x in edge if x in each]
+
+
+def arguments(
+    node: Node, known: Mapping[Node, object]
+) -> tuple[Sequence[object], Mapping[str, object]]:
+    """The node's positional and keyword arguments, with what is `known` for each node in them."""
+    return map_arg((node.args, node.kwargs), known.__getitem__)  # type: ignore[arg-type]
 
 
 def packet(node: Node) -> Any:

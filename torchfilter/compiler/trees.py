@@ -82,6 +82,15 @@ def compiler_errors() -> tuple[type[Exception], ...]:
     return TorchDynamoException, InductorError, ImportError
 
 
+def reason(error: BaseException) -> str:
+    """What went wrong in a compiler, in one line."""
+    if "InvalidCxxCompiler" in repr(error):
+        return "no C++ compiler was found; install g++ or clang++, or set CXX"
+    if type(error).__name__ == "CompilationError":  # Triton's, which opens with the source.
+        return f"Triton failed: {str(error.__cause__ or error).strip().splitlines()[-1]}"
+    return (str(error).strip() or type(error).__name__).splitlines()[0]
+
+
 def compiler_settings() -> AbstractContextManager[Any]:
     """A context with the settings that tracing a step needs. It restores the user's on exit."""
     return torch._dynamo.config.patch(

@@ -260,8 +260,9 @@ class Filter(Recursion[Held]):
 
         Calls stay the same and so, up to rounding, do results. The first call with new shapes
         compiles, but T is not one of them. If it must take a slower path, one warning says
-        why. It takes the place of a parallel scan. On CUDA,
-        `mode="reduce-overhead"` replays each step as a CUDA graph.
+        why. It takes the place of a parallel scan. On CUDA, the loop becomes one kernel, or else
+        CUDA graphs of many steps. `backend="triton"` insists on the kernel, and with
+        `TRITON_INTERPRET=1` interprets it on the CPU.
         """
         self.compilation = Compilation(options)
         return self

@@ -10,10 +10,12 @@ from typing import NamedTuple, TypeVar
 import torch
 
 from torchfilter.compiler.compilation import Compilation
+from torchfilter.compiler.cuda import device
 from torchfilter.engine.runners.base import Declined, Runner
 from torchfilter.engine.runners.checkpoints import Checkpoints
 from torchfilter.engine.runners.compiled import CompiledStep, GeneratedLoop
 from torchfilter.engine.runners.eager import EagerSteps
+from torchfilter.engine.runners.gpu import GraphBlocks, Kernel
 from torchfilter.engine.runners.scan import ParallelScan
 from torchfilter.engine.step import Call
 
@@ -26,8 +28,9 @@ class Explanation(NamedTuple):
 
     Attributes:
         subject: The filter's class, or its smoother.
-        name: "parallel scan", "compiled sweep", "sweep", "generated loop", "compiled step" or
-            "eager", followed by "with checkpoints" if there are any.
+        name: "parallel scan", "compiled sweep", "sweep", "GPU kernel", "CUDA graphs",
+            "generated loop", "compiled step" or "eager", followed by "with checkpoints" if there
+            are any.
         obstacles: For each path that would have been preferred, why it is not taken.
     """
 
@@ -45,13 +48,10 @@ def take(
 ) -> tuple[Result, Explanation]:
     """Do `job` with the first runner that does not decline. It must leave no trace if one does."""
     f, steps, obstacles, surprise = call.f, call.data.y.shape[1], {}, None
-    scans = f.parallel and f.compilation is None
-    sweeps = () if scans else f.sweep_types
-    kinds: list[type[Runner]] = [ParallelScan] if scans and not smoother else []
-    kinds += [*sweeps, GeneratedLoop, CompiledStep, EagerSteps]
-    for kind in kinds:
+    insists = f.compilation is not None and f.compilation.insists and steps and not smoother
+    for kind in [Kernel] if insists else _kinds(call, smoother):
         try:
-            if kind in sweeps and not f.sweeps:
+            if kind in f.sweep_types and not f.sweeps:
                 raise Declined("sweeps is off")
             if kind is not EagerSteps and not steps:
                 raise Declined("the call has no steps")
@@ -63,17 +63,37 @@ def take(
         except Declined as declined:
             obstacles[kind.name] = str(declined)
             surprise = str(declined) if declined.surprising else surprise
+    else:
+        raise ValueError(
+            f"backend is 'triton', but {type(f).__name__} has no GPU kernel for this call: "
+            f"{obstacles[Kernel.name]}. With compile() and no backend, it takes another path"
+        )
     path = Explanation(type(f).__name__ + "'s smoother" * smoother, name, obstacles)
     if not quiet and (taken := _TAKEN.get()) is not None and path not in taken:
         taken.append(path)
     if not quiet and (compilation := f.compilation):
         if surprise:
-            message = f"{path.subject} {_SLOWER.get(kind, 'is not compiled')}: {surprise}"
+            message = f"{path.subject} {_slower(kind, obstacles)}: {surprise}"
             _warn_once(compilation, message, message)
         if reason := compilation.repeated:
             compilation.repeated, message = None, f"{path.subject} was compiled again, as {reason}"
             _warn_once(compilation, re.sub(r"[\d.e-]+", "", message), message)
     return result, path
+
+
+def _kinds(call: Call, smoother: bool) -> list[type[Runner]]:
+    """The runners for this filter and device, the fastest first."""
+    f, compilation = call.f, call.f.compilation
+    if f.parallel and compilation is None:
+        first: list[type[Runner]] = [] if smoother else [ParallelScan]
+    else:
+        first = list(f.sweep_types)
+    if not (device.is_gpu(call.data.y) or (compilation and compilation.insists)):
+        return [*first, GeneratedLoop, CompiledStep, EagerSteps]
+    late = [kind for kind in first if kind.launches_each_step]
+    early = [kind for kind in first if kind not in late]
+    blocks = GraphBlocks if device.is_gpu(call.data.y) else GeneratedLoop
+    return [*early, Kernel, blocks, *late, CompiledStep, EagerSteps]
 
 
 def _warn_once(compilation: Compilation, topic: str, message: str) -> None:
@@ -82,11 +102,22 @@ def _warn_once(compilation: Compilation, topic: str, message: str) -> None:
         warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
-_SLOWER: dict[type[Runner], str] = {
-    CompiledStep: "calls a compiled step from Python, which is about 4 times slower, because no "
-    "loop could be generated",
-    EagerSteps: "runs eagerly, because it could not be compiled",
-}
+def _slower(kind: type[Runner], obstacles: dict[str, str]) -> str:
+    """What a warning says of the path that was taken."""
+    if kind is EagerSteps:
+        return "runs eagerly, because it could not be compiled"
+    if kind is CompiledStep and GraphBlocks.name in obstacles:
+        return "calls a compiled step from Python, because no CUDA graph could be recorded"
+    if kind is CompiledStep:
+        return (
+            "calls a compiled step from Python, which is about 4 times slower, because no loop "
+            "could be generated"
+        )
+    if Kernel.name in obstacles:
+        return (
+            f"runs as {'' if kind is GraphBlocks else 'a '}{kind.name}, and not as one GPU kernel"
+        )
+    return "is not compiled"
 
 
 @contextmanager

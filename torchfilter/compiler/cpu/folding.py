@@ -3,18 +3,16 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchfilter.compiler import batches, trees
 from torchfilter.compiler.batches import Batches
-from torchfilter.compiler.capture import Captured, capture
+from torchfilter.compiler.capture import capture_rows
 from torchfilter.compiler.cpu import shards
 from torchfilter.compiler.cpu.gradients import TrainedProgram
 from torchfilter.compiler.cpu.programs import Program
 from torchfilter.compiler.trees import Repeated
 from torchfilter.ops.derivatives import outside_checkpoint
-from torchfilter.ops.rows import map_fields
 
 
 def prepare(
@@ -38,7 +36,7 @@ def prepare(
     carry, xs = batches.pad(carry, xs, rows)
 
     with outside_checkpoint():
-        captured, trains = _capture(step, context, carry, xs, rows, fixed)
+        captured, trains = capture_rows(step, context, carry, xs, rows, fixed)
         names = [(repr(options), alone), (repr(options), True)]
         name = next((name for name in names if name in captured.programs), names[0])
         if name not in captured.programs:
@@ -51,27 +49,3 @@ def prepare(
         return batches.trim(type(carry)(*results[: len(carry)]), results[len(carry) :], batch)
 
     return run
-
-
-def _capture(
-    step: Repeated, context: Any, carry: Any, xs: Any, rows: int, fixed: set[str] | None
-) -> tuple[Captured, bool]:
-    """The step for one shard, and whether it has a gradient to pass on."""
-
-    def attempt(trains: bool) -> Captured:
-        def stand_in(x: Tensor, wanted: bool) -> Tensor:
-            return trees.fresh(x.detach()[:rows]).requires_grad_(trains and wanted)
-
-        example = map_fields(lambda x: stand_in(x, x.is_floating_point()), carry)
-        first = trees.map_tensors(lambda x: stand_in(x[0], x.requires_grad), xs)
-        with torch.set_grad_enabled(trains):
-            return capture(step, context, example, first, fixed)
-
-    modules = [part for part in context if isinstance(part, nn.Module)]
-    known = [*trees.tensors((context, carry, xs)), *(p for m in modules for p in m.parameters())]
-    if not (torch.is_grad_enabled() and any(x.requires_grad for x in known)):
-        # Functions can close over further parameters, which only the graph shows.
-        plain = attempt(False)
-        if not (torch.is_grad_enabled() and any(x.requires_grad for x in plain.constants)):
-            return plain, False
-    return attempt(True), True

@@ -20,12 +20,10 @@ from torch.fx import GraphModule, Node
 from torchfilter.compiler import graphs, trees
 from torchfilter.compiler.capture import Captured
 from torchfilter.compiler.cpu import loops, shards
-from torchfilter.compiler.cpu.loops import Tensors, split
+from torchfilter.compiler.cpu.loops import Tensors
 from torchfilter.compiler.cpu.programs import Program, join_rows, room
-from torchfilter.compiler.graphs import Body, aten
+from torchfilter.compiler.graphs import Body, aten, split
 from torchfilter.ops import memory
-
-_SOLVES = aten.linalg_cholesky_ex, aten.linalg_solve_triangular, aten.linalg_inv_ex
 
 
 class TrainedProgram(Program):
@@ -80,19 +78,11 @@ class TrainedProgram(Program):
 
         def both(*tensors: Tensor) -> Tensors:
             own, tangents, sums = split(tensors, len(inputs), len(self.smooth))
-            own = [x.detach().requires_grad_(k in self.wanted) for k, x in enumerate(own)]
-            with torch.enable_grad():
-                results = step.function(*own)
-            live = {k: t for k, t in zip(self.smooth, tangents, strict=True) if results[k].grad_fn}
-            found = torch.autograd.grad(
-                [results[k] for k in live],
-                [own[k] for k in self.wanted],
-                list(live.values()),
-                materialize_grads=True,
-            )
+            by_result = dict(zip(self.smooth, tangents, strict=True))
+            found = graphs.with_gradients(step.function, own, self.wanted, by_result)
             first = len(found) - len(sums)
             totals = [a + b for a, b in zip(sums, found[first:], strict=True)]
-            return [*(x.detach() for x in results), *found[:first], *totals]
+            return [*found[:first], *totals]
 
         further = [*(step.results[k] for k in self.smooth), *(inputs[k] for k in self.summed)]
         blanks = list(map(loops.blank, further))
@@ -172,7 +162,7 @@ def _solutions(module: GraphModule, results: Sequence[Node], needed: set[Node]) 
     shared, found = graphs.ancestors(results) & needed, []
     for node in module.graph.nodes:
         source = node.args[0] if node.target is operator.getitem and node.args[1] == 0 else node
-        if node in shared and graphs.packet(source) in _SOLVES:
+        if node in shared and graphs.packet(source) in graphs.SOLVES:
             found += [node] * isinstance(graphs.value(node), Tensor)
     return found
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchfilter.compiler import graphs
 from torchfilter.compiler.cpu import barriers, generation
-from torchfilter.compiler.graphs import Body, value
+from torchfilter.compiler.graphs import Body, split, value
 
 Tensors = Sequence[Tensor]
 
@@ -76,10 +76,6 @@ def _as_loop(body: Body, length: int, reverse: bool, fused: bool) -> Callable[..
         return list(end[stacked:-1])
 
     return run
-
-
-def split(tensors: Sequence[Any], first: int, second: int) -> tuple[Any, Any, Any]:
-    return tensors[:first], tensors[first : first + second], tensors[first + second :]
 
 
 def _copy(x: Tensor) -> Tensor:

@@ -9,8 +9,8 @@ from torch import Tensor
 from torchfilter.compiler import graphs
 from torchfilter.compiler.capture import Captured
 from torchfilter.compiler.cpu import loops, shards
-from torchfilter.compiler.cpu.loops import Tensors, split
-from torchfilter.compiler.graphs import Body
+from torchfilter.compiler.cpu.loops import Tensors
+from torchfilter.compiler.graphs import Body, split
 from torchfilter.ops import memory
 
 # A block has this many steps at most and at least, and in between about `_NUMBERS` of data.

@@ -27,6 +27,8 @@ class Runner:
     name: ClassVar[str]
     # The steps in a chunk. Their inputs are laid out together, so memory does not grow with T.
     chunk = 512
+    # For a sweep: whether it launches something for every step, so that one kernel is better.
+    launches_each_step = False
 
     def __call__(self, state: FilterState, data: Data) -> tuple[FilterState, Record]:
         raise NotImplementedError

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchfilter.compiler import trees
 from torchfilter.compiler.compilation import Compilation
+from torchfilter.compiler.cuda.source import Unfit
 from torchfilter.compiler.trees import Carry, Repeated
 from torchfilter.engine.runners.base import Declined
 from torchfilter.engine.runners.stepwise import Stepwise
@@ -43,7 +44,9 @@ class CompiledStep(Stepwise):
             except Exception as error:  # Another release of torch may fail here in any way.
                 # If the fault is in the model or the data, an eager step says it better.
                 step(*context, carry, trees.map_tensors(lambda x: x[0], xs))
-                failures[key] = _reason(error)
+                if isinstance(error, Unfit):  # Which is remembered for these shapes alone.
+                    raise Declined(str(error), surprising=True) from None
+                failures[key] = trees.reason(error)
             else:
                 return run()
         raise Declined(failures[key], surprising=True)
@@ -64,16 +67,10 @@ class GeneratedLoop(CompiledStep):
         super().__init__(call)
         if not rows.on_host(call.data.y):
             raise Declined("it runs on the CPU only")
-        if self.compilation.backend not in ("inductor", "eager"):
+        if self.compilation.backend not in ("inductor", "triton", "eager"):
             raise Declined("compile() was given a backend of its own")
 
     def prepare(
         self, step: Repeated[Carry], context: tuple[object, ...], carry: Carry, xs: object
     ) -> Callable[[], tuple[Carry, Sequence[Tensor]]]:
         return self.compilation.loop(step, context, carry, xs)
-
-
-def _reason(error: Exception) -> str:
-    if "InvalidCxxCompiler" in repr(error):
-        return "no C++ compiler was found; install g++ or clang++, or set CXX"
-    return (str(error).strip() or type(error).__name__).splitlines()[0]

@@ -1,0 +1,188 @@
+"""Each of the kernel's operators against torch's own, with gradients, at awkward sizes."""
+
+import math
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch.nn import functional as F
+
+from tests.helpers import seeded
+from torchfilter.compiler.capture import Captured
+from torchfilter.compiler.cuda import tiles
+from torchfilter.compiler.cuda.loops import Program
+from torchfilter.compiler.cuda.source import Unfit
+
+pytest.importorskip("triton")
+from torchfilter.compiler.cuda import kernels, lowering
+
+
+def compare(fn, count, size, trains=True, change=lambda x: x, capability=None):
+    """`fn` maps x `[1, count, size]` and a constant `[size, size]` to a list of tensors."""
+    draw = {"dtype": torch.float64, "generator": seeded(count * size)}
+    start, xs = torch.randn(2, count, size, **draw), torch.randn(1, 2, count, size, **draw)
+    inputs = [
+        x.requires_grad_(trains) for x in (start, change(xs), torch.randn(size, size, **draw))
+    ]
+
+    def step(carry, x, w):
+        return [carry + x, *(y[None].clone() for y in fn(carry + x, w))]
+
+    row = [x.detach().requires_grad_(trains) for x in (start[:1], inputs[1][0, :1], inputs[2])]
+    captured = Captured(step, row[:1], row[1:2], row[2:], step(*row), [0], {})
+    program = Program(captured, trains, kernels.Kernel, lowering.decompositions())
+    found = program(*inputs)[1:]
+    each = [step(start[k, None], inputs[1][0, k, None], inputs[2])[1:] for k in range(2)]
+    expected = [torch.cat(column)[None] for column in zip(*each, strict=True)]
+    torch.testing.assert_close(list(found), expected, rtol=1e-8, atol=1e-8, equal_nan=True)
+    if trains:
+        losses = [sum(y.sin().sum() for y in ys) for ys in (found, expected)]
+        pair = [torch.autograd.grad(loss, inputs, materialize_grads=True) for loss in losses]
+        torch.testing.assert_close(*pair, rtol=1e-7, atol=1e-7)
+    return program
+
+
+def elementwise(x, w):
+    u, positive = x.sigmoid() * 0.9, x.square() + 0.5
+    trigonometry = x.sin() + x.cos() + u.tan() + u.asin() - u.acos() + torch.atan2(x, w[0])
+    powers = positive**-2 + x**3 + positive ** w[0] + positive.rsqrt() + 2**x + positive.sqrt()
+    special = x.erf() + u.erfinv() + positive.log() + u.log1p() + x.expm1() + positive.log2()
+    kinks = x.abs() + x.clamp(-0.5, 0.3) + torch.maximum(x, w[0]) + x.round() + x % 0.7 - x.sign()
+    return [trigonometry, powers, special, kinks, (1 - x) / positive, torch.where(x > 0.2, x, -1)]
+
+
+def layers(x, w):
+    smooth = F.gelu(x) + F.silu(x) + F.softplus(x) + F.elu(x) + F.logsigmoid(x) + x.tanh()
+    normalised = x.softmax(-1) + x.log_softmax(1) + F.layer_norm(x, x.shape[-1:], w[0], w[-1])
+    return [smooth, F.leaky_relu(x) + x.relu(), normalised, F.linear(x, w, w[0]), x @ w[0]]
+
+
+def reductions(x, w):
+    extremes = x.amax(1) - x.amin((1, 2), keepdim=True) + x.max(1).values + x.logsumexp(1)
+    return [
+        extremes,
+        x.mean(1),
+        x.norm(dim=-1),
+        x.var(1),
+        x.cumsum(1),
+        x.mT @ x,
+        x.expand(3, -1, -1).sum(0),
+    ]
+
+
+def slices(x, w):
+    stacked = torch.stack([x[..., -1] * x[..., 0], x[..., 1]], -1)
+    joined = torch.cat([x[:, 1::2], w[None], x.flip(1, 2)], 1)
+    changed = x.clone()
+    changed[..., 0] = x[..., 1].exp()
+    changed[:, 1:] *= 2
+    parts = x.split([1, x.shape[-1] - 1], -1)[1], x.unbind(1)[1], x.roll(1, -1), F.pad(x, (1, 2))
+    return [stacked, joined, changed, *parts, x.repeat(1, 2, 1)]
+
+
+def shapes(x, w):
+    square = x.mT @ x
+    turned = x.flatten(1).view(1, x.shape[2], -1)
+    return [turned, x.mT.flatten(), square.diagonal(0, 1, 2), square.tril(), x[0, 0].diag_embed()]
+
+
+def lookups(x, w):
+    count, size = x.shape[1:]
+    index = (x.detach().abs() * 97).long()
+    columns, rows = index[0, :, 0] % size, index[..., :1].expand_as(x) % count
+    picked = x[..., [1, 0, -1]], w[columns], F.embedding(columns, w), x.index_select(2, columns)
+    return [x.gather(1, rows), x.gather(2, index[..., :1] % size), *picked]
+
+
+def factors(x, w):
+    matrix = x.mT @ x + torch.eye(len(w))
+    lower = torch.linalg.cholesky_ex(matrix)[0]
+    solves = [
+        torch.linalg.solve_triangular(lower, x.mT, upper=False),
+        torch.linalg.solve_triangular(lower, x, upper=False, left=False),
+    ]
+    # The first pivot of this one is 0.
+    return [lower, *solves, torch.linalg.inv_ex((matrix + w) * (1 - torch.eye(len(w))))[0]]
+
+
+FAMILIES = elementwise, layers, reductions, slices, shapes, lookups, factors
+
+
+@pytest.mark.parametrize("fn", FAMILIES)
+def test_values_and_gradients(fn):
+    compare(fn, 5, 3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fn", FAMILIES)
+@settings(max_examples=6)
+@given(st.integers(2, 70), st.integers(2, 20))
+def test_any_sizes(fn, count, size):
+    compare(fn, count, size)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fn", FAMILIES)
+def test_each_compiles_for_a_chip(fn):
+    program = compare(fn, 20, 5)
+    assert all(0 < k.resources(80).registers <= 255 for k in (program.forward, program.backward))
+
+
+@settings(max_examples=4)
+@given(st.integers(9, 90), st.integers(9, 40))
+def test_products_of_any_sizes(count, size):
+    compare(lambda x, w: [x @ w, x.mT @ x], count, size, trains=False)
+
+
+def test_integers_and_searches():
+    def fn(x, w):
+        k, edges = (x * 50).long(), x.abs().cumsum(-1)
+        bits = (k * 0x2545F4914F6CDD1D >> 7).int() ^ 0x21F0AAAD
+        found = [torch.searchsorted(edges, v, right=r) for v in (x, edges) for r in (False, True)]
+        return [
+            k // 7,
+            k % -3,
+            bits,
+            *found,
+            (k > 0).any(1),
+            (k > -40).all(),
+            x.argmax(1),
+            x.lgamma(),
+        ]
+
+    compare(fn, 5, 6, trains=False)
+
+
+def test_what_is_not_finite_passes_as_in_torch():
+    def spoil(xs):
+        xs[0, 0, 1, 0], xs[0, 1, 2, 1], xs[0, 1, 0, 2] = math.nan, math.inf, -math.inf
+        return xs
+
+    def fn(x, w):
+        indefinite = torch.linalg.cholesky_ex(x[:, 2:].nan_to_num(0, 0, 0) + 1.5 * torch.eye(3))[1]
+        kinks = x.relu(), x.clamp_max(0), torch.minimum(x, w[0]), x.nan_to_num(), x.isfinite()
+        return [x.amax(1), x.amin(2), x[..., 1], x.flip(1), x.sum(1), *kinks, indefinite]
+
+    compare(fn, 5, 3, trains=False, change=spoil)
+
+
+def test_what_is_too_large_is_reduced_slice_by_slice(monkeypatch):
+    def fn(x, w):
+        gaps = (x[:, :, None] - w).square().sum(-1)
+        return [(x[:, :, None] - x[:, None]).square().sum(-1).neg().exp().sum(1), gaps.amin(-1)]
+
+    monkeypatch.setattr(tiles, "LARGEST", 64)
+    assert compare(fn, 11, 3).backward.lowered.largest <= 64
+    with pytest.raises(Unfit, match=r"shape \[11, 11\], which is too large"):
+        compare(lambda x, w: [x @ x.mT], 11, 3)
+
+
+@pytest.mark.parametrize("deterministic", [False, True])
+def test_a_long_scatter_uses_atomics_unless_torch_is_deterministic(deterministic):
+    torch.use_deterministic_algorithms(deterministic)
+    try:
+        program = compare(lambda x, w: [x.gather(1, (x.detach().abs() * 9).long())], 70, 2)
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert bool(program.backward.lowered.scratch) != deterministic

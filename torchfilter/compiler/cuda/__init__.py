@@ -1,0 +1,1 @@
+"""The time loop on a GPU: one Triton kernel, or blocks of steps replayed as CUDA graphs."""

@@ -1,0 +1,120 @@
+"""Matrix products, factorisations and solves, on the last two axes of tiles."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchfilter.compiler.cuda.indexing import take
+from torchfilter.compiler.cuda.rules import rule
+from torchfilter.compiler.cuda.source import type_name
+from torchfilter.compiler.cuda.tiles import Number, Tile, apply, extent, is_large, padded, repeat
+
+# Triton's product needs axes at least so long.
+_SHORTEST = 16
+# The most numbers in the partial products of one.
+_PARTIAL = 4096
+
+
+def _dot(a: Tile, b: Tile, shape: Sequence[int]) -> Tile:
+    """In full precision, and not TF32.
+
+    A thread then holds whole rows of `a` and columns of `b`. So a long inner axis is cut into
+    parts, which different threads take, and whose products are added.
+    """
+    (rows, inner), (_, columns), let = extent(a.shape), extent(b.shape), a.source.let
+    parts = min(inner // _SHORTEST, max(1, _PARTIAL // (rows * columns)))
+    left, right, options = a.name, b.name, f"input_precision='ieee', out_dtype={type_name(a.dtype)}"
+    if parts == 1:
+        return a.holding(f"tl.dot({left}, {right}, {options})", tuple(shape))
+    left = let(f"tl.permute(tl.reshape({left}, {[rows, parts, inner // parts]}), [1, 0, 2])")
+    right = let(f"tl.reshape({right}, {[parts, inner // parts, columns]})")
+    return a.holding(f"tl.reduce(tl.dot({left}, {right}, {options}), 0, combine_sum)", tuple(shape))
+
+
+@rule("mm", "bmm")
+def _product(like: Tensor, a: Tile, b: Tile) -> Tile:
+    *leading, rows, columns = range(like.ndim)
+    sizes = *like.shape[-2:], a.shape[-1]
+    plain = not extent(like.shape[:-2]) and min(map(padded, sizes)) >= _SHORTEST
+    if plain and not any(is_large(x.shape) for x in (a, b, like)):
+        return _dot(a.spread().masked([columns], 0), b.spread().masked([rows], 0), like.shape)
+    terms = a.arranged([*leading, rows, columns, None]) * b.arranged(
+        [*leading, None, rows, columns]
+    )
+    return terms.reduced("sum", [columns]).arranged([*leading, rows, columns + 1])
+
+
+@rule("addmm", "baddbmm")
+def _product_and_sum(
+    like: Tensor, c: Tile, a: Tile, b: Tile, beta: Number = 1, alpha: Number = 1
+) -> Tile:
+    product = _product(like, a, b)
+    product = product if alpha == 1 else product * alpha
+    return product if beta == 0 else product + (c if beta == 1 else c * beta)
+
+
+def _flag(x: Tile) -> Tile:
+    """LAPACK's `info`, from a flag `[..., 1, 1]`."""
+    return x.arranged(range(len(x.shape) - 2))
+
+
+@rule("linalg_cholesky_ex")
+def _cholesky(like: Tensor, a: Tile, upper: bool = False, check_errors: bool = False) -> list[Tile]:
+    """Column by column, in place. A matrix that is not positive definite gives NaN."""
+    row, column = a.positions(-2), a.positions(-1)
+
+    def eliminate(j: Tile, rest: Tile, info: Tile) -> list[Tile]:
+        entries = rest.at(-1, j)
+        pivot = entries.at(-2, j)
+        entries = entries / apply("libdevice.sqrt({})", pivot)
+        rest = (rest - entries * entries.mT).where(
+            j < column, entries.where(column.equals(j), rest)
+        )
+        return [rest, info.where(apply("{} | {}", pivot.number(0) < pivot, info >= 1), j + 1)]
+
+    sound = a.number(0, torch.int32).expanded([*a.shape[:-2], 1, 1])
+    factor, info = repeat(a.shape[-1], [a.mT if upper else a, sound], eliminate)
+    factor = factor.where(row >= column, 0)
+    return [factor.mT if upper else factor, _flag(info)]
+
+
+@rule("linalg_solve_triangular")
+def _substitute(
+    like: Tensor, a: Tile, b: Tile, upper: bool, left: bool = True, unitriangular: bool = False
+) -> Tile:
+    a, b = a.ranked(like.ndim), b.expanded(like.shape)
+    a, b, upper = (a, b, upper) if left else (a.mT, b.mT, not upper)
+    size, row = a.shape[-1], a.positions(-2)
+
+    def eliminate(count: Tile, x: Tile) -> list[Tile]:
+        j = count.number(size - 1) - count if upper else count
+        entries, solved = a.at(-1, j), x.at(-2, j)
+        solved = solved if unitriangular else solved / entries.at(-2, j)
+        rest = (x - entries * solved).where(row < j if upper else j < row, x)
+        return [solved.where(row.equals(j), rest)]
+
+    a.name  # noqa: B018  # It is formed once, outside the loop.
+    (x,) = repeat(size, [b], eliminate)
+    return x if left else x.mT
+
+
+@rule("linalg_inv_ex")
+def _invert(like: Tensor, a: Tile, check_errors: bool = False) -> list[Tile]:
+    """Gauss-Jordan elimination in place. The rows are put in the pivots' order only at the end."""
+    size, row, column = a.shape[-1], a.positions(-2), a.positions(-1)
+
+    def eliminate(j: Tile, x: Tile, turn: Tile, pivots: Tile) -> list[Tile]:
+        entries = x.at(-1, j)
+        heights = apply("tl.abs({})", entries).where(turn.equals(size), -1)
+        best = row.where(heights >= heights.reduced("max", [-2]), size).reduced("min", [-2])
+        chosen, pivot = row.equals(best), take(entries, like.ndim - 2, best)
+        scaled = x.number(1).where(column.equals(j), take(x, like.ndim - 2, best)) / pivot
+        x = scaled.where(chosen, x.number(0).where(column.equals(j), x) - entries * scaled)
+        return [x, j.where(chosen, turn), best.where(row.equals(j), pivots)]
+
+    unused = row.number(size).expanded([*a.shape[:-1], 1])
+    x, turn, pivots = repeat(size, [a, unused, unused], eliminate)
+    inverse = take(take(x, like.ndim - 2, pivots), like.ndim - 1, turn.mT)
+    finite = apply("tl.abs({})", inverse) < torch.inf
+    return [inverse, _flag(finite.reduced("min", [-2, -1]).equals(False).to(torch.int32))]
