@@ -32,6 +32,7 @@ from torchfilter.filters.unweighted.gains import (
 )
 from torchfilter.filters.unweighted.galerkin_bases import PolynomialBasis, RadialBasis
 from torchfilter.filters.unweighted.localisation import Localisation
+from torchfilter.filters.weighted.auxiliary import AuxiliaryParticleFilter
 from torchfilter.filters.weighted.particle import ParticleFilter
 from torchfilter.filters.weighted.proposals import Proposal
 from torchfilter.models.benes import BenesSDE
@@ -67,6 +68,7 @@ from torchfilter.models.tuning import (
 
 __all__ = [
     "AssumedDensityFilter",
+    "AuxiliaryParticleFilter",
     "BenesFilter",
     "BenesSDE",
     "Categorical",

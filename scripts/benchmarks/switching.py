@@ -47,8 +47,8 @@ def measure(f: tfl.Filter, y: torch.Tensor) -> tuple[float, float]:
 @torch.no_grad()
 def main() -> None:
     torch.set_num_threads(1)
-    torch.manual_seed(0)
     for name, model in models().items():
+        torch.manual_seed(0)
         y = model.simulate(STEPS)[1]
         cost, variance = measure(tfl.SwitchingFilter(model, 32, validate=False), y)
         count, rival = 64, (0.0, math.nan)

@@ -24,6 +24,7 @@ FILTERS = {
     tfl.AssumedDensityFilter: (),
     tfl.ExtendedKalmanFilter: (),
     tfl.ParticleFilter: (8000,),
+    tfl.AuxiliaryParticleFilter: (8000,),
     tfl.FeedbackParticleFilter: (4000,),
     tfl.EnsembleKalmanFilter: (4000,),
     tfl.ParticleFlowFilter: (4000,),

@@ -190,6 +190,11 @@ SUBJECTS = [
     Subject(tfl.FeedbackParticleFilter, "diffusion", "marks", {**FEW, "flow_steps": 2}),
     Subject(tfl.SwitchingFilter, "regimes", "sampled", {"num_particles": 3}),
     Subject(tfl.ParticleFilter, "regimes", "sampled", FEW),
+    Subject(tfl.AuxiliaryParticleFilter, "nonlinear", "curved", FEW),
+    Subject(tfl.AuxiliaryParticleFilter, "diffusion", "counts", {**FEW, "proposal": "laplace"}),
+    Subject(tfl.AuxiliaryParticleFilter, "chain", "counts", FEW),
+    Subject(tfl.ParticleFilter, "linear", "counts", {**FEW, "proposal": "laplace"}),
+    Subject(tfl.ParticleFilter, "diffusion", "counts", {**FEW, "proposal": "laplace"}, bent=True),
 ]
 
 

@@ -23,6 +23,7 @@ TOLERANCES = {
     tfl.GridFilter: (0.02, 0.03),
     tfl.AssumedDensityFilter: (0.02, 0.1),
     tfl.ParticleFilter: (0.05, 0.12),
+    tfl.AuxiliaryParticleFilter: (0.05, 0.12),
 }
 ROUGH = 0.12, 0.25  # The others linearise, or take an ensemble for a Gaussian.
 

@@ -6,6 +6,7 @@ import pickle
 import pytest
 import torch
 
+import torchfilter as tfl
 from tests.helpers import close, gradients, seeded
 from torchfilter.engine.runners.base import Runner
 
@@ -34,7 +35,7 @@ def test_whole_chunked_and_stepped_runs_agree(subject, device, monkeypatch):
 
 
 def test_predict_then_correct_is_a_step(subject, device):
-    if "proposal" in subject.options:
+    if "proposal" in subject.options or subject.filter is tfl.AuxiliaryParticleFilter:
         pytest.skip("a lone prediction has no observation to propose from")
     f, (y, call) = subject.build(device), subject.data(2, 3, device)
     whole, generator = f(y, **call, generator=seeded(), keep="predicted"), seeded()

@@ -50,7 +50,7 @@ CORRECTED = {"FeedbackParticleFilter-diffusion-counts": None, "localised": "diag
 ENTRIES = pickle.loads(lzma.decompress(PATH.read_bytes()))
 
 
-LATER = {tfl.SwitchingFilter}  # That release did not have them.
+LATER = {tfl.SwitchingFilter, tfl.AuxiliaryParticleFilter}  # That release did not have them.
 
 
 def test_every_filter_class_is_among_them():

@@ -125,7 +125,7 @@ def _collapse(f: Recursion, runs: Tensor, first: int) -> str:
     step, row = _earliest(runs >= _LASTING)
     cures = ["more particles", "a wider prior or more noise in the model if it misses the data"]
     if getattr(f, "proposal", None) is None:
-        cures.append("a proposal that looks at y (proposal='optimal')")
+        cures.append("a proposal that looks at y (proposal='optimal', or 'laplace' for counts)")
     if getattr(f, "ess_threshold", 1) < 2 / f.belief_shape[0]:
         cures.insert(0, "resampling (ess_threshold=0.5)")
     return (

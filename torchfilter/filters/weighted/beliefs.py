@@ -7,6 +7,25 @@ from torch import Tensor
 from torchfilter.filters.particles import ParticleBelief
 
 
+class Descendants(NamedTuple):
+    """Weighted particles, each with the index of its parent among those of the step before."""
+
+    particles: Tensor
+    log_weights: Tensor
+    parents: Tensor  # [B, N], whole numbers in the dtype of the weights
+
+    @property
+    def weights(self) -> Tensor:
+        return ParticleBelief(self.particles, self.log_weights).weights
+
+    @property
+    def ess(self) -> Tensor:
+        return ParticleBelief(self.particles, self.log_weights).ess
+
+    def is_sound(self) -> Tensor:
+        return ParticleBelief(self.particles, self.log_weights).is_sound()
+
+
 class RegimeCloud(NamedTuple):
     """How results see particles `[B, N, D]` that are each in one of K regimes, `[B, N, K]`."""
 

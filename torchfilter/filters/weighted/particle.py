@@ -11,10 +11,17 @@ from torchfilter.engine.smoothing import Backward
 from torchfilter.filters.cloud import ParticleCloud
 from torchfilter.filters.particles import ParticleBelief
 from torchfilter.filters.weighted.beliefs import RegimeCloud
-from torchfilter.filters.weighted.proposals import Proposal, as_proposal
+from torchfilter.filters.weighted.laplace import LaplaceProposal
+from torchfilter.filters.weighted.proposals import (
+    FunctionProposal,
+    Proposal,
+    is_gaussian,
+    optimal_proposal,
+)
 from torchfilter.filters.weighted.resampling import GRADIENTS, Scheme, marginal_score, resample
 from torchfilter.filters.weighted.smoother import BackwardSampler, FixedLag, Genealogy
 from torchfilter.models.chains import Chain
+from torchfilter.models.point_process import PoissonObservation
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
 from torchfilter.ops import checks, logspace, moments
@@ -31,8 +38,9 @@ class ParticleFilter(ParticleCloud, listed=True):
         resampling: "systematic", "stratified", "multinomial" or "residual".
         ess_threshold: A row is resampled, at the start of the next step, when its effective
             sample size is below this share of `num_particles`: 0 for never, 1 for always.
-        proposal: None to draw from the signal; "optimal" for p(x' | x, y); or a function of
-            `(x, y)` that returns a Gaussian's `(mean, cov)` or a torch distribution.
+        proposal: None to draw from the signal; "optimal" for p(x' | x, y); "laplace" for a Gaussian
+            close to that, for counts; or a function of `(x, y)` that returns a Gaussian's
+            `(mean, cov)` or a torch distribution.
         gradient: How gradients pass resampling: "stop-gradient", "marginal", "soft",
             "optimal-transport" or "detached". docs/training.md compares them.
         softness: For "soft", the share of the uniform law in the one that is drawn from.
@@ -62,7 +70,7 @@ class ParticleFilter(ParticleCloud, listed=True):
         if not 0 <= ess_threshold <= 1:
             raise ValueError(f"ess_threshold is {ess_threshold}; expected a share from 0 to 1")
         self.ess_threshold = float(ess_threshold)
-        self.proposal = as_proposal(proposal, model)
+        self.proposal = _as_proposal(proposal, model)
         if not 0 < softness <= 1:
             raise ValueError(f"softness is {softness}; expected a share above 0 and up to 1")
         checks.require_positive("regularisation", torch.tensor(regularisation))
@@ -114,8 +122,21 @@ class ParticleFilter(ParticleCloud, listed=True):
     ) -> tuple[ParticleBelief, ParticleBelief, Tensor]:
         if self.proposal is None or not moves:
             return super().advance(belief, y, moves, step, period)
-        before = super().predict_interval(self.resample(belief, moves[0]), moves[:-1])
+        return self.propose(self.resample(belief, moves[0]), y, moves, step, period)
+
+    def propose(
+        self,
+        belief: ParticleBelief,
+        y: Tensor,
+        moves: list[Step],
+        step: Step,
+        period: Tensor | None,
+    ) -> tuple[ParticleBelief, ParticleBelief, Tensor]:
+        """What is left of `advance` once the particles are resampled."""
+        before = super().predict_interval(belief, moves[:-1])
         predicted = self.predict_belief(before, moves[-1])
+        if self.proposal is None:
+            return predicted, *self.correct_belief(predicted, y, step, period)
         x, evidence = self.proposal(
             self.model, before.particles, predicted.particles, y, moves[-1], step
         )
@@ -152,6 +173,40 @@ class ParticleFilter(ParticleCloud, listed=True):
 
     def path_sampler(self, count: int) -> Backward:
         return (BackwardSampler if self.model.signal.has_density else Genealogy)(self, count)
+
+
+def _as_proposal(
+    proposal: str | Proposal | Callable[..., object] | None, model: StateSpaceModel
+) -> Proposal | None:
+    signal, observation = model.signal, model.observation
+    if proposal is None or isinstance(proposal, Proposal):
+        return proposal
+    if callable(proposal):
+        if not signal.has_density:
+            raise ValueError(
+                f"proposal is given, but this {type(signal).__name__} has no transition density "
+                "to weigh it by; expected proposal=None"
+            )
+        return FunctionProposal(proposal)
+    checks.require_choice("proposal", proposal, ("bootstrap", "optimal", "laplace"))
+    if proposal == "bootstrap":
+        return None
+    counted = isinstance(observation, PoissonObservation) and is_gaussian(signal)
+    if proposal == "laplace":
+        if not counted:
+            raise ValueError(
+                f"proposal is 'laplace', but the model has a {type(signal).__name__} and a "
+                f"{type(observation).__name__}; expected a Gaussian signal without jumps, and a "
+                "PoissonObservation"
+            )
+        return LaplaceProposal()
+    if (kind := optimal_proposal(model)) is None:
+        raise ValueError(
+            "proposal is 'optimal', but this model has none in closed form; expected a Markov "
+            "chain, or a Gaussian signal without jumps and a Gaussian observation whose h is a "
+            "matrix" + counted * ". For counts, use proposal='laplace'"
+        )
+    return kind()
 
 
 def _weigh(belief: ParticleBelief, evidence: Tensor) -> tuple[ParticleBelief, Tensor]:

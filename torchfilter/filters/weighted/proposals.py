@@ -1,7 +1,7 @@
 """Proposals: ways for a particle filter to move its particles with the next observation in view."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, distributions
@@ -10,7 +10,7 @@ from torchfilter.models.benes import BenesSDE
 from torchfilter.models.chains import Chain
 from torchfilter.models.component import Component, covariance_layout, require_size
 from torchfilter.models.observations import GaussianObservation
-from torchfilter.models.signals import GaussianSignal
+from torchfilter.models.signals import GaussianSignal, Signal
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
 from torchfilter.ops import checks, gaussian, kalman, logspace, moments, random, rows
@@ -18,6 +18,8 @@ from torchfilter.ops import checks, gaussian, kalman, logspace, moments, random,
 
 class Proposal(Component):
     """Base class. With substeps, a proposal makes the last one and the signal the others."""
+
+    foresees: ClassVar[bool] = False  # Whether it defines `foresee`.
 
     def forward(
         self, model: Any, x: Tensor, blind: Tensor, y: Tensor, move: Step, step: Step
@@ -28,6 +30,11 @@ class Proposal(Component):
         """
         raise NotImplementedError
 
+    @staticmethod
+    def foresee(model: StateSpaceModel, x: Tensor, y: Tensor, move: Step, step: Step) -> Tensor:
+        """log p(y | x) `[B, N]` for the states before the move, or an estimate of it."""
+        raise NotImplementedError
+
 
 class OptimalGaussianProposal(Proposal):
     """p(x' | x, y) for a Gaussian transition and a linear Gaussian observation.
@@ -35,6 +42,8 @@ class OptimalGaussianProposal(Proposal):
     A draw from the signal, updated with a perturbed observation, has this law. That needs no
     factor of the posterior covariance, which may be singular.
     """
+
+    foresees = True
 
     def forward(
         self, model: Any, x: Tensor, blind: Tensor, y: Tensor, move: Step, step: Step
@@ -49,20 +58,43 @@ class OptimalGaussianProposal(Proposal):
         _, _, evidence = kalman.update(cov, matrix, noise, innovation, step.observed)
         return blind + shift, evidence
 
+    @staticmethod
+    def foresee(model: StateSpaceModel, x: Tensor, y: Tensor, move: Step, step: Step) -> Tensor:
+        signal, observation = model.signal, model.observation
+        assert isinstance(signal, GaussianSignal)
+        assert isinstance(observation, GaussianObservation)
+        (mean, cov), sensor = signal.moments(x, move), observation.linear_terms(x.shape[-1], step)
+        cov = gaussian.dense(cov, x.shape[-1])
+        innovation = observation.residual(y, sensor.expected(mean), step)
+        return kalman.update(
+            cov, sensor.matrix, sensor.cov, innovation, step.observed
+        ).log_likelihood
+
 
 class OptimalChainProposal(Proposal):
     """p(x' | x, y) for a finite state, by listing the K candidates."""
 
+    foresees = True
+
     def forward(
         self, model: Any, x: Tensor, blind: Tensor, y: Tensor, move: Step, step: Step
     ) -> tuple[Tensor, Tensor]:
-        states = gaussian.identity(x.shape[-1], x).expand(len(x), -1, -1)
-        prior = logspace.log(model.signal.next_probs(x, move))
-        likelihood = model.observation.log_prob(states, y, step)[:, None]
-        log_probs, evidence = logspace.normalise(prior + likelihood)
+        log_probs, evidence = logspace.normalise(_candidates(model, x, y, move, step))
         index = random.categorical(logspace.exp(log_probs), step.noise.uniform(x[..., :1]))
         chosen = log_probs.gather(-1, index[..., None])[..., 0]
         return random.one_hot(index, x), evidence + logspace.score(chosen)
+
+    @staticmethod
+    def foresee(model: StateSpaceModel, x: Tensor, y: Tensor, move: Step, step: Step) -> Tensor:
+        return logspace.logsumexp(_candidates(model, x, y, move, step))
+
+
+def _candidates(model: StateSpaceModel, x: Tensor, y: Tensor, move: Step, step: Step) -> Tensor:
+    """log p(x', y | x) for each of the K states x', `[B, N, K]`."""
+    assert isinstance(model.signal, Chain)
+    states = gaussian.identity(x.shape[-1], x).expand(len(x), -1, -1)
+    prior = logspace.log(model.signal.next_probs(x, move))
+    return prior + model.observation.log_prob(states, y, step)[:, None]
 
 
 class FunctionProposal(Proposal):
@@ -117,31 +149,15 @@ def _draw(law: Any, x: Tensor, step: Step) -> tuple[Tensor, Tensor]:
     return mean.to(x) + offset, gaussian.log_prob(offset, cov)
 
 
-def as_proposal(
-    proposal: str | Proposal | Callable[..., Any] | None, model: StateSpaceModel
-) -> Proposal | None:
-    signal, observation = model.signal, model.observation
-    if proposal is None or isinstance(proposal, Proposal):
-        return proposal
-    if callable(proposal):
-        if not signal.has_density:
-            raise ValueError(
-                f"proposal is given, but this {type(signal).__name__} has no transition density "
-                "to weigh it by; expected proposal=None"
-            )
-        return FunctionProposal(proposal)
-    if checks.require_choice("proposal", proposal, ("bootstrap", "optimal")) == "bootstrap":
-        return None
-    if isinstance(signal, Chain):
-        return OptimalChainProposal()
-    smooth = (
-        isinstance(signal, GaussianSignal)
-        and not signal.has_jumps
-        and not isinstance(signal, BenesSDE)
-    )
-    if smooth and isinstance(observation, GaussianObservation) and observation.linear:
-        return OptimalGaussianProposal()
-    raise ValueError(
-        "proposal is 'optimal', but this model has none in closed form; expected a Markov chain, "
-        "or a Gaussian signal without jumps and a Gaussian observation whose h is a matrix"
-    )
+def is_gaussian(signal: Signal) -> bool:
+    """Whether the next state is exactly Gaussian given the current one."""
+    exact = isinstance(signal, GaussianSignal) and not isinstance(signal, BenesSDE)
+    return exact and not signal.has_jumps
+
+
+def optimal_proposal(model: StateSpaceModel) -> type[Proposal] | None:
+    """The kind that draws from p(x' | x, y), if that has a closed form."""
+    if isinstance(model.signal, Chain):
+        return OptimalChainProposal
+    linear = isinstance(model.observation, GaussianObservation) and model.observation.linear
+    return OptimalGaussianProposal if linear and is_gaussian(model.signal) else None

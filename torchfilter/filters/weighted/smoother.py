@@ -1,7 +1,8 @@
 """Backward passes through stored particles.
 
 The noise of each step is a function of its key, so these take the step again to find what the
-filter did not store: the ancestors, and the particles between substeps.
+filter did not store: the ancestors, and the particles between substeps. A filter whose resampling
+depends on the data stores the ancestors.
 """
 
 import math
@@ -13,6 +14,7 @@ from torch import Tensor
 from torchfilter.engine.smoothing import Backward
 from torchfilter.engine.state import View
 from torchfilter.filters.particles import ParticleBelief
+from torchfilter.filters.weighted.beliefs import Descendants
 from torchfilter.models.noise import Noise
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
@@ -43,7 +45,15 @@ def _choose(belief: ParticleBelief, count: int, noise: Noise) -> Tensor:
     )
 
 
-def _ancestors(f: Resampling, belief: ParticleBelief, step: Step) -> Tensor:
+def _stored_parents(belief: ParticleBelief | Descendants) -> Tensor:
+    """`[B, N]`, or `[B, 0]` if the belief has none."""
+    return (belief.parents if isinstance(belief, Descendants) else belief.log_weights[:, :0]).long()
+
+
+def _ancestors(f: Resampling, belief: ParticleBelief, step: Step, stored: Tensor) -> Tensor:
+    """The parents in `belief` of the next step's particles."""
+    if stored.shape[1]:
+        return stored
     weights = belief.log_weights.detach()
     labels = torch.arange(f.num_particles, dtype=torch.float64, device=weights.device)
     drawn = f.resample(ParticleBelief(labels.expand_as(weights)[..., None], weights), step)
@@ -94,6 +104,7 @@ class Lineages(NamedTuple):
     particles: Tensor  # [B, N, D]
     ancestors: Tensor  # [B, lag + 1, M], the furthest step last
     log_weights: Tensor  # [B, lag + 1, M]
+    parents: Tensor  # Those of `particles`; see `_stored_parents`.
 
 
 class FixedLag(Backward):
@@ -109,18 +120,21 @@ class FixedLag(Backward):
     def start(self, last: ParticleBelief, step: Step) -> Lineages:
         log_weights = last.log_weights[:, None].expand(-1, self.lag + 1, -1)
         own = torch.arange(self.f.num_particles, device=log_weights.device)
-        return Lineages(last.particles, own.expand_as(log_weights), log_weights)
+        return Lineages(
+            last.particles, own.expand_as(log_weights), log_weights, _stored_parents(last)
+        )
 
     def back(
         self, carry: Lineages, belief: ParticleBelief, moves: list[Step], noise: Noise
     ) -> Lineages:
         now = self.start(belief, moves[0])
-        parents = _ancestors(self.f, belief, moves[0])[:, None].expand(-1, self.lag, -1)
-        later = parents.gather(2, carry.ancestors[:, :-1])
+        parents = _ancestors(self.f, belief, moves[0], carry.parents)
+        later = parents[:, None].expand(-1, self.lag, -1).gather(2, carry.ancestors[:, :-1])
         return Lineages(
             belief.particles,
             torch.cat([now.ancestors[:, :1], later], dim=1),
             torch.cat([now.log_weights[:, :1], carry.log_weights[:, :-1]], dim=1),
+            now.parents,
         )
 
     def view(self, carry: Lineages) -> View:
@@ -139,12 +153,12 @@ class Genealogy(FixedLag):
 
     def start(self, last: ParticleBelief, step: Step) -> Lineages:
         index = _choose(last, self.count, step.noise)[:, None]
-        return Lineages(
-            last.particles, index, last.log_weights.new_full(index.shape, -math.log(self.count))
-        )
+        equal = last.log_weights.new_full(index.shape, -math.log(self.count))
+        return Lineages(last.particles, index, equal, _stored_parents(last))
 
     def back(
         self, carry: Lineages, belief: ParticleBelief, moves: list[Step], noise: Noise
     ) -> Lineages:
-        ancestors = _ancestors(self.f, belief, moves[0])[:, None].gather(2, carry.ancestors)
-        return Lineages(belief.particles, ancestors, carry.log_weights)
+        parents = _ancestors(self.f, belief, moves[0], carry.parents)
+        ancestors = parents[:, None].gather(2, carry.ancestors)
+        return Lineages(belief.particles, ancestors, carry.log_weights, _stored_parents(belief))
