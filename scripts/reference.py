@@ -42,6 +42,8 @@ MEMBERS = {
     "Intensity": "features log_rate log_intensity sample_marks",
     "KalmanBucyFilter": "riccati steady_state",
     "Localisation": "from_taper ring",
+    "MarkovChain": "stationary",
+    "ParameterDraws": "r_hat numpy",
     "MarkedObservation": "pack unpack",
     "NeuralGain": "weak_loss",
     "Observation": "log_prob sample",

@@ -5,7 +5,17 @@ from pathlib import Path
 
 import pytest
 
-LAYERS = ["ops", "models", "compiler", "engine", "filters", "recordings", "decoding", "cli"]
+LAYERS = [
+    "ops",
+    "models",
+    "compiler",
+    "engine",
+    "filters",
+    "estimation",
+    "recordings",
+    "decoding",
+    "cli",
+]
 NARROWER = {"compiler": ["ops", "compiler"], "recordings": ["recordings"]}
 # Every layer reads its data through this file, which imports nothing of the package.
 DOOR = "torchfilter.ops.arrays"

@@ -7,6 +7,9 @@ from torchfilter.engine.online import OneStep
 from torchfilter.engine.paths import Explanation
 from torchfilter.engine.result import FilterResult
 from torchfilter.engine.state import FilterState
+from torchfilter.estimation.draws import ParameterDraws
+from torchfilter.estimation.em.fit import EMResult, fit_em
+from torchfilter.estimation.metropolis import sample_parameters
 from torchfilter.filters.finite.belief import CategoricalBelief
 from torchfilter.filters.finite.grid import GridFilter
 from torchfilter.filters.finite.hmm import HMMFilter
@@ -81,6 +84,7 @@ __all__ = [
     "DiffusionObservation",
     "DistributionObservation",
     "DistributionSignal",
+    "EMResult",
     "EnsembleKalmanFilter",
     "Explanation",
     "ExponentialTuning",
@@ -114,6 +118,7 @@ __all__ = [
     "NonlinearGaussian",
     "Observation",
     "OneStep",
+    "ParameterDraws",
     "ParticleBelief",
     "ParticleFilter",
     "ParticleFlowFilter",
@@ -138,9 +143,11 @@ __all__ = [
     "apply_generator",
     "belief_log_density",
     "decision_log_odds",
+    "fit_em",
     "importance_sample",
     "likelihood_loss",
     "log_radon_nikodym",
     "reference_log_likelihood",
+    "sample_parameters",
     "state_loss",
 ]

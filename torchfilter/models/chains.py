@@ -26,6 +26,28 @@ class Chain(Signal):
         terms = self.transition_terms(size, step)
         return terms.dense()[None, None] if isinstance(terms, SparseMatrix) else terms
 
+    def stationary(self) -> Tensor:
+        """The law `[K]` that the chain keeps, or `[B, K]` for a matrix in each row.
+
+        It carries gradients, so `Categorical(chain.stationary)` follows a chain that is learned.
+        """
+        if self.time_varying:
+            raise ValueError("the chain varies in time, so it has no stationary law")
+        value = self.call("rates" if self.continuous else "transition", Step(torch.ones(())))
+        value = as_floats("the chain's matrix", value)
+        flow = value.double() * (1 - gaussian.identity(value.shape[-1], value))
+        flow = flow - torch.diag_embed(flow.sum(-1))
+        scale = flow.detach().abs().amax((-2, -1), keepdim=True).clamp_min(1e-300)
+        # p flow = 0 and Σ p = 1 make one regular system, if there is just one such p.
+        system = (1 - flow / scale).mT
+        if rows.has_values(system) and (torch.linalg.matrix_rank(system) < flow.shape[-1]).any():
+            raise ValueError(
+                "the chain has states that never reach each other, so its stationary law is not "
+                "unique; expected the initial probabilities as numbers"
+            )
+        probs = torch.linalg.solve_ex(system, torch.ones_like(system[..., :1]))[0][..., 0]
+        return probs.clamp_min(0).to(value.dtype)
+
     def next_probs(self, x: Tensor, step: Step) -> Tensor:
         """The law of the next state, `[B, N, K]`."""
         if isinstance(terms := self.transition_terms(x.shape[-1], step), SparseMatrix):

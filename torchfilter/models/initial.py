@@ -47,14 +47,14 @@ class Initial(Component):
         """A law given row by row has as many rows as the data."""
         for name in ("mean", "probs"):
             value = self.known(name) if name in self._signatures else None
-            if value is not None and value.ndim == 2 and len(value) not in (1, batch):
+            if value is not None and value.ndim > 1 and len(value) not in (1, batch):
                 raise checks.shape_error(f"the initial {name}", value, f"[D] or [{batch}, D]")
 
     def _size_of(self, name: str) -> int:
         value = self.known(name)
         if value is None:
             raise ValueError(f"{name} takes arguments; expected numbers or a module without any")
-        if value.ndim > 2:
+        if value.ndim > 3 or (value.ndim == 3 and value.shape[1] != 1):
             raise checks.shape_error(name, value, "[D], or [B, D] for a law in each row")
         return value.shape[-1] if value.ndim else 1
 
@@ -155,7 +155,7 @@ class TorchDistribution(Initial):
         self.law = law
         self.learned = nn.ParameterList()
         if isinstance(law, distributions.Distribution):
-            _map_tensors(law, self._register)
+            map_law(law, self._register)
         if len(self._shape()) > 1:
             raise ValueError(f"initial has shape {self._shape()}; expected [] or [D]")
 
@@ -172,7 +172,7 @@ class TorchDistribution(Initial):
         return [*law.batch_shape, *law.event_shape]
 
     def _like(self, like: Tensor) -> distributions.Distribution:
-        return _map_tensors(self._build(), lambda tensor: tensor.to(like))
+        return map_law(self._build(), lambda tensor: tensor.to(like))
 
     @property
     def size(self) -> int:
@@ -201,20 +201,20 @@ def log_prob_anywhere(law: distributions.Distribution, x: Tensor) -> Tensor:
     # Any point of the support will do in place of the others, to keep NaN out of the gradient.
     spare = x if support.is_discrete else distributions.transform_to(support)(torch.zeros_like(x))
     mask = inside.reshape(*inside.shape, *[1] * (x.ndim - inside.ndim))
-    unchecked = _map_tensors(law, lambda tensor: tensor)
+    unchecked = map_law(law, lambda tensor: tensor)
     return torch.where(inside, unchecked.log_prob(torch.where(mask, x, spare.detach())), -torch.inf)
 
 
-def _map_tensors(law: Any, fn: Callable[[Tensor], Tensor]) -> Any:
+def map_law(law: Any, fn: Callable[[Tensor], Tensor]) -> Any:
     """A copy of a distribution with `fn` applied to the floating-point tensors inside it."""
     if isinstance(law, Tensor):
         return fn(law) if law.is_floating_point() else law
     if isinstance(law, list):
-        return [_map_tensors(item, fn) for item in law]
+        return [map_law(item, fn) for item in law]
     if not isinstance(law, (distributions.Distribution, distributions.Transform)):
         return law
     mapped = copy.copy(law)
-    vars(mapped).update({key: _map_tensors(value, fn) for key, value in vars(law).items()})
+    vars(mapped).update({key: map_law(value, fn) for key, value in vars(law).items()})
     vars(mapped)["_validate_args"] = False
     return mapped
 

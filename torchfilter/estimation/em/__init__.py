@@ -1,0 +1,1 @@
+"""Expectation-maximisation for linear-Gaussian and finite-state models."""

@@ -1,0 +1,171 @@
+"""The iterations of EM, with the extrapolation of Varadhan and Roland (SQUAREM)."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfilter.engine.arguments import read_call
+from torchfilter.estimation import ascent
+from torchfilter.estimation.em import finite, linear
+from torchfilter.estimation.em.blocks import Block, Division, refuse_rows
+from torchfilter.estimation.em.steps import Steps
+from torchfilter.filters.finite.hmm import HMMFilter
+from torchfilter.filters.gaussian.kalman import KalmanFilter
+from torchfilter.models.component import Values, adapt
+from torchfilter.models.state_space import StateSpaceModel
+from torchfilter.ops import checks, precision
+
+Expect = Callable[[StateSpaceModel, Steps], tuple[list[Block], float]]
+
+
+class EMResult(NamedTuple):
+    """How `fit_em` went. The fitted values are in the model.
+
+    Attributes:
+        log_likelihood: That of all the data, under the fitted model.
+        history: The same at the start and after each iteration. It never falls.
+        converged: Whether the last two iterations gained less than the tolerance.
+    """
+
+    log_likelihood: float
+    history: list[float]
+    converged: bool
+
+
+@torch.no_grad()
+def fit_em(
+    model: StateSpaceModel,
+    y: Values,
+    *,
+    dt: Values | None = None,
+    inputs: Values | None = None,
+    lengths: Values | None = None,
+    iterations: int = 300,
+    tolerance: float = 1e-6,
+    accelerate: bool = True,
+) -> EMResult:
+    """Fit a linear-Gaussian or finite-state model in place, by expectation-maximisation.
+
+    It learns what an optimiser would: each `nn.Parameter`, `Covariance`, `Positive`,
+    `Probabilities` and module that requires a gradient. Everything else is held fixed. Like any
+    local search, it finds the maximum of the likelihood that lies uphill of the starting values.
+
+    Args:
+        model: One that `KalmanFilter` or `HMMFilter` serves.
+        y: The data, with `dt`, `inputs` and `lengths`, as for a filter's call. The rows of a batch
+            are independent trials that share the parameters.
+        iterations: The most to take. A warning says if they were not enough.
+        tolerance: Stop when two iterations in a row gain less than this many nats in all.
+        accelerate: Whether an iteration is three steps of EM with a leap along the first two,
+            which is undone if it does not pay. Otherwise it is one plain step.
+    """
+    expect = _choose(model)
+    checks.require_count("iterations", iterations)
+    checks.require_nonnegative("tolerance", torch.tensor(tolerance))
+    with precision.full(model.anchor.device):
+        data, _ = read_call(model, y, dt, inputs, lengths, validate=True)
+        model.initial.require_batch(len(data.y))
+        steps = Steps.of(model, data)
+        if not steps.sensing.observed.any():
+            raise ValueError("y has no observed value; expected data to fit the model to")
+        search = _Search(model, steps, expect)
+        history, converged = [search.value], False
+        while len(history) <= iterations and not converged:
+            search.iterate(accelerate)
+            history.append(search.value)
+            # One small gain may only mean that a leap was undone.
+            converged = len(history) > 2 and history[-1] - history[-3] <= tolerance
+    if not converged:
+        warnings.warn(
+            f"fit_em still gained {history[-1] - history[-2]:.2g} nats in the last of its "
+            f"{iterations} iterations. Call it again to go on, or raise `iterations`.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return EMResult(history[-1], history, converged)
+
+
+def _choose(model: StateSpaceModel) -> Expect:
+    if not isinstance(model, StateSpaceModel):
+        raise ValueError(f"model is a {type(model).__name__}; expected a StateSpaceModel")
+    if HMMFilter.obstacle(model) and (reason := KalmanFilter.obstacle(model)):
+        raise ValueError(
+            f"fit_em needs a Markov chain or a model for the Kalman filter, which {reason}. Train "
+            "any other model on likelihood_loss, or use sample_parameters"
+        )
+    if model.angles or model.observed_angles:
+        raise ValueError("the model has angles, and wrapping them is not linear; expected none")
+    if model.substeps > 1 and model.signal.time_varying:
+        raise ValueError(f"substeps is {model.substeps}; expected 1 for terms that vary in time")
+    for name, value in model.named_buffers():
+        if value.grad_fn is not None:
+            raise ValueError(
+                f"{name} was computed from parameters, and would not follow them; expected a "
+                "function that computes it, or a detached tensor"
+            )
+    adapt(model)
+    refuse_rows("the signal", model.signal)
+    refuse_rows("the observation", model.observation)
+    return linear.expect if HMMFilter.obstacle(model) else finite.expect
+
+
+class _Search:
+    """Moves the model's parameters uphill. `blocks` and `value` are those where they stand."""
+
+    def __init__(self, model: StateSpaceModel, steps: Steps, expect: Expect) -> None:
+        self.model, self.steps, self.expect, self.longest = model, steps, expect, 4.0
+        self.look()
+        self.division = Division.of(self.blocks, model.state_size)
+        self.parameters = self.division.parameters
+        if not self.parameters:
+            raise ValueError(
+                "the model has nothing to learn; expected a term that is an nn.Parameter, "
+                "Covariance, Positive or Probabilities, such as cov=Covariance(1.0)"
+            )
+        if any(p.layout != torch.strided or p.dtype in precision.HALVES for p in self.parameters):
+            raise ValueError("a parameter is sparse or half; expected dense float32 or float64")
+
+    def look(self) -> None:
+        self.model.check()
+        self.blocks, self.value = self.expect(self.model, self.steps)
+
+    def improve(self) -> Tensor:
+        self.division.maximise(self.blocks)
+        return ascent.read(self.parameters)
+
+    def iterate(self, accelerate: bool) -> None:
+        start, before = ascent.read(self.parameters), (self.blocks, self.value)
+        try:
+            first = self.improve()
+            self.look()
+            if accelerate:
+                self.leap(start, first)
+        except BaseException:  # Such as Ctrl-C, which should not leave the model in mid-leap.
+            ascent.write(self.parameters, start)
+            raise
+        if self.value < before[1]:  # Rounding can do that at the top.
+            ascent.write(self.parameters, start)
+            self.blocks, self.value = before
+
+    def leap(self, start: Tensor, first: Tensor) -> None:
+        """Follow the parabola through three iterates, and take one more step from there."""
+        floor, second = self.value, self.improve()
+        speed, bend = first - start, second - 2 * first + start
+        length = (speed.norm() / bend.norm()).nan_to_num(1).clamp(1, self.longest).item()
+        ascent.write(self.parameters, start + 2 * length * speed + length**2 * bend)
+        try:
+            self.look()
+            self.improve()
+            self.look()
+        except (ValueError, torch.linalg.LinAlgError):  # The leap left the valid models.
+            self.value = -math.inf
+        if self.value >= floor:
+            self.longest *= 4 if length == self.longest else 1
+        else:
+            self.longest = max(1.0, length / 4)
+            ascent.write(self.parameters, second)
+            self.look()
