@@ -25,13 +25,13 @@ MODULES = (
     "torchfilter.decoding",
     "torchfilter.recordings",
 )
-COMMANDS = arguments.Evaluate, arguments.Fit, arguments.Decode, arguments.Run
+COMMANDS = arguments.Evaluate, arguments.Fit, arguments.Decode, arguments.Adapt, arguments.Run
 MEMBERS = {
     "CategoricalBelief": "probs log_odds",
-    "Decoded": "numpy",
+    "Decoded": "numpy to_csv to_pynapple",
     "AutoDecoder": "shares",
     "BenesSDE": "prior",
-    "Decoder": "fit predict step reset forward compile compiled save load",
+    "Decoder": "fit adapt predict step reset forward gives_rates compile compiled save load",
     "Filter": "forward smooth sample_paths forecast reset step predict correct state initial_state "
     "explain compile compiled obstacle initial_belief predict_belief correct_belief",
     "FilterState": "detach",
@@ -41,6 +41,7 @@ MEMBERS = {
     "ImportanceSample": "weights ess log_normaliser expectation",
     "Intensity": "features log_rate log_intensity sample_marks",
     "KalmanBucyFilter": "riccati steady_state",
+    "LatentDynamics": "start forward",
     "Localisation": "from_taper ring",
     "MarkovChain": "stationary",
     "ParameterDraws": "r_hat numpy",

@@ -66,7 +66,7 @@ def test_fit_on_tables_then_decode_spikes_alone(tmp_path, capsys):
 
 @pytest.mark.parametrize("name", ["units_only.nwb", "clicks.npz"])
 def test_a_real_file_without_behaviour_says_so(data, capsys, tmp_path, name):
-    assert "it has no behaviour" in refused(capsys, "evaluate", str(data / "raw" / name))
+    assert "it has no behaviour" in refused(capsys, "fit", str(data / "raw" / name), "--out", "d")
     assert not any(tmp_path.iterdir())
 
 

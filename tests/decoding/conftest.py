@@ -7,6 +7,7 @@ from torchfilter.decoding import (
     AutoDecoder,
     FiniteStateDecoder,
     KalmanDecoder,
+    LatentDecoder,
     ParticleDecoder,
     Training,
 )
@@ -25,6 +26,8 @@ KINDS = {
 
 @functools.cache
 def _fitted(method):
+    if method == "latent":
+        return LatentDecoder(size=4, num_particles=32).fit(TRAIN, BRIEF)
     if method != "auto":
         return KINDS[method]().fit(TRAIN, BRIEF)
     # A blend of all three, which a fit seldom keeps.
@@ -35,6 +38,7 @@ def _fitted(method):
     auto._make(members=entries, blends=[causal, [["finite", True, 0.5], *causal[1:]]])
     auto.members.update(members)
     auto.rates.copy_(members["finite"].rates)
+    auto.watch = members["finite"].watch
     return auto
 
 
@@ -42,6 +46,6 @@ def fitted(method):
     return copy.deepcopy(_fitted(method))
 
 
-@pytest.fixture(params=[*KINDS, "auto"])
+@pytest.fixture(params=[*KINDS, "latent", "auto"])
 def decoder(request):
     return fitted(request.param)

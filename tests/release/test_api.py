@@ -50,7 +50,21 @@ def test_no_name_or_argument_is_removed_or_changed():
     assert [name for name in then if not accepts_old_calls(now[name], then[name])] == []
 
 
-@pytest.mark.parametrize("command", ["evaluate", "fit", "decode", "run"])
+def takes_old_values(new, old):
+    """A flag keeps its type and default, but may gain choices after those that it had."""
+    choices, _, rest = old.partition("]")
+    more = old.startswith("Literal[") and new.startswith(f"{choices}, ")
+    return new == old or (more and new.partition("]")[2] == rest)
+
+
+def test_a_flag_may_gain_choices_and_nothing_else():
+    old = "Literal['a', 'b'] = 'a'"
+    assert takes_old_values("Literal['a', 'b', 'c'] = 'a'", old)
+    assert not takes_old_values("Literal['a', 'b', 'c'] = 'c'", old)
+    assert not takes_old_values("Literal['a', 'c'] = 'a'", old)
+
+
+@pytest.mark.parametrize("command", ["evaluate", "fit", "decode", "adapt", "run"])
 def test_no_flag_is_removed_or_changed(command, capsys):
     now = REFERENCE["flags"]()
     with pytest.raises(SystemExit):
@@ -59,7 +73,7 @@ def test_no_flag_is_removed_or_changed(command, capsys):
     entries = [entry for entry in RECORDED["commands"] if entry.startswith(f"{command} ")]
     assert entries
     for entry in entries:
-        assert now.get(entry) == RECORDED["commands"][entry], entry
+        assert takes_old_values(now.get(entry, ""), RECORDED["commands"][entry]), entry
         assert "--" not in entry or entry.split()[1] in offered
 
 

@@ -43,7 +43,7 @@ class Spikes(Common):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Learning(Spikes):
+class Tracking(Spikes):
     behaviour: Path | None = None
     """The file with the behaviour, if the recording itself has none."""
     state: tuple[str, ...] = ()
@@ -56,14 +56,23 @@ class Learning(Spikes):
     """A pose estimate with a lower likelihood counts as lost tracking."""
     max_still: float = 20.0
     """Behaviour that stays exactly the same for more seconds than this counts as lost tracking."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Learning(Tracking):
     period: tuple[float, ...] = ()
     """The behaviour is an angle with this period, such as 360. Or one for each axis, 0 for none."""
-    method: Literal["auto", "finite", "kalman", "particle"] = "auto"
-    """The decoder. auto chooses and combines the others on validation data."""
+    method: Literal["auto", "finite", "kalman", "particle", "latent"] = "auto"
+    """The decoder. auto chooses and combines the others on validation data. latent needs no
+    behaviour."""
     iterations: int | None = None
     """Optimiser steps through the filter; 0 keeps the closed-form fit. Each method has its own."""
     particles: Annotated[int | None, tyro.conf.arg(aliases=["--num-particles"])] = None
-    """The number of particles, for --method particle."""
+    """The number of particles, for --method particle or latent."""
+    filter: Literal["feedback", "bootstrap", "extended"] | None = None
+    """The filter of --method latent. By default, the feedback particle filter."""
+    latent_size: int | None = None
+    """The dimension of the state of --method latent. By default half the units, from 4 to 40."""
     resume: bool = False
     """Go on from the checkpoints of an interrupted run, whose folder --out names."""
 
@@ -97,9 +106,25 @@ class Decode(Spikes):
     recording: Annotated[Path, tyro.conf.Positional]
     """A file or folder, as for fit. It needs no behaviour."""
     out: Path
-    """The .npz file for times, and for mean, median, lower and upper (90% intervals)."""
+    """The .npz or .csv file for times, and for mean, median, lower and upper (90% intervals)."""
     smooth: bool = False
     """Let each estimate see later spikes too."""
+    rates: bool = False
+    """Add each unit's rate in spikes a second, and the latent path. It needs a latent decoder."""
+
+
+@dataclass(frozen=True)
+class Adapt(Tracking):
+    """Carry a saved decoder over to a later recording of the same subject."""
+
+    decoder: Annotated[Path, tyro.conf.Positional]
+    """The folder that fit wrote. It stays as it is."""
+    recording: Annotated[Path, tyro.conf.Positional]
+    """A file or folder, as for fit. If it has behaviour, a new fit is tried too."""
+    out: Path
+    """The folder for the new decoder."""
+    iterations: int | None = None
+    """Optimiser steps of that new fit."""
 
 
 @dataclass(frozen=True)

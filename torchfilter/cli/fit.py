@@ -8,14 +8,17 @@ from torchfilter.decoding import storage
 def fit(options: Fit) -> None:
     device = common.choose_device(options)
     decoder, training = learning.prepare(options)
-    recording = learning.read(options.recording, options)
-    if (trained := learning.train(decoder, recording, training, options, device, "")) is None:
+    recording = learning.read(options.recording, options, not decoder.unlabelled)
+    trained = learning.train(decoder, recording, training, options, device, "", recording)
+    if trained is None:
         return
     decoder.save(options.out, overwrite=options.overwrite or options.resume)
     learning.forget_checkpoints(options.out)
     facts, lines = learning.describe(decoder, trained)
     name, units = options.recording.stem, recording.counts.shape[1]
-    size = f"{name}: {units} units, {recording.tracked.sum()} bins of {recording.dt:g} s"
+    bins = len(recording) if decoder.unlabelled else recording.tracked.sum()
+    kind = "features" if recording.continuous else "units"
+    size = f"{name}: {units} {kind}, {bins} bins of {recording.dt:g} s"
     report = {"recording": name, **facts, "seed": options.seed, "out": str(options.out)}
     saved = str(options.out / storage.DESCRIPTION)
     common.announce(options, report, {"recording": size, **lines, "saved": saved})

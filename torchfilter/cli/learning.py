@@ -1,21 +1,24 @@
 """What `fit` and `evaluate` share: reading the recording, and training with progress and logs."""
 
+import sys
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
 from torchfilter.cli import common
-from torchfilter.cli.arguments import Evaluate, Fit, Learning, Spikes
+from torchfilter.cli.arguments import Evaluate, Fit, Learning, Spikes, Tracking
 from torchfilter.decoding import AutoDecoder, Decoder, Training
 from torchfilter.decoding.decoder import METHODS
-from torchfilter.decoding.fitting import checkpoints, distributed
+from torchfilter.decoding.fitting import checkpoints, distributed, progress
 from torchfilter.decoding.fitting.folds import training_set
 from torchfilter.engine import paths
 from torchfilter.ops import checks
 from torchfilter.recordings import Recording, read_recording
+from torchfilter.recordings.binning import same_width
 
 CHECKPOINTS, LOGS = "checkpoints", "tensorboard"
 # The bins from which compiling a particle decoder saves time on two cores.
@@ -31,7 +34,7 @@ def read_spikes(
     path: Path, options: Spikes, *, behaviour: Path | bool | None, dt: float | None = None
 ) -> Recording:
     """`behaviour` is as for `read_recording`, and `dt` takes the place of --bin-width."""
-    tracking = options if isinstance(options, Learning) else Learning()
+    tracking = options if isinstance(options, Tracking) else Tracking()
     return read_recording(
         path,
         behaviour=behaviour,
@@ -51,8 +54,20 @@ def read_spikes(
     )
 
 
-def read(path: Path, options: Learning) -> Recording:
-    return read_spikes(path, options, behaviour=options.behaviour or True)
+def read(path: Path, options: Learning, needs_behaviour: bool = True) -> Recording:
+    wanted = True if needs_behaviour or options.state or options.period else None
+    return read_spikes(path, options, behaviour=options.behaviour or wanted)
+
+
+def read_for(
+    decoder: Decoder, path: Path, options: Spikes, behaviour: Path | bool | None
+) -> Recording:
+    """In the bins of a fitted decoder."""
+    if options.bin_width is not None and not same_width(options.bin_width, decoder.dt):
+        raise ValueError(
+            f"--bin-width is {options.bin_width:g}; expected {decoder.dt:g}, the decoder's"
+        )
+    return read_spikes(path, options, behaviour=behaviour, dt=decoder.dt)
 
 
 def _bounds_or_names(flag: str, words: tuple[str, ...]) -> list[float] | list[str]:
@@ -79,13 +94,17 @@ def _trials(words: tuple[str, ...] | None) -> list[float] | str | bool | None:
 
 def prepare(options: Evaluate | Fit) -> tuple[Decoder, Training]:
     """The decoder and its settings, once the flags are known to be sound."""
-    more = {}
-    if options.particles is not None:
-        more["num_particles"] = checks.require_count("--particles", options.particles)
-        if options.method != "particle":
-            raise ValueError(
-                f"--particles is given with --method {options.method}; expected particle"
-            )
+    more: dict[str, object] = {}
+    for flag, name, value, methods in (
+        ("--particles", "num_particles", options.particles, ("particle", "latent")),
+        ("--filter", "filter", options.filter, ("latent",)),
+        ("--latent-size", "size", options.latent_size, ("latent",)),
+    ):
+        if value is not None:
+            more[name] = checks.require_count(flag, value) if isinstance(value, int) else value
+            if options.method not in methods:
+                found = f"{flag} is given with --method {options.method}"
+                raise ValueError(f"{found}; expected {' or '.join(methods)}")
     if options.iterations is not None:
         checks.require_count("--iterations", options.iterations, minimum=0)
     if options.resume and not (options.out and (options.out / CHECKPOINTS).is_dir()):
@@ -104,9 +123,11 @@ def train(
     options: Evaluate | Fit,
     device: torch.device,
     name: str,
+    whole: Recording,
 ) -> Trained | None:
-    """Fit. Under torchrun, only the first process gets a result."""
-    training_set(recording, options.period or None)  # Bad data are refused before any file is made.
+    """Fit to a part of the `whole` recording. Under torchrun, only one process gets a result."""
+    # Bad data are refused before any file is made.
+    training_set(recording, options.period or None, decoder.unlabelled)
     with common.process_group(device) as device:
         decoder.to(device)
         distributed.add_up([torch.zeros(1, device=device)])  # All have seen the folder free.
@@ -116,13 +137,10 @@ def train(
         folder = common.results_folder(options.out, name)
         if not options.resume:
             forget_checkpoints(folder)
-        with SummaryWriter(str(folder / LOGS)) as log, paths.recorded() as taken:
-            progress = _Progress(log)
-            try:
-                where = distributed.from_first(folder) / CHECKPOINTS
-                decoder.fit(recording, training, monitor=progress, checkpoints=where)
-            finally:
-                progress.close()
+        print("read", "; ".join(whole.describe().splitlines()), file=sys.stderr)
+        log, where = SummaryWriter(str(folder / LOGS)), distributed.from_first(folder) / CHECKPOINTS
+        with log, Progress(log) as monitor, paths.recorded() as taken:
+            decoder.fit(recording, training, monitor=monitor, checkpoints=where)
     return Trained(folder, common.name_paths(taken))
 
 
@@ -143,32 +161,43 @@ def describe(decoder: Decoder, trained: Trained) -> tuple[dict[str, Any], dict[s
     reports = decoder.reports
     lines = {"decoder": " + ".join(f"{share:.0%} {method}" for method, share in shares.items())}
     for method, (initial, best, iteration) in reports.items():
-        losses = f"{initial:.3f} in closed form, {best:.3f} after {iteration} iterations"
+        losses = f"{initial:.3f} at the start, {best:.3f} after {iteration} iterations"
         lines[method] = f"validation loss {losses}"
     training = {method: report._asdict() for method, report in reports.items()}
     facts = {"members": shares, "training": training, "training_path": trained.path}
     return facts, {**lines, "training path": trained.path}
 
 
-class _Progress:
-    """A bar and TensorBoard curves for each method that is trained."""
+class Progress:
+    """A bar for each method that is trained, with curves in `log`, and for each long stage."""
 
-    def __init__(self, log: SummaryWriter) -> None:
+    def __init__(self, log: SummaryWriter | None = None) -> None:
         self.log, self.method = log, ""
-        self.bar = tqdm(desc="fitting in closed form", bar_format="{desc}", leave=False)
+        self.bar, self.stages = tqdm(disable=True), progress.shown(_stage)
+
+    def __enter__(self) -> Self:
+        self.stages.__enter__()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.bar.close()
+        self.stages.__exit__(None, None, None)
 
     def __call__(self, method: str, iteration: int, most: int, figures: dict[str, float]) -> None:
         if method != self.method:
-            self.close()
+            self.bar.close()
             self.method, self.bar = (
                 method,
                 tqdm(total=most, desc=f"training {method}", mininterval=1),
             )
-        for tag, value in figures.items():
-            self.log.add_scalar(f"{method}/{tag}", value, iteration)
+        for tag, value in figures.items() if self.log else ():
+            self.log.add_scalar(f"{method}/{tag}", value, iteration)  # type: ignore[union-attr]
         if "loss/validation" in figures:
             self.bar.set_postfix(validation=f"{figures['loss/validation']:.3f}", refresh=False)
         self.bar.update(iteration - self.bar.n)
+        if iteration == most:
+            self.bar.close()
 
-    def close(self) -> None:
-        self.bar.close()
+
+def _stage(name: str, steps: int) -> Iterable[int]:
+    return tqdm(range(steps), desc=name, delay=0.5, mininterval=1, leave=False)

@@ -15,7 +15,7 @@ import tyro
 
 from torchfilter.cli import arguments
 
-_COMMANDS = arguments.Evaluate, arguments.Fit, arguments.Decode, arguments.Run
+_COMMANDS = arguments.Evaluate, arguments.Fit, arguments.Decode, arguments.Adapt, arguments.Run
 
 
 def main(argv: Sequence[str] | None = None) -> int:

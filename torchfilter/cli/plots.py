@@ -11,7 +11,7 @@ from torchfilter.decoding.space import Period, read_period
 from torchfilter.recordings import Recording
 
 _MOST_AXES, _MOST_UNITS, _MOST_COLUMNS = 6, 12, 3000
-_CLOSE_UP_SECONDS = 40
+_CLOSE_UP_SECONDS, _RATE_BINS, _PATHS, _TRACES = 40, 300, 4, 5
 _TRUTH, _BLUE = "#d95f02", "#1f5fa8"
 
 
@@ -20,8 +20,27 @@ def _moving(state: np.ndarray) -> np.ndarray:
     return axes[:_MOST_AXES] if len(axes) else np.arange(1)
 
 
-def _label(axis: int, size: int) -> str:
-    return "behaviour" if size == 1 else f"behaviour, axis {axis}"
+def _plain(text: str) -> str:
+    """A name from a file, which must not be read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def _label(axis: int, recording: Recording) -> str:
+    name = "behaviour" if recording.state.shape[1] == 1 else f"behaviour, axis {axis}"
+    name = recording.state_names[axis] if recording.state_names else name
+    unit = recording.state_units and recording.state_units[axis]
+    return _plain(f"{name} ({unit})" if unit else name)
+
+
+def _unit(column: int, recording: Recording) -> str:
+    kind = "feature" if recording.continuous else "unit"
+    return _plain(f"{kind} {recording.units[column] if recording.units else column}")
+
+
+def _clock(recording: Recording) -> str:
+    if len(recording.trial_starts) > 1:
+        return "time, with the trials end to end (s)"
+    return "time (s)" if len(recording.starts) == 1 else "time without the gaps (s)"
 
 
 def _path(values: np.ndarray, low: float, turn: float) -> np.ndarray:
@@ -59,10 +78,10 @@ def posterior_over_time(decoded: Any, test: Recording, period: Period, title: st
                 shown, truth[:stop], _TRUTH, lw=0.7 if panel is row[0] else 1.2, label="true path"
             )
         row[1].plot(shown, mean[:stop], "k", lw=0.7, label="posterior mean")
-        row[0].set_ylabel(_label(axis, len(turns)))
+        row[0].set_ylabel(_label(axis, test))
     for panel in panels[-1]:
-        panel.set_xlabel("time (s)" if len(test.starts) == 1 else "time without the gaps (s)")
-    panels[0, 0].set_title(title)
+        panel.set_xlabel(_clock(test))
+    panels[0, 0].set_title(_plain(title))
     panels[0, 1].set_title("the start, close up")
     figure.legend(*panels[0, 1].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     figure.colorbar(image, ax=panels, label="posterior probability", pad=0.01, extend="max")
@@ -77,27 +96,28 @@ def tuning_curves(train: Recording, test: Recording, period: Period) -> Figure:
     rates, information = tuning.rate_maps(train, axes, edges, turns)
     later, _ = tuning.rate_maps(test, axes, edges, turns)
     best = np.argsort(-information)[:_MOST_UNITS]
+    floor, measure = (None, "mean value") if train.continuous else (0, "spikes a second")
     rows = -(-len(best) // 4)
     figure = Figure(figsize=(13, 0.9 + 2.5 * rows), dpi=110, layout="constrained")
     panels = figure.subplots(rows, 4, squeeze=False).ravel()
     for unit, panel in zip(best, panels, strict=False):
-        panel.set_title(f"unit {train.units[unit] if train.units else unit}", fontsize=10)
+        panel.set_title(_unit(unit, train), fontsize=10)
         if len(axes) == 1:
             centres = (edges[0][1:] + edges[0][:-1]) / 2
             panel.plot(centres, rates[..., unit], _BLUE, label="training part")
             panel.plot(centres, later[..., unit], _TRUTH, ls="--", label="test part")
-            panel.set_ylim(0)
+            panel.set_ylim(floor)
         else:
-            figure.colorbar(panel.pcolormesh(*edges, rates[..., unit].T, vmin=0), ax=panel)
+            figure.colorbar(panel.pcolormesh(*edges, rates[..., unit].T, vmin=floor), ax=panel)
     for panel in panels[len(best) :]:
         panel.remove()
-    size = train.state.shape[1]
-    figure.supxlabel(_label(axes[0], size))
-    figure.supylabel("spikes a second" if len(axes) == 1 else _label(axes[1], size))
+    figure.supxlabel(_label(axes[0], train))
+    figure.supylabel(measure if len(axes) == 1 else _label(axes[1], train))
     if len(axes) == 1:
         panels[0].legend(frameon=False)
     figure.suptitle(
-        "Tuning of the most informative units" + ", in spikes a second" * (len(axes) > 1)
+        f"Tuning of the most informative {'features' if train.continuous else 'units'}"
+        + f", {measure}" * (len(axes) > 1)
     )
     return figure
 
@@ -111,8 +131,40 @@ def calibration(decodes: dict[str, Decoded], test: Recording, period: Period) ->
         covered = scores.calibration(test.state, decoded, levels, period)
         panel.plot([0, 1], [0, 1], "0.6", ls=":", label="exact")
         for axis in axes:
-            panel.plot(levels, covered[:, axis], label=_label(axis, test.state.shape[1]))
+            panel.plot(levels, covered[:, axis], label=_label(axis, test))
         panel.set(title=name, xlabel="level of the central interval", xlim=(0, 1), ylim=(0, 1))
     panels[0].set_ylabel("share of true values inside it")
     panels[0].legend(frameon=False)
+    return figure
+
+
+def latent_paths(decoded: Decoded, test: Recording, hidden: slice, title: str) -> Figure:
+    """The start of the latent path, and the rates over the spikes of some hidden units."""
+    latent, rates = np.asarray(decoded.latent), np.asarray(decoded.rates)
+    bins, scale = slice(_RATE_BINS), 1.0 if test.continuous else 1 / test.dt
+    times = test.times[0] + test.dt * np.arange(len(test))[bins]
+    units = np.arange(rates.shape[1])[hidden]
+    variation = rates[bins, units].var(0) / (np.nanvar(test.counts[:, units], 0) + 1e-30) ** 0.5
+    units = units[np.argsort(-np.nan_to_num(variation))[:_TRACES]]
+    figure = Figure(figsize=(13, 3.4 + 1.3 * len(units)), dpi=110, layout="constrained")
+    top, *panels = figure.subplots(
+        1 + len(units), sharex=True, height_ratios=[2] + [1] * len(units)
+    )
+    centred = latent - latent.mean(0)
+    components = np.linalg.eigh(centred.T @ centred)[1][:, ::-1][:, :_PATHS]
+    for k, path in enumerate((centred[bins] @ components).T):
+        top.plot(times, path, lw=1, label=f"component {k + 1}")
+    top.set(title=_plain(title), ylabel="latent state")
+    top.legend(ncols=_PATHS, loc="upper right", fontsize=9)
+    for unit, panel in zip(units, panels, strict=True):
+        data = test.counts[bins, unit] * scale
+        panel.fill_between(
+            times, data, step="mid", color="0.78", lw=0, label="recorded, and hidden"
+        )
+        panel.plot(times, rates[bins, unit], _BLUE, lw=1.2, label="inferred from the others")
+        panel.set_ylabel(
+            _unit(unit, test) + "\nspikes a second" * (not test.continuous), fontsize=9
+        )
+    panels[-1].set_xlabel(_clock(test))
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     return figure

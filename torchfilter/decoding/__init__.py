@@ -1,5 +1,6 @@
 """Decoders built from filters, their training and their scores."""
 
+from torchfilter.decoding.adaptation import Adaptation
 from torchfilter.decoding.decoded import Decoded
 from torchfilter.decoding.decoder import Decoder
 from torchfilter.decoding.fitting.training import Training, TrainingReport
@@ -7,19 +8,26 @@ from torchfilter.decoding.methods.auto.decoder import AutoDecoder
 from torchfilter.decoding.methods.baselines import memoryless_bayes, ridge_baseline
 from torchfilter.decoding.methods.finite.decoder import FiniteStateDecoder
 from torchfilter.decoding.methods.kalman.decoder import KalmanDecoder
+from torchfilter.decoding.methods.latent.decoder import LatentDecoder
+from torchfilter.decoding.methods.latent.layer import LatentDynamics, Latents
 from torchfilter.decoding.methods.particle.decoder import ParticleDecoder
-from torchfilter.decoding.scores import Scores, score
+from torchfilter.decoding.scores import Scores, bits_per_spike, score
 
 __all__ = [
+    "Adaptation",
     "AutoDecoder",
     "Decoded",
     "Decoder",
     "FiniteStateDecoder",
     "KalmanDecoder",
+    "LatentDecoder",
+    "LatentDynamics",
+    "Latents",
     "ParticleDecoder",
     "Scores",
     "Training",
     "TrainingReport",
+    "bits_per_spike",
     "memoryless_bayes",
     "ridge_baseline",
     "score",

@@ -1,29 +1,26 @@
 """What a decoder returns, and how a posterior becomes that."""
 
-from typing import NamedTuple
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchfilter.decoding import intervals
+from torchfilter.decoding import export, intervals
 from torchfilter.decoding.fitting.calibration import adjust
 from torchfilter.decoding.posteriors import Posterior
 from torchfilter.decoding.space import CELLS, Space
-from torchfilter.ops import display
+from torchfilter.ops import arrays, checks, display
+from torchfilter.recordings import Recording
+
+if TYPE_CHECKING:
+    import pynapple
+
+FIELDS = "mean", "median", "lower", "upper"
 
 
-class Decoded(NamedTuple):
-    """The posterior of each bin, in the units of the behaviour: `[T, D]`, or `[D]` for one step.
-
-    Attributes:
-        times: The middle of each bin, `[T]`.
-        mean: The estimate. An angle has its circular mean, in the range that it had in training.
-        median: The median of each axis.
-        lower, upper: The 90% interval. An angle's lies around its mean, and may leave that range.
-        density: If asked for, each axis's probabilities `[T, D, cells]`, between `edges`.
-    """
-
+class _Fields(NamedTuple):
     times: Tensor
     mean: Tensor
     median: Tensor
@@ -32,18 +29,97 @@ class Decoded(NamedTuple):
     density: Tensor | None = None
     edges: Tensor | None = None
 
+
+class Decoded(_Fields):
+    """The posterior of each bin, in the units of the behaviour: `[T, D]`, or `[D]` for one step.
+
+    It is a named tuple of the fields up to `edges`. The others are attributes.
+
+    Attributes:
+        times: The middle of each bin, `[T]`.
+        mean: The estimate. An angle has its circular mean, in the range that it had in training.
+        median: The median of each axis.
+        lower, upper: The 90% interval. An angle's lies around its mean, and may leave that range.
+        density: If asked for, each axis's probabilities `[T, D, cells]`, between `edges`.
+        rates: If asked for, each unit's spikes a second, or each feature's value, `[T, units]`.
+        latent: With `rates`, the latent path `[T, size]`.
+        trials: The id of each bin's trial, if the recording has trials.
+        state_names, state_units, units: The names from training, where it had them.
+        faults: The units that went "dead" or "wild" for five seconds or more.
+    """
+
+    rates: Tensor | None = None
+    latent: Tensor | None = None
+    trials: np.ndarray | None = None
+    state_names: tuple[str, ...] | None = None
+    state_units: tuple[str, ...] | None = None
+    units: tuple[str, ...] | None = None
+    faults: dict[str, str] | None = None
+    dt: float | None = None
+    continuous = False
+
     def __repr__(self) -> str:
-        return display.describe("Decoded", self._asdict())
+        more = {name: getattr(self, name) for name in ("rates", "latent", "trials")}
+        return display.describe("Decoded", self._asdict() | more)
+
+    def _with(self, **attributes: object) -> Self:
+        vars(self).update(attributes)
+        return self
+
+    def _about(self, recording: Recording) -> Self:
+        names = "trials", "state_names", "state_units", "dt", "continuous"
+        return self._with(**{name: getattr(recording, name) for name in names})
+
+    def _replace(self, **fields: Tensor | None) -> Self:  # type: ignore[override]
+        return super()._replace(**fields)._with(**vars(self))
 
     def numpy(self) -> "Decoded":
         """The same fields as NumPy arrays."""
-        return Decoded(*[None if x is None else x.cpu().numpy() for x in self])  # type: ignore[arg-type]
+        plain = {
+            name: arrays.as_array(name, x) if isinstance(x, Tensor) else x
+            for name, x in (self._asdict() | vars(self)).items()
+        }
+        return Decoded._make(plain.pop(name) for name in self._fields)._with(**plain)
+
+    def to_csv(self, path: str | Path) -> None:
+        """Write a row for each bin: its time and trial, each field, and any rates."""
+        groups = [self._columns(field, marked=True) for field in FIELDS]
+        groups += [self._columns(f) for f in ("rates", "latent") if self.rates is not None]
+        export.write_csv(Path(path), arrays.as_array("times", self.times), self.trials, groups)
+
+    def to_pynapple(self, field: str = "mean") -> "pynapple.TsdFrame":
+        """One field, or "rates" or "latent", with each trial or stretch as an interval.
+
+        Trials whose clocks start afresh are laid end to end, one bin apart.
+        """
+        columns = self._columns(checks.require_choice("field", field, (*FIELDS, "rates", "latent")))
+        times = arrays.as_array("times", self.times)
+        return export.to_frame(times, self.dt or np.diff(times).min(), self.trials, columns)
+
+    def _columns(self, field: str, marked: bool = False) -> export.Columns:
+        if getattr(self, field) is None:
+            raise ValueError(f"the decode has no {field}; expected one from predict(rates=True)")
+        if np.ndim(self.times) != 1:
+            raise ValueError("the decode is of one step; expected one from predict")
+        values = arrays.as_array(field, getattr(self, field))
+        count = values.shape[1]
+        if field == "latent":
+            return export.Columns(values, [f"latent {k}" for k in range(count)], [""] * count)
+        if field == "rates":
+            names = [f"unit {name}" for name in self.units or range(count)]
+            return export.Columns(values, names, ["" if self.continuous else "Hz"] * count)
+        axes = self.state_names or [f"axis {k}" for k in range(count)]
+        names = [f"{name} {field}" if marked and field != "mean" else name for name in axes]
+        return export.Columns(values, names, self.state_units or [""] * count)
 
 
 def summarise(
     space: Space, posterior: Posterior, calibration: Tensor | None = None, density: bool = False
 ) -> list[Tensor]:
     """The fields of a `Decoded` from `mean` to `upper`, or to `density`."""
+    if not space.size:
+        none = posterior.mean.double()
+        return [none] * len(FIELDS) + [none[..., None].expand(*none.shape, CELLS)] * density
     mean, marginals = space.unembed(posterior.mean), posterior.marginals(space)
     if calibration is not None:
         marginals = adjust(space, marginals, mean, calibration)

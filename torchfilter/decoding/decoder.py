@@ -1,39 +1,46 @@
-"""What all decoders share: fitting, decoding whole or online, saving and loading."""
+"""The calls of all decoders: fitting, adapting, decoding whole or online, saving and loading."""
 
+import contextlib
 import copy
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchfilter.compiler import trees
-from torchfilter.decoding import decoded, matching, storage
+from torchfilter.decoding import adaptation, decoded, storage
+from torchfilter.decoding.adaptation import Adaptation
 from torchfilter.decoding.decoded import Decoded
 from torchfilter.decoding.fitting import calibration
-from torchfilter.decoding.fitting.folds import Folds, training_set
-from torchfilter.decoding.fitting.training import Monitor, Training, TrainingReport, TrainingRun
-from torchfilter.decoding.passes import Carries, Online, Pass
-from torchfilter.decoding.posteriors import HeldOut, Posterior
-from torchfilter.decoding.space import Period, Space, read_period
+from torchfilter.decoding.fitting.folds import FEWEST_BINS, Folds, training_set
+from torchfilter.decoding.fitting.training import Monitor, Training, TrainingRun
+from torchfilter.decoding.parts import DecoderParts
+from torchfilter.decoding.passes import Carries, Carry, Online, Pass
+from torchfilter.decoding.posteriors import HeldOut, Posterior, latent_of
+from torchfilter.decoding.scores import score
+from torchfilter.decoding.units import matching
+from torchfilter.decoding.units.faults import Tally
 from torchfilter.engine import doubts
 from torchfilter.engine.filter import Filter
 from torchfilter.models.component import Values
-from torchfilter.ops import arrays, checks, rows, trials
+from torchfilter.ops import arrays, rows
 from torchfilter.ops.random import Generators
-from torchfilter.recordings import Recording, binning
+from torchfilter.recordings import Recording
 
 # The smoother takes a block of bins at a time, and looks up to this far beyond it.
 _BLOCK, _LOOK_AHEAD_SECONDS = 16384, 60.0
 _CHUNK = 512
+_WATCH = "watch"  # Its name among the carries.
 Kind = TypeVar("Kind", bound="Decoder")
 METHODS: dict[str, type["Decoder"]] = {}
 
 
-class Decoder(nn.Module):
+class Decoder(DecoderParts):
     """From spikes to behaviour. `fit` or `load` gives it its parameters.
 
     Args:
@@ -44,41 +51,18 @@ class Decoder(nn.Module):
         dt: The width of the bins that it was fitted on.
         units: The ids of the units, if the recording had any.
         reports: How training went, for each method that was trained.
+        adaptation: What `adapt` did, in the decoder that it returns.
     """
 
-    method: ClassVar[str]
-    dt: float
-    space: Space
-    anchor: Tensor
-    columns: Tensor
-    rates: Tensor
-    calibration: Tensor
+    unlabelled: ClassVar[bool] = False  # Whether it learns from bins without behaviour.
+    adaptation: Adaptation | None = None
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if "method" in vars(cls):
             METHODS.setdefault(cls.method, cls)
 
-    def __init__(self, *, period: Period = None, seed: int = 0) -> None:
-        super().__init__()
-        periods = None if period is None else read_period(period, np.size(period)).tolist()
-        self.seed = checks.require_count("seed", seed, minimum=0)
-        self.options: dict[str, Any] = {"period": periods, "seed": self.seed}
-        self.reports: dict[str, TrainingReport] = {}
-        self._sizes: dict[str, Any] | None = None
-        self._held: Online | None = None
-        self.register_buffer("anchor", torch.empty(0), persistent=False)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if type(self._held) is tuple:
-            self._held = Online.from_tuples(self._held, self.method)
-
     # What a subclass writes.
-
-    def _build(self, **sizes: Any) -> None:
-        """Make the parts, with any values."""
-        raise NotImplementedError
 
     def _fit(self, folds: Folds, run: TrainingRun) -> list[HeldOut]:
         """Learn the parts. Returns the posteriors of held-out bins, causal and smoothed."""
@@ -112,42 +96,30 @@ class Decoder(nn.Module):
         An earlier fit is replaced only if this one ends well. `checkpoints` is a folder to save
         progress in, and to resume from.
         """
-        recording, space, active = training_set(recording, self.options["period"])
+        labelled, space, active = training_set(recording, self.options["period"], self.unlabelled)
         folder = None if checkpoints is None else Path(checkpoints)
         run = TrainingRun(training or Training(), monitor, folder)
-        fresh = type(self)(**self.options).to(self.anchor)
-        fresh._adopt(recording.dt, recording.units, recording.counts.shape[1], active, space)
+        fresh, count = type(self)(**self.options).to(self.anchor), recording.counts.shape[1]
+        fresh._adopt(recording.dt, recording.units, count, active, space, recording.continuous)
+        fresh.state_names, fresh.state_units = recording.state_names, recording.state_units
         with torch.no_grad():
-            fresh._learn(recording, run)
-            if (extra := fresh._missing_blur(recording, run)) is not None:
+            fresh._meet_units(recording)
+            fresh._learn(labelled, run, recording)
+            if (extra := fresh._missing_blur(labelled, run)) is not None:
                 fresh.calibration[:, 1].hypot_(extra)
         fresh.zero_grad()
         vars(self).update({name: v for name, v in vars(fresh).items() if "hook" not in name})
+        self.adaptation = None
         return self
 
-    def _learn(self, recording: Recording, run: TrainingRun) -> None:
-        folds = Folds(recording, self.space, self.active)
+    def _learn(self, labelled: Recording, run: TrainingRun, whole: Recording | None = None) -> None:
+        folds = Folds.of(labelled, self.space, self.active, self.features, not self.space.size)
+        folds.whole = labelled if whole is None else whole
         self.rates.copy_(folds.rates)
         self._calibrate(self._fit(folds, run))
 
-    def _adopt(
-        self, dt: float, units: Sequence[str] | None, count: int, active: list[int], space: Space
-    ) -> None:
-        """Take on the bins, the units and the behaviour of a recording."""
-        self.dt, self.units, self.count = float(dt), tuple(units) if units else None, count
-        self.active, self.space = list(active), space.to(self.anchor)
-        columns = torch.tensor(active, device=self.anchor.device)
-        self.register_buffer("columns", columns, persistent=False)
-        self.register_buffer("rates", self.anchor.new_ones(len(active)))
-        # One table for filtering, and one for smoothing.
-        self.register_buffer("calibration", calibration.neutral(space).repeat(2, 1, 1, 1))
-
-    def _make(self, **sizes: Any) -> None:
-        self._build(**sizes)
-        self.to(self.anchor)._sizes = sizes
-
     def _calibrate(self, both: list[HeldOut]) -> None:
-        for row, held_out in zip(self.calibration, both, strict=True):
+        for row, held_out in zip(self.calibration, both, strict=False):
             if len(held_out.truth):
                 row.copy_(calibration.calibrate(self.space, held_out))
 
@@ -156,14 +128,68 @@ class Decoder(nn.Module):
         other = kind(**options).to(self.anchor)
         other._adopt(self.dt, self.units, self.count, self.active, copy.deepcopy(self.space))
         other.rates.copy_(self.rates)
+        other.features, other.watch = self.features, self.watch
         return other
+
+    @torch.no_grad()
+    def adapt(
+        self,
+        recording: Recording,
+        training: Training | None = None,
+        *,
+        monitor: Monitor | None = None,
+    ) -> Self:
+        """A new decoder for a later recording of the same subject. This one stays as it is.
+
+        Units are recognised by how they fire together, which needs no behaviour. Those that have
+        moved to another column are followed, those whose rates have changed are scaled, and the
+        rest count as missing. With behaviour, a new fit is made too, with `training` and `monitor`
+        as for `fit`, and is returned if it decodes the last quarter better.
+        """
+        self._require_fit()
+        later = self._recording(recording)
+        if later.tracked.sum() * adaptation.TRIAL_SHARE < FEWEST_BINS:
+            return self._follow_units(later)
+        fresh = type(self)(**self.options).to(self.anchor)
+        if later.state.shape[1] == self.space.size:
+            past, future = later.split(adaptation.TRIAL_SHARE)
+            with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError):
+                rivals = self._follow_units(past), fresh.fit(past, training, monitor=monitor)
+                period = self.options["period"]
+                old, new = (score(future.state, d.predict(future), period) for d in rivals)
+                fresh = self if old.mean_error <= new.mean_error else fresh
+        elif self.space.size:
+            found = f"the behaviour has {later.state.shape[1]} axes"
+            raise ValueError(f"{found}; expected {self.space.size}, as in training")
+        if fresh is self:
+            return self._follow_units(later)
+        fresh.fit(later, training, monitor=monitor).adaptation = Adaptation({}, [], {}, True)
+        return fresh
+
+    def _follow_units(self, later: Recording) -> Self:
+        index = matching.columns(later, self.units, self.count, self.active, quiet=True)
+        found = adaptation.find_units(self.watch, later, index)
+        held, self._held = self._held, None
+        new, self._held = copy.deepcopy(self), held
+        new.adaptation = adaptation.report(self._names(), later, index, found)
+        columns = np.where(found.columns < 0, index.clip(0), found.columns).tolist()
+        gains = torch.from_numpy(found.gains)
+        if new.features is not None:
+            new.features.recentre(torch.from_numpy(later.counts[:, columns]).to(new.anchor), gains)
+        for part in new.modules():
+            if isinstance(part, Decoder):
+                part._place(later.units, later.counts.shape[1], columns)
+                part.watch.gains.copy_(gains)
+        return new
 
     # Decoding.
 
     def forward(self, counts: Values, *, generator: Generators = None) -> Tensor:
         """The causal mean `[B, T, D]` for counts `[B, T, units]`, with its gradient."""
         spikes = self._read(counts, ("B, T", "T"))
-        posterior, _ = self._run(spikes if spikes.ndim == 3 else spikes[None], {}, Pass(generator))
+        posterior, _ = self._decode(
+            spikes if spikes.ndim == 3 else spikes[None], {}, Pass(generator)
+        )
         mean = self.space.restored(self.space.unembed(posterior.mean)).to(self.anchor.dtype)
         return mean if spikes.ndim == 3 else mean[0]
 
@@ -175,6 +201,7 @@ class Decoder(nn.Module):
         *,
         smooth: bool = False,
         density: bool = False,
+        rates: bool = False,
         progress: Callable[[int], object] | None = None,
     ) -> Decoded:
         """Decode a recording, or counts `[T, units]` in the bins and order of training.
@@ -182,16 +209,17 @@ class Decoder(nn.Module):
         Args:
             smooth: Let each estimate see later spikes too.
             density: Return the marginal posteriors as well.
+            rates: Return each unit's rate and the latent path as well.
             progress: Is told of each number of bins done.
         """
-        self._require_fit()
-        if not isinstance(recording, Recording):
-            recording = Recording(recording, None, self.dt)
-        recording = binning.widen(recording, self.dt)
+        self._require_fit(rates)
+        recording, tallies = self._recording(recording), list[Tally]()
         index = matching.columns(recording, self.units, self.count, self.active)
-        matching.compare_rates(recording, index, arrays.as_array("rates", self.rates))
-        out = decoded.empty(self.space, recording.times, density)
-        for bins, posterior in self._blocks(recording, index, smooth):
+        if self.features is None:
+            matching.compare_rates(recording, index, arrays.as_array("rates", self.rates))
+        out = self._labelled(decoded.empty(self.space, recording.times, density)._about(recording))
+        paths = []
+        for bins, posterior in self._blocks(recording, index, smooth, tallies.append):
             for start in range(0, bins.stop - bins.start, _CHUNK):
                 part = slice(start, min(start + _CHUNK, bins.stop - bins.start))
                 fields = decoded.summarise(
@@ -199,25 +227,46 @@ class Decoder(nn.Module):
                 )
                 for whole, field in zip(out[1:], fields, strict=False):
                     whole[bins][part] = field[0]  # type: ignore[index]
+            paths += [latent_of(posterior)[0]] if rates else []
+            del tallies[:-1]
             if progress is not None:
                 progress(bins.stop - bins.start)
+        out.faults = self.watch.name(self._names(), tallies[-1]) if tallies else {}
+        if paths:
+            out.latent = torch.cat(paths)
+            out.rates = torch.cat([self._unit_rates(path) for path in paths])
         return out
 
+    def _decode(self, values: Tensor, carries: Carries, how: Pass) -> tuple[Posterior, Carries]:
+        """`_run`, with the units that are at fault taken as missing."""
+        own, ahead = values.tensor_split([values.shape[1] - how.look_ahead], dim=1)
+        sound, tally = self.watch(own, self.features, carries.get(_WATCH, Carry()).tally)
+        if how.look_ahead:
+            sound = torch.cat([sound, self.watch(ahead, self.features, tally)[0]], dim=1)
+        posterior, carries = self._run(sound, carries, how)
+        return posterior, carries | {_WATCH: Carry(tally=tally)}
+
     def _blocks(
-        self, recording: Recording, index: np.ndarray, smooth: bool
+        self,
+        recording: Recording,
+        index: np.ndarray,
+        smooth: bool,
+        report: Callable[[Tally], object] = bool,
     ) -> Iterator[tuple[slice, Posterior]]:
         """Each stretch in blocks, so that memory does not grow with its length."""
-        most = self._block_size()
+        most, carries = self._block_size(), {_WATCH: Carry()}
         ahead = min(round(_LOOK_AHEAD_SECONDS / self.dt), most // 4) if smooth else 0
         size = most if smooth else min(most, 16 * _CHUNK)
         for first, end in itertools.pairwise([*recording.starts, len(recording)]):
-            carries, generator = Carries(), torch.Generator().manual_seed(self.seed)
+            # Only the watch remembers the stretch before: a trial may be too short to show a fault.
+            carries, generator = {_WATCH: carries[_WATCH]}, torch.Generator().manual_seed(self.seed)
             for start in range(first, end, size):
                 stop = min(start + size, end)
                 how = Pass(generator, smooth, int(min(ahead, end - stop)))
                 spikes = matching.take(recording.counts[start : stop + how.look_ahead], index)
-                counts = torch.from_numpy(spikes).to(self.anchor.device)[None]
-                posterior, carries = self._run(counts, carries, how)
+                counts = torch.from_numpy(spikes).to(self.anchor)[None]
+                posterior, carries = self._decode(counts, carries, how)
+                report(cast(Tally, carries[_WATCH].tally))
                 yield slice(start, stop), posterior
 
     def reset(self) -> None:
@@ -225,11 +274,12 @@ class Decoder(nn.Module):
         self._held = None
 
     @torch.no_grad()
-    def step(self, counts: Values, *, density: bool = False) -> Decoded:
+    def step(self, counts: Values, *, density: bool = False, rates: bool = False) -> Decoded:
         """Decode the next bin from its counts `[units]`, or `[B, units]` for several streams.
 
         The steps since `reset` give what `predict` gives for their counts.
         """
+        self._require_fit(rates)
         spikes = self._read(counts, ("B", ""))
         batch = spikes.reshape(-1, 1, spikes.shape[-1])
         held = self._held or Online({}, torch.Generator().manual_seed(self.seed), len(batch), 0)
@@ -241,32 +291,19 @@ class Decoder(nn.Module):
         if any(x.device != batch.device for x in trees.tensors([*carries.values()])):
             carries = trees.map_tensors(lambda x: x.to(batch.device), carries)
         with torch.inference_mode(rows.has_values(batch)), torch.no_grad():
-            posterior, carries = self._run(batch, carries, Pass(held.generator))
+            posterior, carries = self._decode(batch, carries, Pass(held.generator))
             found = decoded.summarise(self.space, posterior, self.calibration[0], density)
-        self._held = held._replace(carries=carries, bins=held.bins + 1)
+            found += [self._unit_rates(path := latent_of(posterior)), path] if rates else []
+        self._held = held = held._replace(carries=carries, bins=held.bins + 1)
+        # Faults are looked up only now and then, since that waits for an accelerator.
+        if held.bins % (1 + self.watch.lasting // 5) == 0 and rows.has_values(batch):
+            faults = self.watch.name(self._names(), cast(Tally, carries[_WATCH].tally), held.faults)
+            self._held = held = held._replace(faults=faults)
         fields = [(x[:, 0] if spikes.ndim == 2 else x[0, 0]).clone() for x in found]
-        time = self.anchor.new_full((), (held.bins + 0.5) * self.dt, dtype=torch.float64)
-        return Decoded(time, *fields, *[decoded.edges(self.space)] * density)
-
-    def _read(self, counts: Values, leading: tuple[str, str]) -> Tensor:
-        """The active units' counts. `leading` names the axes that may come before the units."""
-        self._require_fit()
-        if "T" in leading:
-            spikes = trials.read_series("counts", counts).values
-        else:
-            spikes = torch.atleast_1d(arrays.as_tensor("counts", counts, missing=True))
-        spikes = spikes.to(self.anchor)
-        ranks = [len(axes.split()) + 1 for axes in leading]
-        if spikes.ndim not in ranks or spikes.shape[-1] != self.count or not spikes.numel():
-            shapes = " or ".join(f"[{axes}{', ' * bool(axes)}{self.count}]" for axes in leading)
-            raise checks.shape_error("counts", spikes, shapes)
-        if rows.on_host(spikes):
-            checks.forbid("counts", spikes, (spikes < 0) | spikes.isinf(), "a count, or NaN")
-        return spikes if len(self.active) == self.count else spikes.index_select(-1, self.columns)
-
-    def _require_fit(self) -> None:
-        if self._sizes is None:
-            raise ValueError("the decoder is not fitted; call fit(recording) or load(folder) first")
+        more = {"latent": fields.pop(), "rates": fields.pop()} if rates else {}
+        time = self.anchor.new_full((), (held.bins - 0.5) * self.dt, dtype=torch.float64)
+        out = Decoded(time, *fields, *[decoded.edges(self.space)] * density)
+        return self._labelled(out)._with(faults=dict(held.faults), **more)
 
     def compile(self, **options: Any) -> Self:  # type: ignore[override]
         """Compile the filters that take their steps one by one. The others have no need of it."""
@@ -293,7 +330,8 @@ class Decoder(nn.Module):
         """The decoder that was saved in `folder`, on the CPU. No code in its files is run."""
         description, tensors = storage.load(Path(folder))
         try:
-            decoder = _rebuild(description, tensors["calibration"].dtype)
+            decoder = METHODS[description["method"]](**description["options"])
+            decoder.to(tensors["calibration"].dtype)._rebuild(description)
             decoder.load_state_dict(tensors)
         except (KeyError, TypeError, ValueError, IndexError, RuntimeError) as error:
             reason = " ".join(repr(error).split())[:200]
@@ -305,29 +343,3 @@ class Decoder(nn.Module):
                 f"{folder} holds a {type(decoder).__name__}; expected a {cls.__name__}"
             )
         return decoder
-
-    def _describe(self) -> dict[str, Any]:
-        space = self.space
-        return {
-            "method": self.method,
-            "options": self.options,
-            "sizes": self._sizes,
-            "dt": self.dt,
-            "units": {"ids": self.units, "count": self.count, "active": self.active},
-            "space": {"size": space.size, "moving": space.moving, "angles": space.angles},
-            "training": {method: report._asdict() for method, report in self.reports.items()},
-        }
-
-
-def _rebuild(description: dict[str, Any], dtype: torch.dtype) -> Decoder:
-    decoder, units = METHODS[description["method"]](**description["options"]), description["units"]
-    count = checks.require_count("count", units["count"])
-    if not 0 <= min(units["active"]) <= max(units["active"]) < count or not description["dt"] > 0:
-        raise ValueError("units or dt are out of range")
-    if units["ids"] is not None and len(units["ids"]) != count:
-        raise ValueError("the ids are not one for each unit")
-    space = Space(**description["space"])
-    decoder.to(dtype)._adopt(description["dt"], units["ids"], count, units["active"], space)
-    decoder._make(**description["sizes"])
-    decoder.reports = {k: TrainingReport(**v) for k, v in description["training"].items()}
-    return decoder

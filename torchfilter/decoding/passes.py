@@ -1,12 +1,13 @@
 """How a decoder goes over some bins, and what it carries on to the next ones."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchfilter.decoding.units.faults import Tally
 from torchfilter.engine.filter import Filter
 from torchfilter.engine.result import FilterResult, Keep
 from torchfilter.engine.state import FilterState
@@ -56,6 +57,8 @@ class Carry(NamedTuple):
     recent: Tensor | None = None  # The bins that an encoder still looks back on, [B, past, U].
     rate_table: Table | None = None
     state_marginals: Table | None = None
+    last: Tensor | None = None  # The bin before, for the events of continuous features.
+    tally: Tally | None = None
 
 
 Carries = dict[str, Carry]  # By method, since a blend has several.
@@ -68,6 +71,7 @@ class Online(NamedTuple):
     generator: torch.Generator
     streams: int
     bins: int
+    faults: Mapping[str, str] = {}  # Those that have been warned of.
 
     @classmethod
     def from_tuples(cls, held: tuple[Any, ...], method: str) -> "Online":

@@ -103,6 +103,23 @@ class Normal(NamedTuple):
         return space.unembed(self.mean), variance * (2 * self.log_stretch).exp()
 
 
+class WithLatent(NamedTuple):
+    """A posterior of the behaviour, and the `latent` path `[B, T, size]` that it is read from."""
+
+    behaviour: Normal
+    latent: Tensor
+
+    @property
+    def mean(self) -> Tensor:
+        return self.behaviour.mean
+
+    def during(self, bins: slice) -> "WithLatent":
+        return WithLatent(self.behaviour.during(bins), self.latent[:, bins])
+
+    def marginals(self, space: Space) -> Tensor:
+        return self.behaviour.marginals(space)
+
+
 class Blend(NamedTuple):
     """A mixture of posteriors."""
 
@@ -120,6 +137,11 @@ class Blend(NamedTuple):
         return mix([part.marginals(space) for part in self.parts], self.shares)
 
 
+def latent_of(posterior: Posterior) -> Tensor:
+    parts = posterior.parts if isinstance(posterior, Blend) else [posterior]
+    return next(part.latent for part in parts if isinstance(part, WithLatent))
+
+
 def mix(values: list[Tensor], shares: Iterable[float]) -> Tensor:
     return functools.reduce(torch.add, map(torch.mul, values, shares))
 
@@ -131,6 +153,9 @@ class HeldOut(NamedTuple):
     marginals: Tensor
     truth: Tensor
     folds: Tensor
+
+    def among(self, bins: Tensor) -> "HeldOut":
+        return HeldOut(*[x[bins] for x in self])
 
     @classmethod
     def of(cls, space: Space, each_fold: Iterable[tuple[Posterior, Tensor]]) -> "HeldOut":

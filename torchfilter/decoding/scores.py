@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
+from scipy.special import xlogy
 from torch import Tensor
 
 from torchfilter.decoding.decoded import Decoded
@@ -40,6 +41,23 @@ def score(truth: ArrayLike, decoded: Decoded, period: Period = None) -> Scores:
     moves = ((lower != upper) | (x != mean)).any(0)
     coverage = ((lower <= x) & (x <= upper))[:, moves].double().mean().item()
     return Scores(float(np.median(error)), float(error.mean()), float(r2), coverage)
+
+
+def bits_per_spike(counts: ArrayLike | Tensor, rates: ArrayLike | Tensor, dt: float) -> float:
+    """How much better `rates` `[T, units]`, in spikes a second, explain `counts` than their means.
+
+    It is the gain in Poisson log-likelihood, in bits, over the number of spikes. NaN is left out.
+    """
+    y, expected = arrays.numbers("counts", counts), arrays.numbers("rates", rates) * dt
+    if y.ndim != 2 or y.shape != expected.shape:
+        found = f"counts has shape {list(y.shape)} and rates {list(expected.shape)}"
+        raise ValueError(f"{found}; expected [T, units] for both")
+    known = ~np.isnan(y + expected)
+    if not (spikes := np.sum(y, axis=0, where=known)).any():
+        raise ValueError("counts has no spike to score; expected some")
+    usual = spikes / known.sum(0).clip(1)
+    gains = xlogy(y, expected) - expected - xlogy(y, usual) + usual
+    return float(np.sum(gains, where=known) / spikes.sum() / np.log(2))
 
 
 def calibration(

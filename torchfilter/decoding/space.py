@@ -56,7 +56,7 @@ class Space(nn.Module):
         self.register_buffer("scale", torch.ones(size, dtype=torch.float64))
         self.register_buffer("low", torch.full((self.axes,), -math.pi))
         self.register_buffer("high", torch.full((self.axes,), math.pi))
-        angular = torch.tensor([axis in angles for axis in range(self.axes)])
+        angular = torch.tensor([axis in angles for axis in range(self.axes)], dtype=torch.bool)
         self.register_buffer("angular", angular, persistent=False)
         # The same two lists as tensors: indexing by a list would copy it to the device each time.
         for name, axes in (("places", moving), ("turning", angles)):

@@ -15,7 +15,9 @@ from torch import Tensor
 
 from torchfilter.decoding.writing import whole_file
 
-FORMAT = 1
+# Format 2 adds the watch on the units, continuous features, names, and the latent method.
+FORMAT = 2
+_READABLE = range(1, FORMAT + 1)
 DESCRIPTION = "decoder.json"
 _WEIGHTS = re.compile(r"weights-[0-9a-f]{12}\.safetensors")
 
@@ -52,13 +54,15 @@ def load(folder: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
         raise ValueError(f"{folder} has no {DESCRIPTION}; expected a folder that fit has written")
     try:
         contents = json.loads(path.read_bytes())
-        if (version := contents["format"]) == FORMAT:
+        if (version := contents["format"]) in _READABLE:
             digest, decoder = contents["sha256"], contents["decoder"]
             weights = _weights_path(folder, digest)
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged ({error!r}); expected it as it was saved") from None
-    if version != FORMAT:
-        raise ValueError(f"{path} has format {version!r}; expected {FORMAT}: upgrade torchfilter")
+    if version not in _READABLE:
+        raise ValueError(
+            f"{path} has format {version!r}; expected 1 to {FORMAT}: upgrade torchfilter"
+        )
     if not weights.is_file():
         raise ValueError(f"{weights} is missing; copy the whole folder")
     if hashlib.sha256(payload := weights.read_bytes()).hexdigest() != digest:

@@ -21,7 +21,10 @@ def edges(state: np.ndarray, turns: np.ndarray) -> list[np.ndarray]:
 def rate_maps(
     recording: Recording, axes: np.ndarray, grid: list[np.ndarray], turns: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Spikes a second `[bins, ..., units]`, NaN where unvisited; and each unit's bits a second."""
+    """Spikes a second `[bins, ..., units]`, NaN where unvisited; and each unit's bits a second.
+
+    A continuous feature has its mean value, and the share of its variance that this explains.
+    """
     bins, shape = np.flatnonzero(recording.tracked), (_BINS,) * len(axes)
     cells = [
         np.floor((recording.state[bins, axis] - e[0]) / (e[1] - e[0])).astype(int)
@@ -38,10 +41,11 @@ def rate_maps(
     )
     visited = (member.sum(1).reshape(shape) > 0)[..., None] & (visits > 0)
     with np.errstate(divide="ignore", invalid="ignore"):
-        rates, every = (
-            np.where(visited, spikes / visits / recording.dt, np.nan),
-            tuple(range(len(axes))),
-        )
-        mean = spikes.sum(every) / visits.sum(every) / recording.dt
-        bits = np.nansum(visits * kl_div(rates, mean), axis=every) / np.log(2)
-        return rates, np.nan_to_num(bits / visits.sum(every))
+        every, width = tuple(range(len(axes))), 1.0 if recording.continuous else recording.dt
+        rates = np.where(visited, spikes / visits / width, np.nan)
+        mean = spikes.sum(every) / visits.sum(every) / width
+        if recording.continuous:
+            gains = np.square(rates - mean) / np.nanvar(recording.counts, axis=0)
+        else:
+            gains = kl_div(rates, mean) / np.log(2)
+        return rates, np.nan_to_num(np.nansum(visits * gains, axis=every) / visits.sum(every))

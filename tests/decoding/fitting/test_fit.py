@@ -60,7 +60,7 @@ def test_a_silent_unit_that_wakes_lost_tracking_and_a_place_never_visited(method
     [
         (TRAIN[:20], "20 tracked bins"),
         (Recording(TRAIN.counts, None, 0.05), "no behaviour"),
-        (Recording(TRAIN.counts, TRAIN.state, 0.05, continuous=True), "continuous features"),
+        (Recording(0 * TRAIN.counts, TRAIN.state, 0.05, continuous=True), "no feature varies"),
         (Recording(0 * TRAIN.counts, TRAIN.state, 0.05), "no unit fires"),
         (Recording(TRAIN.counts, 0 * TRAIN.state + 0.1, 0.05), "never changes"),
         (TRAIN.counts, "expected a Recording"),

@@ -13,6 +13,6 @@ def test_the_encoder_starts_as_the_regression():
     padded = torch.cat([torch.zeros(encoder.past, 3), x]).expand(FOLDS, 1, -1, -1)
     close(
         encoder(padded)[:, 0],
-        regression.design(x, torch.arange(250), encoder.basis) @ weights,
+        regression.design(x, torch.arange(250), encoder.basis, torch.zeros(250)) @ weights,
         1e-4,
     )

@@ -12,6 +12,8 @@ from torchfilter.decoding.writing import whole_file
 FORMAT = 1
 # The subfolder for the second fit of forward validation. Its name is a part of the format.
 FORWARD_VALIDATION = "rehearsal"
+# The name of the latent model's first stage of training.
+STEADY_STATE = "steady_state"
 _DAMAGE = RuntimeError, OSError, EOFError, pickle.UnpicklingError, KeyError, TypeError, IndexError
 
 
@@ -38,7 +40,7 @@ def load(path: Path, fingerprint: str) -> dict[str, Any]:
 def remove(folder: Path, methods: Iterable[str]) -> None:
     """Delete the methods' checkpoints, and the folder too if nothing else is in it."""
     for place in (folder / FORWARD_VALIDATION, folder):
-        for method in methods:
+        for method in (*methods, STEADY_STATE):
             (place / f"{method}.pt").unlink(missing_ok=True)
         if place.is_dir() and not any(place.iterdir()):
             place.rmdir()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfilter.decoding.fitting import distributed
-from torchfilter.decoding.fitting.folds import FOLDS, Folds
+from torchfilter.decoding.fitting.folds import FOLDS, Folds, TrialFolds
 from torchfilter.decoding.passes import Pass
 from torchfilter.decoding.posteriors import Density, HeldOut
 from torchfilter.engine.state import FilterState
@@ -59,7 +59,11 @@ class Trainable(nn.Module):
         return self.folds.windows(iteration % FOLDS, iteration // FOLDS, streams, window)
 
     def targets(self, bins: Tensor) -> Tensor:
-        return self.folds.targets[bins]
+        return self.folds.blank(self.folds.targets[bins], bins)
+
+    def scored_bins(self, bins: Tensor) -> Tensor:
+        """How many of the bins the loss is a sum over."""
+        return self.targets(bins)[..., 0].isfinite().sum()
 
     def loss(
         self, fold: int, bins: Tensor, state: FilterState | None, how: Pass
@@ -67,7 +71,7 @@ class Trainable(nn.Module):
         """The summed loss of the bins that have targets, and the state to go on from."""
         posterior, state = self.posterior(fold, bins, state, how)
         loss, _ = self.losses(posterior, self.targets(bins))
-        return loss, state
+        return loss, None if isinstance(self.folds, TrialFolds) else state
 
     def losses(self, posterior: Density, truth: Tensor) -> tuple[Tensor, Tensor]:
         """The summed loss and the summed error of the bins whose truth is not NaN."""

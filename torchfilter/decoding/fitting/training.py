@@ -137,7 +137,7 @@ class Trainer:
         self.iteration += 1
         mine = bins[self.rows.start : self.rows.stop]
         total, state = trainable.loss(fold, mine, self.states[fold], Pass(self._generators()))
-        loss = total / trainable.targets(bins)[..., 0].isfinite().sum().clamp_min(1)
+        loss = total / trainable.scored_bins(bins).clamp_min(1)
         found = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
         gradients = [gradient.contiguous() for gradient in found]
         distributed.add_up([loss := loss.detach(), *gradients])

@@ -5,40 +5,46 @@ import itertools
 import torch
 from torch import Tensor
 
-from torchfilter.decoding import matching
 from torchfilter.decoding.decoded import Decoded, summarise
+from torchfilter.decoding.fitting.activity import Activity
 from torchfilter.decoding.fitting.folds import FOLDS, Folds, training_set
 from torchfilter.decoding.methods.shared import prototypes, regression
 from torchfilter.decoding.posteriors import Normal, OnStates
 from torchfilter.decoding.space import Period
+from torchfilter.decoding.units import matching
 from torchfilter.recordings import Recording, binning
 
 _PLACES, _BLOCK = 256, 1024
 _WINDOWS = (0.1, 0.25, 0.5, 1.0)
 
 
-def _prepare(train: Recording, test: Recording, period: Period) -> tuple[Folds, Tensor]:
+def _prepare(train: Recording, test: Recording, period: Period) -> tuple[Folds, Activity]:
     train, space, active = training_set(train, period)
     if not binning.same_width(test.dt, train.dt):
         raise ValueError(f"test has bins of {test.dt:g} s; expected {train.dt:g} s, as train has")
+    matching.require_kind(test, train.continuous)
     index = matching.columns(test, train.units, train.counts.shape[1], active)
-    return Folds(train, space, active), torch.from_numpy(matching.take(test.counts, index))
+    folds = Folds(train, space, active)
+    return folds, Activity(test, matching.take(test.counts, index), space.low, folds.features)
 
 
 def _decoded(test: Recording, blocks: list[list[Tensor]]) -> Decoded:
-    return Decoded(torch.tensor(test.times), *map(torch.cat, zip(*blocks, strict=True)))
+    return Decoded(torch.tensor(test.times), *map(torch.cat, zip(*blocks, strict=True)))._about(
+        test
+    )
 
 
 def ridge_baseline(train: Recording, test: Recording, period: Period = None) -> Decoded:
     """Ridge regression on the last second of counts, with intervals of one width throughout."""
-    folds, counts = _prepare(train, test, period)
+    folds, unseen = _prepare(train, test, period)
     space, basis = folds.space, regression.lag_basis(folds.dt)
-    scale = (folds.counts - folds.rates).square().nanmean(0).sqrt() + 0.1
-    x, later = (((c - folds.rates) / scale).nan_to_num() for c in (folds.counts, counts))
+    mean = torch.zeros_like(folds.rates) if train.continuous else folds.rates
+    scale = (folds.values - mean).square_().nanmean(0).sqrt() + 0.1
+    x, later = ((c - mean).div_(scale).nan_to_num_() for c in (folds.values, unseen.values))
     weights, error = regression.fit(folds, x, space.embed(folds.truth), basis)
     blocks = []
     for bins in torch.arange(len(test)).split(_BLOCK):
-        mean = regression.design(later, bins, basis) @ weights.mean(0)
+        mean = regression.design(later, bins, basis, unseen.first) @ weights.mean(0)
         posterior = Normal(mean, error.diagonal().expand_as(mean), torch.zeros(space.axes))
         blocks.append(summarise(space, posterior))
     return _decoded(test, blocks)
@@ -46,7 +52,7 @@ def ridge_baseline(train: Recording, test: Recording, period: Period = None) -> 
 
 def memoryless_bayes(train: Recording, test: Recording, period: Period = None) -> Decoded:
     """Poisson rate maps and the occupancy as a prior, on the spikes of a short past window."""
-    folds, counts = _prepare(train, test, period)
+    folds, unseen = _prepare(train, test, period)
     space, points = folds.space, folds.space.embed(folds.truth)
     places = prototypes.k_means(points, _PLACES, seed=0)
     sums, reach = prototypes.local_sums(folds, points, places, points), prototypes.spacing(places)
@@ -54,13 +60,14 @@ def memoryless_bayes(train: Recording, test: Recording, period: Period = None) -
     apart = torch.cdist(places, places)
 
     def decode(
-        spikes: Tensor, bins: Tensor, window: int, width: float, fold: int | None
+        source: Activity, bins: Tensor, window: int, width: float, fold: int | None
     ) -> OnStates:
         part = sums.without(fold)
         blur = (apart / (width * reach.median())).square().clamp_max(60).div(-2).exp()
         rates = (blur @ part.spikes + folds.rates) / (blur @ part.exposure + 1)
         past = bins[:, None] - torch.arange(window)
-        recent = spikes[past.clamp_min(0)].masked_fill((past < 0)[..., None], torch.nan)
+        earlier = (past < source.first[bins, None])[..., None]
+        recent = source.counts[past.clamp_min(0)].masked_fill(earlier, torch.nan)
         logits = recent.nansum(1) @ rates.log().T - (~recent.isnan()).sum(1).to(rates) @ rates.T
         logits = logits + (part.visits + 0.1).log()
         probs = (logits - logits.amax(1, keepdim=True)).clamp_min(-40).softmax(1)
@@ -71,11 +78,11 @@ def memoryless_bayes(train: Recording, test: Recording, period: Period = None) -
         for fold in range(FOLDS):
             bins = torch.arange(len(folds))[folds.span(fold)]
             bins = bins[:: 1 + len(bins) // 400]
-            gaps = decode(folds.counts, bins, *choice, fold).mean - points[bins]
+            gaps = decode(folds, bins, *choice, fold).mean - points[bins]
             total += gaps.norm(dim=1).nansum().item()
         return total
 
     windows = {min(folds.steps(seconds), 64) for seconds in _WINDOWS}
     best = min(itertools.product(windows, (0.7, 2.0)), key=error)
     blocks = torch.arange(len(test)).split(_BLOCK)
-    return _decoded(test, [summarise(space, decode(counts, b, *best, None)) for b in blocks])
+    return _decoded(test, [summarise(space, decode(unseen, b, *best, None)) for b in blocks])

@@ -1,6 +1,6 @@
 """The decoders that are made of one filter."""
 
-from typing import Generic, TypeVar
+from typing import ClassVar, Generic, TypeVar
 
 from torch import Tensor
 
@@ -22,6 +22,8 @@ class FilterDecoder(Decoder, Generic[Model]):
     """A causal front end that turns counts into observations, and one filter that takes those."""
 
     filter: Filter
+    # Whether the front end takes continuous features as events, or else standardised.
+    counts_events: ClassVar[bool] = True
 
     def _start(self, folds: Folds) -> Model:
         """The closed-form fit, from which training starts."""
@@ -49,6 +51,14 @@ class FilterDecoder(Decoder, Generic[Model]):
         self._finish(trainable)
         return [trainable.held_out(smooth) for smooth in (False, True)]
 
+    def _activity(self, values: Tensor, carry: Carry) -> tuple[Tensor, Carry]:
+        if self.features is None:
+            return values, carry
+        if not self.counts_events:
+            return self.features(values), carry
+        events, last = self.features.events(self.features(values), carry.last)
+        return events, carry._replace(last=last)
+
     def _run(self, counts: Tensor, carries: Carries, how: Pass) -> tuple[Posterior, Carries]:
         parts, bins = Chunks(counts.shape[1]), counts.shape[1] - how.look_ahead
 
@@ -56,7 +66,7 @@ class FilterDecoder(Decoder, Generic[Model]):
             for chunk in stretch.split(max(_CHUNK, _NUMBERS // counts[:, 0].numel()), dim=1):
                 # In float64 the result does not depend on where the chunks are cut, nor then do
                 # the particles that are resampled by it.
-                y, carry = self._observe(chunk.double(), carry)
+                y, carry = self._observe(*self._activity(chunk.double(), carry))
                 parts.add((y.to(self.anchor.dtype).transpose(0, 1),))
             return carry
 

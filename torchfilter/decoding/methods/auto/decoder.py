@@ -1,5 +1,6 @@
 """The default decoder: whichever of the others, or whichever blend, decodes unseen bins best."""
 
+import math
 from typing import Any, cast
 
 from torch import Tensor, nn
@@ -11,6 +12,7 @@ from torchfilter.decoding.methods.auto.stacking import Member, stack
 from torchfilter.decoding.methods.filter_decoder import FilterDecoder
 from torchfilter.decoding.methods.finite.decoder import FiniteStateDecoder
 from torchfilter.decoding.methods.kalman.decoder import KalmanDecoder
+from torchfilter.decoding.methods.latent.decoder import LatentDecoder
 from torchfilter.decoding.methods.particle.decoder import ParticleDecoder
 from torchfilter.decoding.passes import Carries, Pass
 from torchfilter.decoding.posteriors import Blend, HeldOut, Posterior
@@ -23,6 +25,10 @@ _PROMISE: dict[type[FilterDecoder], float] = {
     KalmanDecoder: 3.0,
     ParticleDecoder: 1.1,
 }
+# The latent model has no useful closed form. It suits the codes that the encoder suits, so it is
+# trained if the encoder's error is within the first factor of the least; or within the second, if
+# most bins are unlabelled and the labelled ones last less than so many seconds.
+_LATENT_PROMISE, _FEW_LABELS = (1.05, 1.3), 300
 
 
 class AutoDecoder(Decoder):
@@ -47,6 +53,13 @@ class AutoDecoder(Decoder):
     def _member(self, method: str) -> Decoder:
         return cast(Decoder, self.members[method])
 
+    @property
+    def gives_rates(self) -> bool:
+        return all(any(method == LatentDecoder.method for method, *_ in b) for b in self.blends)
+
+    def _expected(self, latent: Tensor) -> Tensor:
+        return self._member(LatentDecoder.method)._expected(latent)
+
     def _block_size(self) -> int:
         return min(self._member(method)._block_size() for method in self.members)
 
@@ -60,19 +73,27 @@ class AutoDecoder(Decoder):
                 raise ValueError("the shares of the members do not sum to 1")
 
     def _fit(self, folds: Folds, run: TrainingRun) -> list[HeldOut]:
-        members = {kind.method: self._sibling(kind, self.options) for kind in _PROMISE}
-        starts = {method: member._start(folds) for method, member in members.items()}
+        rivals = {kind.method: self._sibling(kind, self.options) for kind in _PROMISE}
+        starts = {method: member._start(folds) for method, member in rivals.items()}
+        members = dict[str, Decoder](rivals)
         errors = {method: start.untrained.error for method, start in starts.items()}
         least, promise = min(errors.values()), {k.method: x for k, x in _PROMISE.items()}
         found: dict[Member, HeldOut] = {}
+        trained: dict[str, float] = {}
         for method in sorted(errors, key=lambda k: errors[k] / promise[k]):
-            trainable, member = starts.pop(method), members[method]
+            trainable, member = starts.pop(method), rivals[method]
             if found and errors[method] > promise[method] * least:
                 continue
             member._calibrate(both := member._train(trainable, run))
             found[Member(method, False)], found[Member(method, True)] = both
             self.reports.update(member.reports)
-            least = min(least, trainable.validate().error)
+            trained[method] = trainable.validate().error
+            least = min(least, trained[method])
+        del trainable
+        folds.release()
+        few = len(folds) * self.dt < _FEW_LABELS and 2 * len(folds) < len(folds.whole)
+        if trained.get(KalmanDecoder.method, math.inf) <= _LATENT_PROMISE[few] * least:
+            members[LatentDecoder.method], found = self._try_latent(folds, run, found)
         shares, causal = stack(self.space, {k: x for k, x in found.items() if not k.smooths})
         kept = {method: members[method] for method, _ in shares}
         # A member that filters well may not smooth well, so its causal posterior may take part.
@@ -83,6 +104,19 @@ class AutoDecoder(Decoder):
         entries = {k: {"options": m.options, "sizes": m._sizes} for k, m in kept.items()}
         self._sizes = {"members": entries, "blends": self.blends}
         return [causal, smoothed]
+
+    def _try_latent(
+        self, folds: Folds, run: TrainingRun, found: dict[Member, HeldOut]
+    ) -> tuple[LatentDecoder, dict[Member, HeldOut]]:
+        """If it helps, all members are compared on the bins that are fair to compare it on."""
+        latent = self._sibling(LatentDecoder, self.options)
+        both, fair = latent._fit_with_leaks(folds, run)
+        self.reports.update(latent.reports)
+        own = {Member(latent.method, bool(smooths)): x for smooths, x in enumerate(both)}
+        compared = {member: x.among(fair) for member, x in (found | own).items()}
+        latent._calibrate([compared[member] for member in own])
+        shares, _ = stack(self.space, {k: x for k, x in compared.items() if not k.smooths})
+        return latent, compared if own.keys() & shares else found
 
     def _missing_blur(self, recording: Recording, run: TrainingRun) -> Tensor | None:
         leader = self._member(max(self.shares, key=self.shares.__getitem__))

@@ -90,6 +90,7 @@ class TrainableChain(Trainable):
         chain, space = self.without(fold), self.folds.space
         f = chain_filter(chain.start, chain.transition)
         y = self.evidence(self.features[:, bins], chain.log_rates) + chain.bias
+        y = self.folds.blank(y, bins, 0.0)
         out = how.run(f, self.trust * y if how.smooth else y, state)
         marginals = space.bumps(space.unembed(chain.places), chain.spread)
         return OnStates(out.mean, chain.places, marginals), out.state

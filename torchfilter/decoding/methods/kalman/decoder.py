@@ -26,11 +26,11 @@ class KalmanDecoder(FilterDecoder[TrainableEncoder]):
         seed: For the encoder's starting weights and for training.
     """
 
-    method = "kalman"
+    method, counts_events = "kalman", False
 
     def _build(self) -> None:  # type: ignore[override]
         size, units = STAGES * self.space.embedded, len(self.active)
-        self.activity = Activity(units, self.dt)
+        self.activity = Activity(units, self.dt, self.features is not None)
         self.encoder = Encoder(units, size + self.space.axes, self.dt)
         eye = torch.eye(size)
         self.filter = linear_filter(eye, eye.diagonal(), eye.diagonal(), eye.clone())

@@ -10,31 +10,39 @@ from torchfilter.decoding.methods.shared import regression, running_averages
 from torchfilter.ops import random
 
 _DRIFT_SECONDS = 30.0
-_MIXED, _HIDDEN, _PIECE = 64, 128, 96
+_MIXED, _HIDDEN, _PIECE, _COLUMNS = 64, 128, 96, 64
 _INPUT_DROPOUT, _HIDDEN_DROPOUT = 0.375, 0.125
 
 
 class Activity(nn.Module):
-    """Square roots of counts, standardised, less `drift` times their average over half a minute."""
+    """Square roots of counts, standardised, less `drift` times their average over half a minute.
 
+    Continuous features take the place of the square roots.
+    """
+
+    continuous = False
     mean: Tensor
     scale: Tensor
     drift: Tensor
 
-    def __init__(self, units: int, dt: float) -> None:
+    def __init__(self, units: int, dt: float, continuous: bool = False) -> None:
         super().__init__()
-        self.decay = math.exp(-dt / _DRIFT_SECONDS)
+        self.decay, self.continuous = math.exp(-dt / _DRIFT_SECONDS), continuous
         self.register_buffer("mean", torch.zeros(units))
         self.register_buffer("scale", torch.ones(units))
         self.register_buffer("drift", torch.zeros(()))
 
     def adapt(self, counts: Tensor) -> None:
-        roots = counts.sqrt()
-        self.mean.copy_(roots.nanmean(0))
-        self.scale.copy_((roots - self.mean).square_().nanmean(0).sqrt() + 0.1)
+        for start in range(0, counts.shape[1], _COLUMNS):
+            roots = self._roots(counts[:, some := slice(start, start + _COLUMNS)])
+            self.mean[some] = roots.nanmean(0)
+            self.scale[some] = (roots - self.mean[some]).square_().nanmean(0).sqrt() + 0.1
+
+    def _roots(self, counts: Tensor) -> Tensor:
+        return counts if self.continuous else counts.sqrt()
 
     def forward(self, counts: Tensor, memory: Tensor | None) -> tuple[Tensor, Tensor]:
-        x = ((counts.sqrt() - self.mean) / self.scale).nan_to_num()
+        x = ((self._roots(counts) - self.mean) / self.scale).nan_to_num()
         memory = x.new_zeros(1, len(x), x.shape[-1]) if memory is None else memory
         slow, memory = running_averages.running(x, memory, x.new_full((1,), self.decay))
         return torch.where(counts.isnan(), 0.0, x - self.drift * slow[0]), memory

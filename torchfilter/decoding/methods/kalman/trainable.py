@@ -49,22 +49,23 @@ class TrainableEncoder(Trainable):
 
     def __init__(self, folds: Folds, seed: int) -> None:
         super().__init__(folds, seed)
-        self.states = states = _delay_line(folds.space.embed(folds.truth), folds.dt)
+        self.states = states = _delay_line(folds.space.embed(folds.truth), folds.dt, folds.first)
         units = len(folds.rates)
-        self.activity = Activity(units, folds.dt)
+        self.activity = Activity(units, folds.dt, folds.features is not None)
         self.encoder = Encoder(units, states.shape[1] + folds.space.axes, folds.dt)
-        self.to(folds.truth).activity.adapt(folds.counts)
+        self.to(folds.truth).activity.adapt(folds.values)
         # Taking out slow changes helps where rates drift, and harms where the behaviour is slow.
-        inputs, fits = {}, {}
+        fits = {}
         for drift in (0.0, 1.0):
             self.activity.drift.fill_(drift)
-            inputs[drift] = folds.through(self.activity)
-            fits[drift] = regression.fit(folds, inputs[drift], states, self.encoder.basis)
+            x = folds.through(self.activity, folds.values)
+            fits[drift] = regression.fit(folds, x, states, self.encoder.basis)
+            del x
         drift = min(fits, key=lambda drift: fits[drift].error.trace().item())
-        (weights, error), self.x = fits[drift], inputs[drift]
         self.activity.drift.fill_(drift)
+        (weights, error), self.x = fits[drift], folds.through(self.activity, folds.values)
         self.encoder.start(weights, torch.Generator().manual_seed(seed))
-        self.filter = _least_squares_filter(states, error)
+        self.filter = _least_squares_filter(states, error, folds.first)
 
     def groups(self) -> list[dict[str, Any]]:
         linear, matrix = [*self.encoder.linear.parameters()], self.filter.model.signal.matrix
@@ -80,16 +81,16 @@ class TrainableEncoder(Trainable):
     def windows(self, iteration: int, streams: int, window: int) -> Tensor:
         """`[streams, members, window]`, at random from the folds that each member may see."""
         generator = torch.Generator().manual_seed((self.seed + 7919 * iteration) % 2**63)
-        first, last = torch.tensor(self.folds.bounds).unfold(0, 2, 1).T[..., None]
-        count = len(self.folds) - (last - first)
-        starts = (torch.rand(streams, FOLDS, 1, generator=generator) * count).long()
-        bins = (starts + torch.arange(window)) % count
-        return torch.where(bins < first, bins, bins + last - first).to(self.x.device)
+        draws = torch.rand(streams, FOLDS, generator=generator)
+        return torch.stack([self.folds.anywhere(draws[:, k], window, k) for k in range(FOLDS)], 1)
 
     def _encode(self, bins: Tensor, members: slice, keys: Tensor | None = None) -> Tensor:
-        before = bins[..., :1] + torch.arange(-self.encoder.past, 0, device=bins.device)
+        past = self.encoder.past
+        before = bins[..., :1] + torch.arange(-past, 0, device=bins.device)
         x = self.x[torch.cat([before.clamp_min(0), bins], dim=-1)]
-        return self.encoder(x, members, keys).flatten(0, 1)
+        x[..., :past, :] *= (before >= self.folds.first[bins[..., :1]])[..., None]
+        y, size = self.encoder(x, members, keys), self.states.shape[1]
+        return torch.cat([self.folds.blank(y[..., :size], bins), y[..., size:]], -1).flatten(0, 1)
 
     def loss(
         self, fold: int, bins: Tensor, state: FilterState | None, how: Pass
@@ -105,7 +106,7 @@ class TrainableEncoder(Trainable):
 
     def targets(self, bins: Tensor) -> Tensor:
         """A member is validated on the fold that it never sees, so it may learn from all others."""
-        return self.folds.truth[bins]
+        return self.folds.blank(self.folds.truth[bins], bins)
 
     def posterior(
         self, fold: int, bins: Tensor, state: FilterState | None, how: Pass
@@ -113,19 +114,22 @@ class TrainableEncoder(Trainable):
         return infer(self.filter, self._encode(bins[None], slice(fold, fold + 1)), state, how)
 
 
-def _delay_line(now: Tensor, dt: float) -> Tensor:
+def _delay_line(now: Tensor, dt: float, first: Tensor) -> Tensor:
     """`[T, STAGES × E]`: each stage follows the one before it, about `_DELAY` behind."""
     kept = max(0.0, 1 - dt / _DELAY)
     known = torch.where(now[:, 0].isfinite(), torch.arange(len(now), device=now.device), 0)
     stages = [now[known.cummax(0).values].nan_to_num().cpu().numpy()]
+    starts = first.cpu().numpy()
+    fading = kept ** (np.arange(len(now)) - starts)[:, None]
     for _ in range(STAGES - 1):
-        stages.append(lfilter([0, 1 - kept], [1, -kept], stages[-1], axis=0))
+        stage = lfilter([0, 1 - kept], [1, -kept], stages[-1], axis=0)
+        stages.append(stage + (stages[-1] - stage)[starts] * fading)  # Afresh in each trial.
     return torch.from_numpy(np.hstack(stages)).to(now) + 0 * now[:, :1]
 
 
-def _least_squares_filter(states: Tensor, error: Tensor) -> KalmanFilter:
+def _least_squares_filter(states: Tensor, error: Tensor, first: Tensor) -> KalmanFilter:
     """The least-squares step of the state with its noise, the encoder's error, and the prior."""
-    pairs = torch.cat([states[:-1], states[1:]], dim=1).double()
+    pairs = torch.cat([states[:-1], states[1:]], dim=1)[first[1:] == first[:-1]].double()
     before, after = pairs[pairs.isfinite().all(1)].chunk(2, dim=1)
     if not len(before):
         raise ValueError("state has no two tracked bins in a row; expected a tracked path")

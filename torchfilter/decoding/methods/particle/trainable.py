@@ -105,4 +105,5 @@ class TrainableFlow(Trainable):
         return self.rates(self.sums.without(fold), fold)
 
     def _evidence(self, fold: int, bins: Tensor) -> Tensor:
-        return self.evidence(self.features[:, bins], self.log_rates(fold))
+        y = self.evidence(self.features[:, bins], self.log_rates(fold))
+        return self.folds.blank(y, bins, 0.0)

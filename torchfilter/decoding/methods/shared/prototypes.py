@@ -12,6 +12,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from torchfilter.decoding.fitting import progress
 from torchfilter.decoding.fitting.folds import FOLDS, Folds
 
 # In seconds: the smoothing of the velocity.
@@ -84,7 +85,7 @@ def local_sums(folds: Folds, points: Tensor, centres: Tensor, values: Tensor) ->
     reach, joined = spacing(centres), folds.tracked.clone()
     joined[folds.starts] = False
     each_fold = []
-    for fold in range(FOLDS):
+    for fold in progress.steps("rate maps", range(FOLDS)):
         span, parts = folds.span(fold), []
         for start in range(span.start, span.stop, _BLOCK):
             bins = slice(start, min(start + _BLOCK, span.stop))

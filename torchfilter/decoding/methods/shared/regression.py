@@ -5,11 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfilter.decoding.fitting import progress
 from torchfilter.decoding.fitting.folds import FOLDS, Folds
 
 _PAST_SECONDS, _MOST_LAGS, _BASES = 1.0, 64, 7
 _PENALTIES = (0.01, 0.2)
-_MOST_BINS, _BLOCK = 5000, 1024
+_MOST_BINS, _MOST_UNITS, _BLOCK = 5000, 320, 1024
+_SMOOTHING = 0.2  # In seconds, for the principal components.
 
 
 def lag_basis(dt: float) -> Tensor:
@@ -21,11 +23,11 @@ def lag_basis(dt: float) -> Tensor:
     return bumps / bumps.norm(dim=1, keepdim=True).clamp_min(1e-6)
 
 
-def design(x: Tensor, bins: Tensor, basis: Tensor) -> Tensor:
-    """The rows `[n, bases × U + 1]` for `bins` of x `[T, U]`. Before the start, x counts as 0."""
+def design(x: Tensor, bins: Tensor, basis: Tensor, first: Tensor) -> Tensor:
+    """The rows `[n, bases × U + 1]` for `bins` of x `[T, U]`, which is 0 before `first` `[T]`."""
     past = bins[:, None] + torch.arange(1 - basis.shape[1], 1, device=bins.device)
     recent = torch.nn.functional.embedding(past.clamp_min(0), x)
-    rows = ((basis * (past >= 0)[:, None]) @ recent).flatten(1)
+    rows = ((basis * (past >= first[bins, None])[:, None]) @ recent).flatten(1)
     return torch.nn.functional.pad(rows, (0, 1), value=1.0)
 
 
@@ -35,15 +37,23 @@ class Ridge(NamedTuple):
 
 
 def fit(folds: Folds, x: Tensor, targets: Tensor, basis: Tensor) -> Ridge:
-    """The penalty is the one with the least error on the folds that were left out."""
+    """The penalty is the one with the least error on the folds that were left out.
+
+    Time grows with the cube of the units, so very many are first reduced to principal components.
+    """
+    if x.shape[1] > _MOST_UNITS:
+        components = _components(x, folds.steps(_SMOOTHING))
+        reduced, error = fit(folds, x @ components, targets, basis)
+        slopes = components @ reduced[:, :-1].unflatten(1, (len(basis), -1))
+        return Ridge(torch.cat([slopes.flatten(1, 2), reduced[:, -1:]], dim=1), error)
     size, outputs = len(basis) * x.shape[1] + 1, targets.shape[1]
     grams, crosses = x.new_zeros(FOLDS, size, size), x.new_zeros(FOLDS, size, outputs)
     squares, count = x.new_zeros(outputs, outputs, dtype=torch.float64), 0
-    for fold in range(FOLDS):
+    for fold in progress.steps("regression", range(FOLDS)):
         span = folds.span(fold)
         bins = targets[span].isfinite().all(1).nonzero()[:, 0] + span.start
         for block in bins[:: 1 + len(bins) // _MOST_BINS].split(_BLOCK):
-            rows, wanted = design(x, block, basis), targets[block]
+            rows, wanted = design(x, block, basis, folds.first), targets[block]
             grams[fold].addmm_(rows.T, rows)
             crosses[fold].addmm_(rows.T, wanted)
             squares, count = squares + wanted.T @ wanted, count + len(block)
@@ -61,3 +71,10 @@ def fit(folds: Folds, x: Tensor, targets: Tensor, basis: Tensor) -> Ridge:
             weights.append(w)
         results.append(Ridge(torch.stack(weights).to(x), (errors / count).to(x)))
     return min(results, key=lambda result: result.error.trace().item())
+
+
+def _components(x: Tensor, window: int) -> Tensor:
+    """The directions `[U, _MOST_UNITS]` in which sums over a `window` of bins vary most."""
+    window = min(window, len(x))
+    sums = x.unfold(0, window, window).sum(-1)
+    return torch.linalg.eigh((sums.T @ sums).double())[1][:, -_MOST_UNITS:].to(x)

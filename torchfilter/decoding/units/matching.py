@@ -1,5 +1,7 @@
 """Finding a decoder's units among those of another recording."""
 
+from collections.abc import Iterable, Sequence
+
 import numpy as np
 
 from torchfilter.recordings import Recording, arrays
@@ -8,8 +10,27 @@ from torchfilter.recordings import Recording, arrays
 _RATE_FACTOR = 30
 
 
+def names(units: tuple[str, ...] | None, columns: Iterable[int]) -> list[str]:
+    return [units[k] if units else str(k) for k in columns]
+
+
+def require_kind(recording: Recording, continuous: bool) -> None:
+    if recording.continuous and not continuous:
+        raise ValueError("the recording has continuous features; expected spikes, as in training")
+    if continuous and not recording.continuous:
+        raise ValueError(
+            "the recording has spike counts; expected continuous features, as in training: "
+            "name them with --features, or give continuous=True"
+        )
+
+
 def columns(
-    recording: Recording, units: tuple[str, ...] | None, count: int, active: list[int]
+    recording: Recording,
+    units: tuple[str, ...] | None,
+    count: int,
+    active: list[int],
+    *,
+    quiet: bool = False,
 ) -> np.ndarray:
     """The column of each `active` unit in the recording, or -1 where it has none."""
     found = recording.counts.shape[1]
@@ -29,6 +50,8 @@ def columns(
             f"the recording lacks {len(absent)} of the decoder's {len(active)} units "
             f"({arrays.listing(absent)}); expected the same unit ids as in training"
         )
+    if quiet:
+        return index
     if absent:
         arrays.notify(
             f"units {arrays.listing(absent)} are not in the recording, and count as missing"
@@ -39,8 +62,15 @@ def columns(
     return index
 
 
-def take(counts: np.ndarray, index: np.ndarray) -> np.ndarray:
-    return np.where(index < 0, np.float32("nan"), counts[:, index])
+def take(counts: np.ndarray, columns: np.ndarray | Sequence[int]) -> np.ndarray:
+    """Those `columns`, with NaN for -1. All columns in their order are not copied."""
+    index = np.asarray(columns)
+    plain = counts.flags.writeable and counts.flags.c_contiguous
+    if plain and np.array_equal(index, np.arange(counts.shape[1])):
+        return counts
+    taken = np.take(counts, index, axis=1)
+    taken[:, index < 0] = np.nan
+    return taken
 
 
 def compare_rates(recording: Recording, index: np.ndarray, rates: np.ndarray) -> None:

@@ -1,0 +1,33 @@
+"""`torchfilter adapt`: carry a saved decoder over to a later recording."""
+
+from torchfilter.cli import common, learning
+from torchfilter.cli.arguments import Adapt
+from torchfilter.decoding import Decoder, Training, storage
+from torchfilter.recordings import arrays
+
+
+def adapt(options: Adapt) -> None:
+    device, out = common.choose_device(options), options.out
+    old = Decoder.load(options.decoder).to(device)
+    folder = options.decoder if options.decoder.is_dir() else options.decoder.parent
+    if out.exists() and out.samefile(folder):
+        raise ValueError(f"--out is the decoder itself, {out}; name a new folder")
+    common.require_free(out, options.overwrite)
+    wanted = options.behaviour or (True if options.state else None)
+    recording = learning.read_for(
+        old, options.recording, options, wanted if old.space.size else False
+    )
+    with learning.Progress() as progress:
+        new = old.adapt(recording, Training(options.iterations), monitor=progress)
+    new.save(out, overwrite=options.overwrite)
+    done = new.adaptation
+    assert done is not None
+    lines = {
+        "moved": arrays.listing(f"{unit} to {column}" for unit, column in done.moved.items()),
+        "scaled": arrays.listing(f"{unit} by {gain:.2g}" for unit, gain in done.scaled.items()),
+        "lost": arrays.listing(done.lost),
+    }
+    if done.refitted:
+        lines = {"refitted": "a new fit to this recording's behaviour decodes it better"}
+    report = {"recording": options.recording.stem, **done._asdict(), "out": str(out)}
+    common.announce(options, report, {**lines, "saved": str(out / storage.DESCRIPTION)})

@@ -1,0 +1,1 @@
+"""A learned latent state, which the spikes observe and the behaviour is read from."""

@@ -1,0 +1,161 @@
+"""A decoder that learns the dynamics of the population, and reads the behaviour from its state."""
+
+from typing import cast
+
+import torch
+from torch import Tensor, nn
+
+from torchfilter.decoding.decoder import Decoder
+from torchfilter.decoding.fitting import checkpoints, progress
+from torchfilter.decoding.fitting.folds import FOLDS, Folds
+from torchfilter.decoding.fitting.training import Trainer, TrainingRun
+from torchfilter.decoding.methods.latent.layer import FILTERS, LatentDynamics, make_filter
+from torchfilter.decoding.methods.latent.model import network
+from torchfilter.decoding.methods.latent.readout import MOST_CENTRES, Examples, Readout
+from torchfilter.decoding.methods.latent.trainable import TrainableLatent
+from torchfilter.decoding.passes import Carries, Carry, Pass
+from torchfilter.decoding.posteriors import HeldOut, Normal, Posterior, WithLatent
+from torchfilter.decoding.space import Period
+from torchfilter.engine.filter import Filter
+from torchfilter.filters.cloud import ParticleCloud
+from torchfilter.ops import checks
+
+_MOST_SIZE, _HEAD = 40, 64
+# The behaviour trains the state only if there are so many seconds of it, and so many bins are left
+# to calibrate on. A head would learn less than that by heart.
+_HEAD_SECONDS, _FAIR_BINS = 180, 400
+_HEAD_SHARE = 0.55  # The size of the head's estimate among the readout's inputs; the state has 1.
+_MOST_BINS = 3200  # That the smoother holds the particles of at once.
+
+
+class LatentDecoder(Decoder):
+    """`LatentDynamics`, trained through its filter, with a readout. It needs no behaviour.
+
+    Args:
+        period: The period of the behaviour if it is an angle, or one for each axis, 0 for none.
+        seed: For the starting weights, for training and for the particles.
+        size: The dimension of the state. By default half the number of units, from 4 to 40.
+        filter: "feedback", "bootstrap" or "extended", or the class of one of those filters.
+        num_particles: For decoding; by default about 12 a dimension. Training uses a quarter.
+
+    Attributes:
+        layer: The `LatentDynamics` of the units that fired in training.
+    """
+
+    method, unlabelled = "latent", True
+
+    def __init__(
+        self,
+        *,
+        period: Period = None,
+        seed: int = 0,
+        size: int | None = None,
+        filter: str | type[Filter] = "feedback",
+        num_particles: int | None = None,
+    ) -> None:
+        super().__init__(period=period, seed=seed)
+        name = next((name for name, kind in FILTERS.items() if kind is filter), filter)
+        self.options["filter"] = checks.require_choice("filter", cast(str, name), tuple(FILTERS))
+        for key, value, least in (("size", size, 1), ("num_particles", num_particles, 4)):
+            self.options[key] = None if value is None else checks.require_count(key, value, least)
+
+    @property
+    def filter(self) -> Filter:
+        return self.layer.filter
+
+    @property
+    def gives_rates(self) -> bool:
+        return True
+
+    def _block_size(self) -> int:
+        return 1024
+
+    def _build(self, size: int, centres: int, head: bool) -> None:  # type: ignore[override]
+        outputs = self.space.embedded
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(self.seed)
+            self.layer = LatentDynamics(
+                len(self.active),
+                size,
+                filter=self.options["filter"],
+                num_particles=self._particles(size),
+                continuous=self.features is not None,
+            )
+            self.head = network(size, outputs, _HEAD, nn.GELU()) if head else None
+        self.filter.validate = False  # The counts are checked on entry, and may then be scaled.
+        readouts = (Readout(size + head * outputs, outputs, centres, self.dt) for _ in range(2))
+        self.readouts = nn.ModuleList(readouts)  # For filtering, and for smoothing.
+
+    def _particles(self, size: int) -> int:
+        return self.options["num_particles"] or 12 * size + 32
+
+    def _fit(self, folds: Folds, run: TrainingRun) -> list[HeldOut]:
+        both, fair = self._fit_with_leaks(folds, run)
+        return [held_out.among(fair) for held_out in both]
+
+    def _fit_with_leaks(self, folds: Folds, run: TrainingRun) -> tuple[list[HeldOut], Tensor]:
+        """The posteriors of the folds' bins, and which of them the head was trained without."""
+        every, labelled = folds, range(FOLDS) if self.space.size else ()
+        if not folds.unlabelled:
+            every = Folds.of(folds.whole, self.space, self.active, self.features, unlabelled=True)
+        withheld = torch.zeros_like(folds.tracked)
+        withheld[folds.tracked] = every.targets[every.tracked].isnan().any(1)
+        segments = (folds.segments(k, False) for k in labelled)
+        marks = [withheld[bins[truth[..., 0].isfinite()]] for bins, truth in segments]
+        fair = torch.cat([withheld[:0], *marks])
+        head = int(folds.tracked.sum()) * self.dt >= _HEAD_SECONDS and int(fair.sum()) >= _FAIR_BINS
+        size = self.options["size"] or min(max(len(self.active) // 2, 4), _MOST_SIZE)
+        self._make(size=size, centres=min(len(fair), MOST_CENTRES), head=head)
+        self._train(every, run)
+        fair = fair if head else torch.ones_like(fair)
+        return [self._read_out(folds, fair, smooth) for smooth in (False, True) if labelled], fair
+
+    def _train(self, folds: Folds, run: TrainingRun) -> None:
+        self.layer.start(folds.values)
+        particles = self.filter.num_particles if isinstance(self.filter, ParticleCloud) else 0
+        fewer = max(particles // 4, min(particles, 2 * self.layer.size))
+        through = make_filter(self.options["filter"], self.filter.model, fewer)
+        for name, f in ((checkpoints.STEADY_STATE, None), (self.method, through)):
+            trainable = TrainableLatent(folds, self.seed, self.layer, f, self.head)
+            trainer = Trainer(name, trainable, run.settings)
+            self.reports[name] = trainer.run(run.monitor, run.checkpoint(name))
+
+    def _read_out(self, folds: Folds, fair: Tensor, smooth: bool) -> HeldOut:
+        """Fit a readout, and give its posteriors of the bins that it is fitted without."""
+        readout, parts = cast(Readout, self.readouts[int(smooth)]), []
+        how = Pass(torch.Generator().manual_seed(self.seed), smooth)
+        for fold in progress.steps("finding the latent paths", range(FOLDS)):
+            bins, truth = (x[:, folds.brief(smooth)] for x in folds.segments(fold, False, smooth))
+            rows = max(1, _MOST_BINS // bins.shape[1])
+            for some, wanted in zip(bins.split(rows), truth.split(rows), strict=True):
+                out = how.run(self.filter, folds.blank(folds.values[some], some), None)
+                fields = readout.lagged(self._inputs(out.mean), None)[0], out.variance, wanted
+                known = wanted[..., 0].isfinite()
+                parts.append([x[known] for x in (*fields, torch.full_like(some, fold))])
+        lagged, variance, truth, which = map(torch.cat, zip(*parts, strict=True))
+        size, outputs = self.layer.size, self.space.embedded
+        scales = lagged.new_full(lagged.shape[-1:], _HEAD_SHARE / outputs**0.5)
+        scales[:size] = lagged[:, 0, :size].var(0).sum().clamp_min(1e-12).rsqrt()
+        mean = readout.learn(
+            Examples(lagged, variance, self.space.embed(truth), which, fair), scales
+        )
+        marginals = readout.posterior(self.space, mean, variance).marginals(self.space)
+        return HeldOut(mean, marginals, truth, which)
+
+    def _inputs(self, latent: Tensor) -> Tensor:
+        return latent if self.head is None else torch.cat([latent, self.head(latent)], dim=-1)
+
+    def _run(self, counts: Tensor, carries: Carries, how: Pass) -> tuple[Posterior, Carries]:
+        carry = carries.get(self.method, Carry())
+        y = counts.to(self.anchor) if self.features is None else self.features(counts)
+        out, recent = how.run(self.filter, y, carry.state), None
+        if self.space.size:
+            readout = cast(Readout, self.readouts[int(how.smooth)])
+            lagged, recent = readout.lagged(self._inputs(out.mean), carry.recent)
+            behaviour = readout(self.space, lagged, out.variance)
+        else:
+            behaviour = Normal(*[out.mean[..., :0]] * 3)
+        return WithLatent(behaviour, out.mean), {self.method: Carry(out.state, recent=recent)}
+
+    def _expected(self, latent: Tensor) -> Tensor:
+        return self.layer.rates(self.layer.drive(latent))

@@ -1,0 +1,54 @@
+"""The parts of the latent model. Each is scaled so that one learning rate suits all its weights."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+_HIDDEN = 64
+
+
+def network(inputs: int, outputs: int, hidden: int, activation: nn.Module) -> nn.Sequential:
+    """One hidden layer. Its result starts at 0."""
+    last = nn.Linear(hidden, outputs)
+    for weights in last.parameters():
+        nn.init.zeros_(weights)
+    return nn.Sequential(nn.Linear(inputs, hidden), activation, last)
+
+
+class Drift(nn.Module):
+    """f(x) = A x + 2 (1 - a) g(x), for a network g. The diagonal a of A is each entry's memory."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self.memory_logit = nn.Parameter(torch.linspace(2.5, 0.5, size))
+        self.coupling = nn.Parameter(torch.zeros(size, size))
+        self.network = network(size, size, _HIDDEN, nn.Tanh())
+
+    def terms(self) -> tuple[Tensor, Tensor]:
+        """A, and the factor on g. A slow entry is also slow to follow the others."""
+        memory = self.memory_logit.sigmoid()
+        pace = (-self.memory_logit).sigmoid()
+        root = pace.sqrt()
+        return torch.diag(memory) + root[:, None] * self.coupling * root, 2 * pace
+
+    def forward(self, x: Tensor, terms: tuple[Tensor, Tensor] | None = None) -> Tensor:
+        matrix, gate = terms or self.terms()
+        return torch.addcmul(x @ matrix.T, gate, self.network(x))
+
+
+class Loadings(nn.Module):
+    """C x + b. A row of C is learned in units of `scale`, which is small for a busy unit."""
+
+    scale: Tensor
+    forward = nn.Linear.forward  # By this the filters know that it is linear.
+
+    def __init__(self, size: int, channels: int) -> None:
+        super().__init__()
+        self.rows = nn.Parameter(torch.randn(channels, size) / math.sqrt(size))
+        self.bias = nn.Parameter(torch.zeros(channels))
+        self.register_buffer("scale", torch.full((channels,), 0.3))
+
+    @property
+    def weight(self) -> Tensor:
+        return self.scale[:, None] * self.rows

@@ -1,0 +1,190 @@
+"""What every decoder holds: its bins, units and behaviour, and how data are matched to them."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchfilter.decoding.decoded import Decoded
+from torchfilter.decoding.fitting import calibration
+from torchfilter.decoding.fitting.training import TrainingReport
+from torchfilter.decoding.passes import Online
+from torchfilter.decoding.space import Period, Space, read_period
+from torchfilter.decoding.units import matching
+from torchfilter.decoding.units.faults import UnitWatch
+from torchfilter.decoding.units.features import Features
+from torchfilter.models.component import Values
+from torchfilter.ops import arrays, checks, rows, trials
+from torchfilter.recordings import Recording, binning
+
+
+class DecoderParts(nn.Module):
+    """The state behind the calls of `Decoder`."""
+
+    method: ClassVar[str]
+    state_names: tuple[str, ...] | None = None
+    state_units: tuple[str, ...] | None = None
+    features: Features | None
+    watch: UnitWatch
+    dt: float
+    space: Space
+    anchor: Tensor
+    columns: Tensor
+    rates: Tensor
+    calibration: Tensor
+
+    def __init__(self, *, period: Period = None, seed: int = 0) -> None:
+        super().__init__()
+        periods = None if period is None else read_period(period, np.size(period)).tolist()
+        self.seed = checks.require_count("seed", seed, minimum=0)
+        self.options: dict[str, Any] = {"period": periods, "seed": self.seed}
+        self.reports: dict[str, TrainingReport] = {}
+        self._sizes: dict[str, Any] | None = None
+        self._held: Online | None = None
+        self.register_buffer("anchor", torch.empty(0), persistent=False)
+        self.register_module("features", None)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._modules.setdefault("features", None)
+        if self._sizes is not None and "watch" not in self._modules:
+            self.watch = UnitWatch(len(self.active), self.dt).to(self.anchor)
+        if type(self._held) is tuple:
+            self._held = Online.from_tuples(self._held, self.method)
+
+    def _build(self, **sizes: Any) -> None:
+        """Make the parts, with any values."""
+        raise NotImplementedError
+
+    def _adopt(
+        self,
+        dt: float,
+        units: Sequence[str] | None,
+        count: int,
+        active: list[int],
+        space: Space,
+        continuous: bool = False,
+    ) -> None:
+        """Take on the bins, the units and the behaviour of a recording."""
+        self.dt, self.space = float(dt), space.to(self.anchor)
+        self._place(units, count, active)
+        self.register_buffer("rates", self.anchor.new_ones(len(active)))
+        # One table for filtering, and one for smoothing.
+        self.register_buffer("calibration", calibration.neutral(space).repeat(2, 1, 1, 1))
+        self.features = Features(len(active)).to(self.anchor) if continuous else None
+        self.watch = UnitWatch(len(active), self.dt).to(self.anchor)
+
+    def _place(self, units: Sequence[str] | None, count: int, active: list[int]) -> None:
+        self.units, self.count, self.active = tuple(units) if units else None, count, list(active)
+        columns = torch.tensor(active, device=self.anchor.device)
+        self.register_buffer("columns", columns, persistent=False)
+
+    def _make(self, **sizes: Any) -> None:
+        self._build(**sizes)
+        self.to(self.anchor)._sizes = sizes
+
+    def _require_fit(self, rates: bool = False) -> None:
+        if self._sizes is None:
+            raise ValueError("the decoder is not fitted; call fit(recording) or load(folder) first")
+        if rates and not self.gives_rates:
+            raise ValueError("this decoder has no model of the rates; fit one with --method latent")
+
+    def _describe(self) -> dict[str, Any]:
+        space = self.space
+        return {
+            "method": self.method,
+            "options": self.options,
+            "sizes": self._sizes,
+            "dt": self.dt,
+            "units": {"ids": self.units, "count": self.count, "active": self.active},
+            "space": {"size": space.size, "moving": space.moving, "angles": space.angles},
+            "continuous": self.features is not None,
+            "state": {"names": self.state_names, "units": self.state_units},
+            "training": {method: report._asdict() for method, report in self.reports.items()},
+        }
+
+    def _rebuild(self, description: dict[str, Any]) -> None:
+        """Make the parts that `_describe` told of. Format 1 has no `continuous` and no `state`."""
+        units = description["units"]
+        count = checks.require_count("count", units["count"])
+        if (
+            not 0 <= min(units["active"]) <= max(units["active"]) < count
+            or not description["dt"] > 0
+        ):
+            raise ValueError("units or dt are out of range")
+        if units["ids"] is not None and len(units["ids"]) != count:
+            raise ValueError("the ids are not one for each unit")
+        space = Space(**description["space"])
+        layout = description["dt"], units["ids"], count, units["active"], space
+        self._adopt(*layout, description.get("continuous", False))
+        for key, words in description.get("state", {}).items():
+            if key not in ("names", "units") or len(words or range(space.size)) != space.size:
+                raise ValueError("the names are not one for each axis")
+            setattr(self, f"state_{key}", words and tuple(map(str, words)))
+        self._make(**description["sizes"])
+        self.reports = {k: TrainingReport(**v) for k, v in description["training"].items()}
+
+    # The units, on the way in and on the way out.
+
+    def _meet_units(self, recording: Recording) -> None:
+        values = torch.from_numpy(matching.take(recording.counts, self.active)).to(self.anchor)
+        if self.features is not None:
+            self.features.learn(values)
+        self.watch.learn(values, self.features)
+
+    def _recording(self, given: Recording | Values) -> Recording:
+        continuous = self.features is not None
+        if not isinstance(given, Recording):
+            given = Recording(given, None, self.dt, continuous=continuous)
+        matching.require_kind(given, continuous)
+        return binning.widen(given, self.dt)
+
+    def _read(self, counts: Values, leading: tuple[str, str]) -> Tensor:
+        """The active units' counts. `leading` names the axes that may come before the units."""
+        self._require_fit()
+        if "T" in leading:
+            spikes = trials.read_series("counts", counts).values
+        else:
+            spikes = torch.atleast_1d(arrays.as_tensor("counts", counts, missing=True))
+        spikes = spikes.to(self.anchor)
+        ranks = [len(axes.split()) + 1 for axes in leading]
+        if spikes.ndim not in ranks or spikes.shape[-1] != self.count or not spikes.numel():
+            shapes = " or ".join(f"[{axes}{', ' * bool(axes)}{self.count}]" for axes in leading)
+            raise checks.shape_error("counts", spikes, shapes)
+        if rows.on_host(spikes) and self.features is not None:
+            checks.forbid("features", spikes, spikes.isinf(), "a finite number, or NaN")
+        elif rows.on_host(spikes):
+            checks.forbid("counts", spikes, (spikes < 0) | spikes.isinf(), "a count, or NaN")
+        return spikes.index_select(-1, self.columns)
+
+    def _names(self) -> list[str]:
+        return matching.names(self.units, self.active)
+
+    def _labelled(self, out: Decoded) -> Decoded:
+        return out._with(
+            state_names=self.state_names, state_units=self.state_units, units=self.units
+        )
+
+    def _unit_rates(self, latent: Tensor) -> Tensor:
+        """For all columns of the fit. A lost unit has NaN, as has a feature that never varied."""
+        values, gains = self._expected(latent), self.watch.gains
+        if self.features is None:
+            values, blank = values / self.dt, self.watch.least / self.dt
+        else:
+            values, blank = self.features.restored(values), self.watch.least * torch.nan
+        # A lost unit goes to a spare column, since another may have taken its own.
+        whole = blank.expand(*values.shape[:-1], self.count + 1)
+        whole = whole.index_fill(-1, self.columns, torch.nan)
+        places = self.columns.masked_fill(gains == 0, self.count)
+        return whole.index_copy(-1, places, values / gains)[..., :-1]
+
+    @property
+    def gives_rates(self) -> bool:
+        """Whether `predict` and `step` can give `rates`."""
+        return False
+
+    def _expected(self, latent: Tensor) -> Tensor:
+        """Each active unit's expected count in a bin, or standardised value, given the state."""
+        raise NotImplementedError

@@ -1,0 +1,144 @@
+"""Noticing, causally, a unit that has gone dead or wild, so that it can count as missing.
+
+A unit is judged against its own past in training, since a silence of a minute is nothing for a
+place cell and the end for a motor unit. It is dead while its silence is far longer than any that it
+had, or its rate over 20 s far lower; and wild while its rate over 1 s or 20 s is far higher.
+"""
+
+import math
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchfilter.decoding.methods.shared import running_averages
+from torchfilter.decoding.units import signatures
+from torchfilter.decoding.units.features import Features
+from torchfilter.recordings import arrays
+
+_MEMORIES = 1.0, 20.0  # In seconds.
+# A silence must be this much longer than the longest, and have cost so many spikes.
+_LONGER, _SPIKES = 1.5, 20
+# A rate must lie this factor beyond its range, and so many spikes in its memory besides.
+_FACTOR, _SPARE = 2.0, 10
+# A unit is named once it has been at fault for so many seconds.
+_LASTING = 5.0
+_FAULTS = {"dead": "far less", "wild": "far more"}
+_BLOCK = 2048
+
+
+class Tally(NamedTuple):
+    """What the watch knows of each stream and unit."""
+
+    averages: Tensor  # Of the counts, [2, B, U].
+    silence: Tensor  # The observed bins since the last spike, [B, U].
+    at_fault: Tensor  # The bins spent dead, and wild, [2, B, U].
+    last: Tensor  # The bin before, [B, 1, U].
+
+
+class UnitWatch(nn.Module):
+    """What is usual for each unit. Until it has learned that, it finds no fault.
+
+    Attributes:
+        limits: The longest silence, the least slow rate, and the two greatest rates, `[4, U]`.
+        gains: What each unit's counts are multiplied by; 0 for one that adapting has lost.
+        signatures: What adapting knows the units by.
+    """
+
+    usual: Tensor
+    least: Tensor  # The rate of a unit that never fired: half a spike in all of training.
+    limits: Tensor
+    gains: Tensor
+    signatures: Tensor
+    decay: Tensor
+
+    def __init__(self, units: int, dt: float) -> None:
+        super().__init__()
+        self.dt, self.lasting = dt, math.ceil(_LASTING / dt)
+        self.register_buffer("usual", torch.ones(units))
+        self.register_buffer("limits", torch.tensor([[1.0], [-1], [1], [1]]).repeat(1, units) * 1e9)
+        self.register_buffer("least", torch.zeros(()))
+        self.register_buffer("gains", torch.ones(units))
+        columns = min(units, signatures.MOST_REFERENCES) + 3
+        self.register_buffer("signatures", torch.zeros(units, columns))
+        decay = torch.tensor([math.exp(-dt / seconds) for seconds in _MEMORIES])
+        self.register_buffer("decay", decay, persistent=False)
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *more: object) -> None:
+        if not any(name.startswith(prefix) for name in state):  # Format 1 has no watch.
+            state.update(UnitWatch(len(self.usual), self.dt).state_dict(prefix=prefix))
+        super()._load_from_state_dict(state, prefix, *more)
+
+    def learn(self, values: Tensor, features: Features | None) -> None:
+        """Set the limits from `values` `[T, U]`, which are counts unless there are `features`."""
+        blocks, tally, ranges = [x[None] for x in values.split(_BLOCK)], None, []
+        activities = (_activity(x, x[:, :1], features)[0] for x in blocks)
+        sums = [torch.stack([x.nansum(0), (~x.isnan()).sum(0)]) for x in activities]
+        total, seen = torch.stack(sums).sum(0)
+        self.usual.copy_((total + 0.5) / seen.clamp_min(1))
+        self.least.fill_(0.5 / len(values))
+        for block in blocks:
+            averages, silence, tally = self._follow(block, features, tally)
+            ranges.append(torch.stack([silence.to(averages), -averages[1], *averages]).amax((1, 2)))
+        silence, lowest, *highest = torch.stack(ranges).amax(0)
+        spare = _SPARE * (1 - self.decay[:, None])
+        self.limits[0] = torch.maximum(_LONGER * silence, _SPIKES / self.usual)
+        self.limits[1] = -lowest / _FACTOR - spare[1]
+        self.limits[2:] = _FACTOR * torch.stack(highest) + spare
+        self.signatures.copy_(signatures.measure(values, self.dt, features is not None))
+
+    def forward(
+        self, values: Tensor, features: Features | None, tally: Tally | None
+    ) -> tuple[Tensor, Tally]:
+        """`values` `[B, T, U]` with NaN where a unit is at fault, and the tally to go on from."""
+        values = (values * self.gains).masked_fill(self.gains == 0, math.nan)
+        averages, silence, tally = self._follow(values.detach(), features, tally)
+        dead = (silence > self.limits[0]) | (averages[1] < self.limits[1])
+        faults = torch.stack([dead, (averages > self.limits[2:, None, None]).any(0)])
+        faults = faults & ~values.isnan()
+        tally = tally._replace(at_fault=tally.at_fault + faults.sum(2))
+        return values.masked_fill(faults.any(0), math.nan), tally
+
+    def _follow(
+        self, values: Tensor, features: Features | None, tally: Tally | None
+    ) -> tuple[Tensor, Tensor, Tally]:
+        """The averages `[2, B, T, U]` and the silences `[B, T, U]`, each bin included."""
+        seen, usual = ~values.isnan(), self.usual.to(values)
+        if tally is None:
+            none = torch.zeros_like(seen[:, 0], dtype=torch.long)
+            start = usual.expand(2, len(values), -1)
+            tally = Tally(start, none, none.expand(2, -1, -1), values[:, :1] + math.nan)
+        counts = _activity(values, tally.last, features)
+        filled = torch.where(seen, counts, usual)
+        before, last = running_averages.running(filled, tally.averages.to(values), self.decay)
+        averages = torch.cat([before[:, :, 1:], last[:, :, None]], dim=2)
+        clock = tally.silence[:, None] + seen.cumsum(1)
+        silence = clock - (clock * (counts > 0)).cummax(1).values
+        return (
+            averages,
+            silence,
+            Tally(last, silence[:, -1], tally.at_fault, values[:, -1:].clone()),
+        )
+
+    def name(
+        self, names: Sequence[str], tally: Tally, told: Collection[str] = ()
+    ) -> dict[str, str]:
+        """The units whose faults have lasted, and the faults. Warns of those not `told` of."""
+        lasting, found = (tally.at_fault >= self.lasting).any(1), dict[str, str]()
+        for marks, (fault, how) in zip(lasting, _FAULTS.items(), strict=True):
+            units = [names[k] for k in marks.nonzero()[:, 0].tolist()]
+            found |= dict.fromkeys(units, fault)
+            if new := [unit for unit in units if unit not in told]:
+                arrays.notify(
+                    f"units {', '.join(new)} went {fault}, {how} active than ever in training, and "
+                    "count as missing while that lasts; if it is for good, adapt the decoder"
+                )
+        return found
+
+
+def _activity(values: Tensor, last: Tensor, features: Features | None) -> Tensor:
+    """A feature is as active as it is far from its mean, and silent while it does not change."""
+    if features is None:
+        return values
+    return (1 + features(values).abs()) * (values != torch.cat([last, values[:, :-1]], dim=1))

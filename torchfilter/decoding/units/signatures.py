@@ -1,0 +1,100 @@
+"""Recognising units in a later recording, with no behaviour, by the company that they keep.
+
+A unit's signature is its correlation with each of the others, and the level of its activity. Both
+are judged against how far they wandered within the training recording.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.optimize import linear_sum_assignment
+from torch import Tensor
+
+MOST_REFERENCES = 256
+_WINDOW, _PARTS, _ROUNDS = 0.25, 4, 4  # The window is in seconds.
+# Costs are logs of ratios to the usual wander. A unit is lost if every match costs more than
+# _LOST, and its own column is cheaper by _LOYALTY.
+_LOST, _LOYALTY = 1.0, 0.5
+# The least wander of a level, and the most change in it that a gain makes up for, as logs.
+_LEAST_WANDER, _MOST_CHANGE = 0.15, 2.0
+# The correlations of the two recordings must themselves correlate by this much.
+_LIKENESS = 0.35
+
+
+class Match(NamedTuple):
+    columns: np.ndarray  # For each unit, or -1 if it is lost.
+    gains: np.ndarray  # The factors that bring them back to their levels.
+
+
+class _Windows(NamedTuple):
+    standardised: Tensor  # [n, U], each column of length 1.
+    levels: Tensor  # The log of each unit's mean, or of each feature's spread.
+
+    @classmethod
+    def of(cls, values: Tensor, dt: float, continuous: bool) -> "_Windows":
+        window = max(1, min(round(_WINDOW / dt), len(values) // 2))
+        blocks = values[: len(values) // window * window].split(1024 * window)
+        x = torch.cat([x.unflatten(0, (-1, window)).nanmean(1) for x in blocks]).cpu().double()
+        spread = (x - x.nanmean(0)).square().nanmean(0).sqrt()
+        level = spread + 1e-30 if continuous else x.nanmean(0) + 1 / len(values)
+        x = x if continuous else x.sqrt()
+        x = (x - x.nanmean(0)).nan_to_num()
+        return cls(x / x.norm(dim=0).clamp_min(1e-30), level.log().nan_to_num(-70))
+
+    def correlations(self, references: Tensor) -> Tensor:
+        """`[U, references]`, with 0 for a unit and itself."""
+        found = self.standardised.T @ self.standardised[:, references]
+        found[references, torch.arange(len(references))] = 0
+        return found
+
+
+def _references(units: int) -> Tensor:
+    return torch.linspace(0, units - 1, min(units, MOST_REFERENCES)).round().long()
+
+
+def measure(values: Tensor, dt: float, continuous: bool) -> Tensor:
+    """For `values` `[T, U]`, a row a unit: correlations, level, and the wander of each of those."""
+    references, whole = _references(values.shape[1]), _Windows.of(values, dt, continuous)
+    usual, parts = whole.correlations(references), []
+    for part in values.chunk(_PARTS):
+        windows = _Windows.of(part, dt, continuous)
+        moved = (windows.correlations(references) - usual).square().mean(1)
+        parts.append(torch.stack([moved, (windows.levels - whole.levels).square()], dim=1))
+    return torch.cat([usual, whole.levels[:, None], torch.stack(parts).mean(0)], dim=1)
+
+
+def match(
+    signatures: Tensor, values: Tensor, columns: np.ndarray, dt: float, continuous: bool
+) -> Match | None:
+    """Find the units among `values` `[T, J]`, where `columns` says that they should be.
+
+    Returns None if the population as a whole is not recognised.
+    """
+    old, (level, wander, level_wander) = signatures[:, :-3], signatures[:, -3:].T
+    later, units = _Windows.of(values, dt, continuous), np.arange(len(old))
+    references, found = _references(len(old)).numpy(), columns
+    level_wander = level_wander.sqrt().clamp_min(_LEAST_WANDER)[:, None]
+    change = later.levels - level[:, None]
+    for _ in range(_ROUNDS):
+        known, trusted = units[found >= 0], found[references] >= 0
+        if 2 * len(known) < len(units) or not trusted.any():
+            return None
+        before = old[:, trusted]
+        after = later.correlations(torch.from_numpy(found[references][trusted]))
+        misfit = torch.cdist(before, after).square() / (wander[:, None] + 0.2 * wander.median())
+        misfit = (misfit + 1e-12) / (misfit[known, found[known]].median() + 1e-12)
+        shifted = (change - change[known, found[known]].median()) / level_wander
+        costs = (misfit.log() + (shifted.square() / 4).log1p() / 2).nan_to_num()
+        costs[(change.abs() > _MOST_CHANGE) & (shifted.abs() > 4)] = 2 * _LOST
+        costs[units[columns >= 0], columns[columns >= 0]] -= _LOYALTY
+        spare = np.full((len(units), len(units)), _LOST)
+        _, chosen = linear_sum_assignment(np.hstack([costs.numpy(), spare]))
+        found = np.where(chosen < values.shape[1], chosen, -1)
+    known = units[found >= 0]
+    likeness = torch.cosine_similarity(before[known].flatten(), after[found[known]].flatten(), 0)
+    if 2 * len(known) < len(units) or not likeness > _LIKENESS:
+        return None
+    own = change[units, found]
+    gains = torch.where(own.abs() > 2 * level_wander[:, 0], -own, 0).exp().numpy()
+    return Match(found, np.where(found < 0, 0.0, gains))
