@@ -26,12 +26,22 @@ def take(x: Tile, axis: int, index: Tile) -> Tile:
     index = apply("tl.minimum(tl.maximum({}, {}), {})", index.to(torch.int32), 0, x.shape[axis] - 1)
     if index.held[axis] == 1:
         return x.where(x.positions(axis).equals(index), 0).reduced("sum", [axis]).expanded(shape)
+    places = [index if k == axis else x.positions(k, size) for k, size in enumerate(x.held)]
+    return _pick(x, places).expanded(shape)
+
+
+def _pick(x: Tile, places: Sequence[Tile]) -> Tile:
+    """The elements at these `places`, one for each axis.
+
+    It is always a flat gather. Triton moves any other into single warps, at a cost that is
+    quadratic in the axis, and fails on some.
+    """
     if x.dtype == torch.bool:
-        return take(x.to(torch.int32), axis, index).to(torch.bool)
-    others = [k for k in range(len(shape)) if k != axis and max(x.held[k], index.held[k]) > 1]
-    x = x.expanded(resized(shape, [axis], x.shape[axis])).spread(others)
-    index = index.expanded(shape).spread(others)
-    return x.holding(f"tl.gather({x.name}, {index.name}, {x.place(axis)})", shape, index.held)
+        return _pick(x.to(torch.int32), places).to(torch.bool)
+    offsets, let = _offsets(places, tuple(map(padded, x.held))), x.source.let
+    flat, index = (let(f"tl.reshape({v.name}, [{_room(v.held)}])") for v in (x, offsets))
+    text = f"tl.reshape(tl.gather({flat}, {index}, 0), {extent(offsets.held)})"
+    return x.holding(text, offsets.held)
 
 
 def reshaped(x: Tile, sizes: Sequence[int]) -> Tile:
@@ -39,19 +49,12 @@ def reshaped(x: Tile, sizes: Sequence[int]) -> Tile:
     if [x.shape[axis] for axis in kept] == [size for size in shape if size > 1]:
         return x.arranged([kept.pop(0) if size > 1 else None for size in shape])
     x = x.spread()
-    if not (_is_packed(x.shape) and _is_packed(shape)):
-        flat = x.holding(f"tl.reshape({x.name}, [{_room(x.shape)}])", (_room(x.shape),))
-        result = x.number(0).expanded(shape)
-        count = _offsets([result.positions(k) for k in range(len(shape))], shape)
-        places = [
-            apply("{} // {} % {}", count, stride, size)
-            for stride, size in zip(memory.strides(x.shape), x.shape, strict=True)
-        ]
-        index = _offsets(places, tuple(map(padded, x.shape))).spread()
-        x = take(
-            flat, 0, index.holding(f"tl.reshape({index.name}, [{_room(shape)}])", (_room(shape),))
-        )
-    return x.holding(f"tl.reshape({x.name}, {extent(shape)})", shape)
+    if _is_packed(x.shape) and _is_packed(shape):
+        return x.holding(f"tl.reshape({x.name}, {extent(shape)})", shape)
+    result = x.number(0).expanded(shape)
+    count = _offsets([result.positions(k) for k in range(len(shape))], shape)
+    pairs = zip(memory.strides(x.shape), x.shape, strict=True)
+    return _pick(x, [apply("{} // {} % {}", count, stride, size) for stride, size in pairs])
 
 
 def _room(shape: Shape) -> int:

@@ -88,11 +88,16 @@ def _interpreted(text: str) -> interpreter.InterpretedFunction:
     return interpreter.InterpretedFunction(function)
 
 
+def _options(warps: int) -> dict[str, int]:
+    """A row has a processor to itself, so the assembler need not spare registers for others."""
+    return {"num_warps": warps, "maxnreg": 255}
+
+
 def launch(text: str, warps: int, steps: int, batch: int, tensors: Sequence[Tensor]) -> None:
     """One program for each row. Tensors on the CPU go to the interpreter."""
     if tensors[0].is_cuda:
         with torch.cuda.device(tensors[0].device):
-            _native(text)[(batch,)](steps, batch, *tensors, num_warps=warps)
+            _native(text)[(batch,)](steps, batch, *tensors, **_options(warps))
         return
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):  # Of the padding.
         _interpreted(text)[(batch,)](steps, batch, *tensors)
@@ -113,9 +118,7 @@ def resources(text: str, warps: int, dtypes: Sequence[torch.dtype], capability: 
     # As at a launch on tensors from torch's allocator.
     aligned = {(k,): [["tt.divisibility", 16]] for k in range(2, len(kinds))}
     source = ASTSource(function, dict(zip(function.arg_names, kinds, strict=True)), attrs=aligned)
-    built = triton.compile(
-        source, GPUTarget("cuda", capability, 32), {"num_warps": warps, "maxnreg": 255}
-    )
+    built = triton.compile(source, GPUTarget("cuda", capability, 32), _options(warps))
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder) / "loop.cubin").write_bytes(built.asm["cubin"])
         command = triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", path
