@@ -11,6 +11,9 @@ from torchfilter.ops import rows
 def interpreter(monkeypatch):
     pytest.importorskip("triton")
     monkeypatch.setenv("TRITON_INTERPRET", "1")
+    torch.compiler.reset()  # Filters share their kernels, and some tests spoil theirs.
+    yield
+    torch.compiler.reset()
 
 
 class Graph(TorchDispatchMode):

@@ -135,6 +135,18 @@ def test_products_of_any_sizes(count, size):
     compare(lambda x, w: [x @ w, x.mT @ x], count, size, trains=False)
 
 
+def test_large_products_loop_over_strips_of_their_factors():
+    def fn(x, w):
+        # Factors in registers and in memory, turned or not, and one that only repeats a row.
+        return [x @ w, x.sin() @ w.T, x.mT @ x.cos(), x[:, :1].expand_as(x) @ w]
+
+    assert compare(fn, 37, 35).backward.lowered.scratch
+
+
+def test_a_test_of_two_numbers_masks_a_tile():
+    compare(lambda x, w: [(x.sum() > x.amax()) & (x > 0)], 5, 3, trains=False)
+
+
 def test_integers_and_searches():
     def fn(x, w):
         k, edges = (x * 50).long(), x.abs().cumsum(-1)

@@ -1,10 +1,12 @@
 """Matrix products, factorisations and solves, on the last two axes of tiles."""
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from torchfilter.compiler.cuda import memory
 from torchfilter.compiler.cuda.indexing import take
 from torchfilter.compiler.cuda.rules import rule
 from torchfilter.compiler.cuda.source import type_name
@@ -14,17 +16,18 @@ from torchfilter.compiler.cuda.tiles import Number, Tile, apply, extent, is_larg
 _SHORTEST = 16
 # The most numbers in the partial products of one.
 _PARTIAL = 4096
+# The most multiplications in a product that is taken at once.
+_AT_ONCE = 2**16
 
 
 def _dot(a: Tile, b: Tile, shape: Sequence[int]) -> Tile:
-    """In full precision, and not TF32.
+    """A small product, in which a thread holds whole rows of `a` and columns of `b`.
 
-    A thread then holds whole rows of `a` and columns of `b`. So a long inner axis is cut into
-    parts, which different threads take, and whose products are added.
+    So a long inner axis is cut into parts, which different threads take, and which are then added.
     """
     (rows, inner), (_, columns), let = extent(a.shape), extent(b.shape), a.source.let
     parts = min(inner // _SHORTEST, max(1, _PARTIAL // (rows * columns)))
-    left, right, options = a.name, b.name, f"input_precision='ieee', out_dtype={type_name(a.dtype)}"
+    left, right, options = a.name, b.name, _options(a)
     if parts == 1:
         return a.holding(f"tl.dot({left}, {right}, {options})", tuple(shape))
     left = let(f"tl.permute(tl.reshape({left}, {[rows, parts, inner // parts]}), [1, 0, 2])")
@@ -32,12 +35,35 @@ def _dot(a: Tile, b: Tile, shape: Sequence[int]) -> Tile:
     return a.holding(f"tl.reduce(tl.dot({left}, {right}, {options}), 0, combine_sum)", tuple(shape))
 
 
+def _dot_by_strips(a: Tile, b: Tile, shape: Sequence[int]) -> Tile:
+    """A large product, as a loop along the inner axis, which only memory can be indexed by.
+
+    Taken at once, it would need both factors in shared memory, and most of them in each thread.
+    """
+    (a, b), rank = memory.in_memory(a, b), len(shape)
+
+    def add(count: Tile, total: Tile) -> list[Tile]:
+        start = count * _SHORTEST
+        left, right = (memory.strip(x, rank - k, start, _SHORTEST) for k, x in ((1, a), (2, b)))
+        text = f"tl.dot({left.name}, {right.name}, {total.name}, {_options(a)})"
+        return [total.holding(text, total.shape)]
+
+    return repeat(-(-a.shape[-1] // _SHORTEST), [a.number(0).expanded(shape)], add)[0]
+
+
+def _options(x: Tile) -> str:
+    """Full precision, and not TF32."""
+    return f"input_precision='ieee', out_dtype={type_name(x.dtype)}"
+
+
 @rule("mm", "bmm")
 def _product(like: Tensor, a: Tile, b: Tile) -> Tile:
     *leading, rows, columns = range(like.ndim)
     sizes = *like.shape[-2:], a.shape[-1]
     plain = not extent(like.shape[:-2]) and min(map(padded, sizes)) >= _SHORTEST
-    if plain and not any(is_large(x.shape) for x in (a, b, like)):
+    if plain and not is_large(like.shape) and all(x.stored or not is_large(x.shape) for x in (a, b)):
+        if math.prod(map(padded, sizes)) > _AT_ONCE:
+            return _dot_by_strips(a, b, like.shape)
         return _dot(a.spread().masked([columns], 0), b.spread().masked([rows], 0), like.shape)
     terms = a.arranged([*leading, rows, columns, None]) * b.arranged(
         [*leading, None, rows, columns]

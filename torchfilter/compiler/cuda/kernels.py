@@ -8,6 +8,7 @@ from torchfilter.compiler.cuda import lowering, toolchain
 from torchfilter.compiler.cuda.loops import Loop, Tensors
 from torchfilter.compiler.cuda.toolchain import Resources
 from torchfilter.compiler.graphs import value
+from torchfilter.ops import precision
 
 
 class Kernel:
@@ -30,13 +31,14 @@ class Kernel:
             shape = like.shape[like.shape[:1] == (1,) :]
             return torch.empty((*leading, batch, *shape), dtype=like.dtype, device=self.device)
 
-        early = map(lowering.compact, lowered.prelude(*constants), self._hoisted)
+        with precision.full(self.device):  # The backward pass comes after the call has ended.
+            early = map(lowering.compact, lowered.prelude(*constants), self._hoisted)
         given = [x.contiguous() for x in (*carry, *(xs[k] for k in lowered.used))]
         results = [*(room(x) for x in after), *(room(y, steps) for y in ys)]
         # Rows share nothing: each has sums of its own, which are added up afterwards.
         sums = [room(term).zero_() for term in terms]
         scratch = [carry[0].new_empty(batch, size, dtype=dtype) for dtype, size in lowered.scratch]
-        tensors = [*given, *lowered.tables, *early, *results, *sums, *scratch]
+        tensors = [*map(_aligned, (*given, *lowered.tables, *early)), *results, *sums, *scratch]
         toolchain.launch(lowered.text, self.warps, steps, batch, tensors)
         return [*results, *(x.sum(0).view(like.shape) for x, like in zip(sums, terms, strict=True))]
 
@@ -47,3 +49,8 @@ class Kernel:
         dtypes = [x.dtype for x in (*given, *lowered.tables, *self._hoisted, *results)]
         dtypes += [dtype for dtype, _ in lowered.scratch]
         return toolchain.resources(lowered.text, self.warps, dtypes, capability)
+
+
+def _aligned(x: Tensor) -> Tensor:
+    """Triton would compile again for each pattern of slices that start off a 16-byte boundary."""
+    return x.clone() if x.data_ptr() % 16 else x

@@ -113,11 +113,12 @@ def lower(loop: Loop, device: torch.device) -> Lowered:
 
     for start, node, tile in zip(last, after, tiles.repeat("steps", first, step), strict=True):
         memory.write(place(start, node, "row"), tile)
-    names += [f"scratch{k}" for k in range(len(source.scratch))]
+    scratch = [(dtype, count) for (_, dtype), count in source.scratch.items()]
+    own = [f"    own{k} = {pointer('scratch')} + row * {n}" for k, (_, n) in enumerate(scratch)]
     head = f"def loop({', '.join(names)}):", "    row = tl.program_id(0).to(tl.int64)"
-    text = "\n".join([*head, *source.preamble, *source.lines, ""])
+    text = "\n".join([*head, *own, *source.preamble, *source.lines, ""])
     prelude = graphs.extract(loop.module, constants, hoisted)
-    return Lowered(text, list(used), tables, prelude, source.scratch, source.largest)
+    return Lowered(text, list(used), tables, prelude, scratch, source.largest)
 
 
 def _stages(loop: Loop) -> tuple[list[Node], list[Node], list[Node]]:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 
 import torch
 
@@ -33,7 +34,7 @@ def read(
         start = source.let(f"{pointer} + {index.name} * {steps[axis]}")
         return read(source, start, dtype, resized(shape, [axis]), steps)
 
-    tile = Tile(source, dtype, shape, shape, form, cut)
+    tile = Tile(source, dtype, shape, shape, form, cut, (pointer, tuple(steps)))
     return tile
 
 
@@ -53,26 +54,55 @@ def add(pointer: str, x: Tile, offsets: Tile | None = None) -> None:
 
 def scattered_sum(base: Tile, offsets: Tile, x: Tile) -> Tile:
     """`base`, with each element of `x` added at its offset. Registers cannot be indexed so."""
-    source, count = base.source, math.prod(base.shape)
-    pointer = source.let(f"scratch{len(source.scratch)} + row * {count}")
-    source.scratch.append((base.dtype, count))
-    write(pointer, base)
-    # Triton does not order one thread's writes before another's reads by itself.
-    source.write("tl.debug_barrier()")
+    source, (pointer,) = base.source, _stage([base])
     add(pointer, x, offsets)
     source.write("tl.debug_barrier()")
     address = _address(base.spread(), pointer, strides(base.shape))
-    total = base.holding(f"tl.load({address}, volatile=True)", base.shape)
+    total = source.variable(f"tl.load({address}, volatile=True)")
+    return Tile(source, base.dtype, base.shape, base.shape, lambda: total)
+
+
+def _stage(tiles: Sequence[Tile]) -> list[str]:
+    """Write them to the row's scratch memory, where they lie until the next call."""
+    if not tiles:
+        return []
+    source, formed = tiles[0].source, [x.holding(x.spread().name, x.shape) for x in tiles]
+    pointers = [source.room(k, x.dtype, math.prod(x.shape)) for k, x in enumerate(tiles)]
+    # Triton does not order one thread's writes and another's reads by itself.
     source.write("tl.debug_barrier()")
-    return total
+    for pointer, x in zip(pointers, formed, strict=True):
+        write(pointer, x)
+    source.write("tl.debug_barrier()")
+    return pointers
 
 
-def _address(x: Tile, pointer: str, steps: list[int] | None, *value: str) -> str:
+def in_memory(*tiles: Tile) -> list[Tile]:
+    """The same values, each `stored`. Those that were not are valid until the next call."""
+    loose = [x for x in tiles if x.stored is None]
+    places = dict(zip(loose, _stage(loose), strict=True))
+    return [read(x.source, places[x], x.dtype, x.shape) if x in places else x for x in tiles]
+
+
+def strip(x: Tile, axis: int, start: Tile, length: int) -> Tile:
+    """So many slices of a `stored` tile from `start` on, with zeros beyond its end."""
+    assert x.stored is not None
+    (pointer, steps), shape = x.stored, resized(x.shape, [axis], length)
+    part = Tile(x.source, x.dtype, shape, shape, lambda: name)
+    first = x.source.let(f"{pointer} + {start.name} * {steps[axis]}")
+    valid = part.positions(axis) + start < x.shape[axis]
+    name = x.source.variable(f"tl.load({_address(part, first, [*steps], valid=valid)}, other=0)")
+    return part
+
+
+def _address(
+    x: Tile, pointer: str, steps: list[int] | None, *value: str, valid: Tile | None = None
+) -> str:
     """The arguments of a load or a store."""
     axes = [axis for axis, size in enumerate(x.held) if size > 1]
     if axes and steps is not None:
         terms = [x.positions(k) if steps[k] == 1 else x.positions(k) * steps[k] for k in axes]
         pointer = f"{pointer} + {functools.reduce(Tile.__add__, terms).name}"
-    inside = x.inside(axes)
+    masks = [mask for mask in (x.inside(axes), valid) if mask is not None]
+    inside = functools.reduce(Tile.__and__, masks) if masks else None
     mask = [] if inside is None else [f"mask={inside.expanded(x.held).spread().name}"]
     return ", ".join([pointer, *value, *mask])

@@ -35,7 +35,8 @@ class Source:
     def __init__(self) -> None:
         self.preamble: list[str] = []
         self.lines: list[str] = []
-        self.scratch: list[tuple[torch.dtype, int]] = []  # The memory that each row needs.
+        # The numbers that each row needs in scratch memory, by the buffer's number and dtype.
+        self.scratch: dict[tuple[int, torch.dtype], int] = {}
         self.largest = 1  # The most numbers in a variable.
         self._known: ChainMap[str, str] = ChainMap()
         self._numbers = itertools.count()
@@ -59,6 +60,12 @@ class Source:
             outermost[expression] = f"c{next(self._numbers)}"
             self.preamble.append(f"    {outermost[expression]} = {expression}")
         return outermost[expression]
+
+    def room(self, number: int, dtype: torch.dtype, count: int) -> str:
+        """A pointer to the row's own part of a scratch buffer, with at least `count` numbers."""
+        key = number, dtype
+        self.scratch[key] = max(self.scratch.get(key, 0), -(-count // 32) * 32)
+        return f"own{list(self.scratch).index(key)}"
 
     @contextmanager
     def loop(self, count: int | str) -> Iterator[str]:

@@ -48,6 +48,7 @@ class Tile:
     held: Shape  # `shape`, with 1 for the axes along which the values only repeat.
     form: Callable[[], str]
     cut: Callable[[int, "Tile"], "Tile"] | None = None  # Gives a slice without forming the whole.
+    stored: tuple[str, Shape] | None = None  # Its pointer and strides, if it lies in memory.
 
     @property
     def name(self) -> str:
@@ -99,7 +100,11 @@ class Tile:
         def cut(axis: int, index: Tile) -> Tile:
             return self.at(axes[axis] or 0, index).arranged(axes)
 
-        return Tile(self.source, self.dtype, shape, held, form, self.cut and cut)
+        stored = self.stored and (
+            self.stored[0],
+            tuple(0 if axis is None else self.stored[1][axis] for axis in axes),
+        )
+        return Tile(self.source, self.dtype, shape, held, form, self.cut and cut, stored)
 
     def ranked(self, rank: int) -> "Tile":
         missing = rank - len(self.shape)
@@ -116,7 +121,8 @@ class Tile:
         def cut(axis: int, index: Tile) -> Tile:
             return x.at(axis, index).expanded(resized(sizes, [axis]))
 
-        return replace(x, shape=sizes, cut=x.cut and cut)
+        stored = x.stored if sizes == x.held else None
+        return replace(x, shape=sizes, cut=x.cut and cut, stored=stored)
 
     def spread(self, axes: Iterable[int] | None = None) -> "Tile":
         """With a copy of its own for each place along `axes`, by default all."""
@@ -230,7 +236,11 @@ def apply(
     result = replace(_deferred(first, shape, held, cut), dtype=dtype or first.dtype)
     if is_large(held):
         return result
-    name = first.source.let(formula.format(*[x.within(held) for x in operands]))
+    text = formula.format(*[x.within(held) for x in operands])
+    if result.dtype == torch.bool and not extent(held):
+        # The interpreter would broadcast a comparison of two numbers in the numbers' own dtype.
+        text = "tl.where({}, {}, {})".format(text, *(result.number(x).name for x in (True, False)))
+    name = first.source.let(text)
     # A slice of what comes straight from memory is cheaper to work out again than to pick out.
     from_memory = all(x.cut or not extent(x.held) for x in operands)
     first.source.largest = max(first.source.largest, math.prod(extent(held)))

@@ -42,6 +42,9 @@ class Resources(NamedTuple):
     spilled: int
     shared: int
 
+    def __str__(self) -> str:
+        return f"{self.registers} registers, {self.spilled} B spilled, {self.shared} B shared"
+
 
 def _add(a, b):  # type: ignore[no-untyped-def]
     return a + b
@@ -89,8 +92,8 @@ def _interpreted(text: str) -> interpreter.InterpretedFunction:
 
 
 def _options(warps: int) -> dict[str, int]:
-    """A row has a processor to itself, so the assembler need not spare registers for others."""
-    return {"num_warps": warps, "maxnreg": 255}
+    """A row has a processor's registers to itself. Like torch, it keeps denormal numbers."""
+    return {"num_warps": warps, "maxnreg": 255, "enable_reflect_ftz": False}
 
 
 def launch(text: str, warps: int, steps: int, batch: int, tensors: Sequence[Tensor]) -> None:
