@@ -25,7 +25,14 @@ MODULES = (
     "torchfilter.decoding",
     "torchfilter.recordings",
 )
-COMMANDS = arguments.Evaluate, arguments.Fit, arguments.Decode, arguments.Adapt, arguments.Run
+COMMANDS = (
+    arguments.Evaluate,
+    arguments.Fit,
+    arguments.Decode,
+    arguments.Adapt,
+    arguments.Run,
+    arguments.Check,
+)
 MEMBERS = {
     "CategoricalBelief": "probs log_odds",
     "Decoded": "numpy to_csv to_pynapple",

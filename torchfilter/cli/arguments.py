@@ -8,15 +8,19 @@ import tyro
 
 
 @dataclass(frozen=True, kw_only=True)
-class Common:
-    overwrite: bool = False
-    """Allow --out to replace earlier results."""
+class Basic:
     device: str | None = None
     """Where to compute, such as cpu or cuda:1. By default, CUDA if there is one."""
     seed: int = 0
     """The same seed gives the same result."""
     json: bool = False
     """Print the result as JSON, for programs."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Common(Basic):
+    overwrite: bool = False
+    """Allow --out to replace earlier results."""
     compile: Literal["auto", "always", "never"] = "auto"
     """Whether to compile the time loop. auto does if the run is long enough to repay it."""
 
@@ -125,6 +129,18 @@ class Adapt(Tracking):
     """The folder for the new decoder."""
     iterations: int | None = None
     """Optimiser steps of that new fit."""
+
+
+@dataclass(frozen=True)
+class Check(Basic):
+    """Say what this machine can do, and test and time each path against the eager CPU result."""
+
+    workloads: Annotated[tuple[str, ...], tyro.conf.Positional] = ()
+    """Which of the benchmark's problems to run, such as latent or hmm. By default, all."""
+    steps: int | None = None
+    """The length of the sequences. By default, the benchmark's."""
+    quick: bool = False
+    """Leave out the paths that need compiling, which takes minutes."""
 
 
 @dataclass(frozen=True)

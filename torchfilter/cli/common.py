@@ -11,12 +11,12 @@ from typing import Any
 
 import torch
 
-from torchfilter.cli.arguments import Common
+from torchfilter.cli.arguments import Basic, Common
 from torchfilter.decoding.writing import whole_file
 from torchfilter.engine.paths import Explanation
 
 
-def choose_device(options: Common) -> torch.device:
+def choose_device(options: Basic) -> torch.device:
     """The device, once it and the seed are known to be usable."""
     if not 0 <= options.seed < 2**63:
         raise ValueError(f"--seed is {options.seed}; expected a whole number from 0 to 2^63 - 1")

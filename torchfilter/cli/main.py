@@ -15,7 +15,14 @@ import tyro
 
 from torchfilter.cli import arguments
 
-_COMMANDS = arguments.Evaluate, arguments.Fit, arguments.Decode, arguments.Adapt, arguments.Run
+_COMMANDS = (
+    arguments.Evaluate,
+    arguments.Fit,
+    arguments.Decode,
+    arguments.Adapt,
+    arguments.Run,
+    arguments.Check,
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,4 +1,4 @@
-"""The benchmark's problems that a GPU kernel serves, on data that their own models simulate."""
+"""The benchmark's problems, for `torchfilter check`, on data that their own models simulate."""
 
 import math
 from collections.abc import Callable
@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchfilter.engine.filter import Filter
 from torchfilter.filters.finite.hmm import HMMFilter
+from torchfilter.filters.gaussian.kalman import KalmanFilter
 from torchfilter.filters.unweighted.feedback import FeedbackParticleFilter
 from torchfilter.filters.weighted.particle import ParticleFilter
 from torchfilter.models import examples
@@ -16,7 +17,7 @@ from torchfilter.models.chains import MarkovChain
 from torchfilter.models.initial import Categorical, Gaussian
 from torchfilter.models.jump_diffusion import JumpDiffusion
 from torchfilter.models.learnable import Covariance
-from torchfilter.models.observations import DiffusionObservation, LogLikelihood
+from torchfilter.models.observations import DiffusionObservation, GaussianObservation, LogLikelihood
 from torchfilter.models.point_process import PoissonObservation
 from torchfilter.models.signals import LinearGaussian, NonlinearGaussian
 from torchfilter.models.state_space import StateSpaceModel
@@ -87,6 +88,12 @@ def _feedback() -> Filter:
     return FeedbackParticleFilter(StateSpaceModel(Gaussian(torch.zeros(100), 1.0), *parts), 50)
 
 
+def _kalman() -> Filter:
+    signal = LinearGaussian(0.95 * torch.linalg.qr(torch.randn(4, 4))[0], 0.09)
+    seen = GaussianObservation(torch.randn(2, 4), 1.0)
+    return KalmanFilter(StateSpaceModel(Gaussian(torch.zeros(4), 1.0), signal, seen))
+
+
 def _chain() -> Filter:
     transition = 0.8 * torch.eye(32) + 0.2 * torch.randn(32, 32).softmax(-1)
     parts = MarkovChain(transition), LogLikelihood()
@@ -100,5 +107,6 @@ WORKLOADS = {
     "place-cells": Workload(_place_cells, 16, 200, 0.02),
     "training": Workload(_volatility, 128, 100, draw=lambda *shape: torch.randn(*shape, 1)),
     "feedback": Workload(_feedback, 16, 500, 0.01),
+    "kalman-batch": Workload(_kalman, 256, 1000),
     "hmm": Workload(_chain, 256, 1000, draw=lambda *shape: 2 * torch.rand(*shape, 32).log()),
 }

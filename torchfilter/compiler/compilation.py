@@ -1,7 +1,7 @@
 """What `compile()` leaves on a filter: the options, the compiled code, and what has failed."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -13,7 +13,9 @@ from torchfilter.ops.derivatives import outside_checkpoint
 
 if TYPE_CHECKING:
     from torchfilter.compiler.cuda.folding import Folded
+    from torchfilter.compiler.cuda.kernels import Kernel
     from torchfilter.compiler.cuda.loops import Program
+    from torchfilter.compiler.cuda.toolchain import Resources
 
 Result = TypeVar("Result")
 
@@ -136,6 +138,12 @@ class Compilation:
             self.repeated = reason
         self._seen.add(kind)
         return result
+
+    def resources(self, capability: int) -> list["Resources"]:
+        """What the last kernel and its backward pass take on a chip, such as 80 for an A100."""
+        program = self.kernels
+        both = [] if program is None else [program.forward, program.backward]
+        return [cast("Kernel", x).resources(capability) for x in both if x is not None]
 
     @property
     def insists(self) -> bool:

@@ -21,6 +21,7 @@ from torchfilter.engine.step import Call
 
 Result = TypeVar("Result")
 _TAKEN: ContextVar[list["Explanation"] | None] = ContextVar("taken", default=None)
+_ONLY: ContextVar[str | None] = ContextVar("only", default=None)
 
 
 class Explanation(NamedTuple):
@@ -43,6 +44,20 @@ class Explanation(NamedTuple):
         return f"{self.subject}: {self.name}{''.join(others)}"
 
 
+class NoKernel(ValueError):
+    """`compile()` insisted on the GPU kernel, which cannot serve the call."""
+
+    def __init__(self, subject: str, reason: str) -> None:
+        super().__init__(subject, reason)
+        self.subject, self.reason = subject, reason
+
+    def __str__(self) -> str:
+        return (
+            f"backend is 'triton', but {self.subject} has no GPU kernel for this call: "
+            f"{self.reason}. With compile() and no backend, it takes another path"
+        )
+
+
 def take(
     call: Call, job: Callable[[Runner], Result], smoother: bool = False, quiet: bool = False
 ) -> tuple[Result, Explanation]:
@@ -51,6 +66,8 @@ def take(
     insists = f.compilation is not None and f.compilation.insists and steps and not smoother
     for kind in [Kernel] if insists else _kinds(call, smoother):
         try:
+            if _ONLY.get() not in (None, kind.name) and kind is not EagerSteps and not insists:
+                raise Declined("another path was asked for")
             if kind in f.sweep_types and not f.sweeps:
                 raise Declined("sweeps is off")
             if kind is not EagerSteps and not steps:
@@ -64,10 +81,7 @@ def take(
             obstacles[kind.name] = str(declined)
             surprise = str(declined) if declined.surprising else surprise
     else:
-        raise ValueError(
-            f"backend is 'triton', but {type(f).__name__} has no GPU kernel for this call: "
-            f"{obstacles[Kernel.name]}. With compile() and no backend, it takes another path"
-        )
+        raise NoKernel(type(f).__name__, obstacles[Kernel.name])
     path = Explanation(type(f).__name__ + "'s smoother" * smoother, name, obstacles)
     if not quiet and (taken := _TAKEN.get()) is not None and path not in taken:
         taken.append(path)
@@ -118,6 +132,16 @@ def _slower(kind: type[Runner], obstacles: dict[str, str]) -> str:
             f"runs as {'' if kind is GraphBlocks else 'a '}{kind.name}, and not as one GPU kernel"
         )
     return "is not compiled"
+
+
+@contextmanager
+def confined(name: str) -> Iterator[None]:
+    """Within the block, calls take the path of this `name`, or else the eager one."""
+    token = _ONLY.set(name)
+    try:
+        yield
+    finally:
+        _ONLY.reset(token)
 
 
 @contextmanager

@@ -61,7 +61,11 @@ def _product(like: Tensor, a: Tile, b: Tile) -> Tile:
     *leading, rows, columns = range(like.ndim)
     sizes = *like.shape[-2:], a.shape[-1]
     plain = not extent(like.shape[:-2]) and min(map(padded, sizes)) >= _SHORTEST
-    if plain and not is_large(like.shape) and all(x.stored or not is_large(x.shape) for x in (a, b)):
+    if (
+        plain
+        and not is_large(like.shape)
+        and all(x.stored or not is_large(x.shape) for x in (a, b))
+    ):
         if math.prod(map(padded, sizes)) > _AT_ONCE:
             return _dot_by_strips(a, b, like.shape)
         return _dot(a.spread().masked([columns], 0), b.spread().masked([rows], 0), like.shape)
