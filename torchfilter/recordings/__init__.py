@@ -5,6 +5,7 @@ from torchfilter.recordings.objects import bin_spikes, from_pynapple
 from torchfilter.recordings.recording import Recording
 from torchfilter.recordings.synthetic import (
     simulate_head_direction,
+    simulate_marks,
     simulate_open_field,
     simulate_place_cells,
 )
@@ -15,6 +16,7 @@ __all__ = [
     "from_pynapple",
     "read_recording",
     "simulate_head_direction",
+    "simulate_marks",
     "simulate_open_field",
     "simulate_place_cells",
 ]

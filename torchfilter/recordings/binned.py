@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from torchfilter.recordings import arrays, clocks, stacks, tracking
+from torchfilter.recordings import arrays, clocks, marks, stacks, tracking
 from torchfilter.recordings.intervals import ROUNDING, Intervals
 from torchfilter.recordings.recording import Recording
 from torchfilter.recordings.sources import Counts
@@ -93,12 +93,17 @@ def widen(recording: Recording, dt: float) -> Recording:
     if known is not None:
         with np.errstate(invalid="ignore"):
             counts /= known
-    state, bins = recording.state, np.arange(len(recording))
+    state, bins, kept = recording.state, np.arange(len(recording)), recording.marks
+    if kept is not None:
+        wider, (old, columns) = np.full(len(recording), -1), marks.owners(recording.counts)
+        wider[first[:, None] + np.arange(factor)] = np.arange(len(first))[:, None]
+        kept = marks.arrange(kept, wider[old], columns, counts)
     return dataclasses.replace(
         recording,
         counts=counts,
         state=state if state is None else tracking.sample(bins, state, first + (factor - 1) / 2),
         dt=dt,
+        marks=kept,
         times=(recording.times[first] + recording.times[first + factor - 1]) / 2,
         trials=None if recording.trials is None else recording.trials[first],
     )

@@ -1,10 +1,11 @@
 """Spike times, counted in bins."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from torchfilter.recordings import arrays, clocks, intervals, sources, stacks, tracking
+from torchfilter.recordings import arrays, clocks, intervals, marks, sources, stacks, tracking
 from torchfilter.recordings.intervals import ROUNDING, Intervals
 from torchfilter.recordings.recording import Recording
 from torchfilter.recordings.sources import SpikeTimes
@@ -69,12 +70,22 @@ def count(
         bins = bins.only(~intervals.inside(bins.centres, activity.pauses + np.array([dt, -dt])))
     if epochs is not None:
         bins = bins.only(intervals.inside(bins.centres, epochs))
-    counts = _fill(spikes, bins, dt)
+    counts, placed = np.zeros((len(bins.centres), units), np.float32), [np.zeros((3, 0), np.intp)]
+    for rows, columns, which in _place(spikes, bins, dt):
+        np.add.at(counts.reshape(-1), rows * units + columns, np.float32(1))
+        if spikes.marks is not None:
+            placed.append(np.stack([rows, columns, which]))
     for unit, seen in enumerate(spikes.observed or ()):
         if len(seen):
             counts[~intervals.inside(bins.centres, seen), unit] = np.nan
     state = None if path is None else tracking.at(path, bins.centres, bins.trials)
-    return Recording(counts, state, dt, times=bins.centres, units=spikes.units, trials=bins.trials)
+    rows, columns, which = np.concatenate(placed, axis=1)
+    kept = (
+        None if spikes.marks is None else marks.arrange(spikes.marks[which], rows, columns, counts)
+    )
+    return Recording(
+        counts, state, dt, times=bins.centres, units=spikes.units, trials=bins.trials, marks=kept
+    )
 
 
 def _activity(spikes: SpikeTimes) -> Activity:
@@ -127,12 +138,10 @@ def _bin_of(times: np.ndarray | float, dt: float) -> np.ndarray:
     return np.floor(np.divide(times, dt) + ROUNDING)
 
 
-def _fill(spikes: SpikeTimes, bins: Bins, dt: float) -> np.ndarray:
-    """The counts. Stretches of bins may overlap, and a spike then counts in each."""
-    centres, units = bins.centres, len(spikes.units)
-    counts = np.zeros((len(centres), units), np.float32)
-    if not len(centres):
-        return counts
+def _place(spikes: SpikeTimes, bins: Bins, dt: float) -> Iterator[tuple[np.ndarray, ...]]:
+    """Some spikes' bins, columns and indices. In stretches that overlap, a spike counts in each."""
+    if not len(centres := bins.centres):
+        return
     gaps = np.diff(centres, prepend=-np.inf) > 1.5 * dt
     rows = np.flatnonzero(gaps | stacks.firsts(bins.trials, len(centres)))
     lengths, starts = np.diff(rows, append=len(centres)), centres[rows] - dt / 2
@@ -154,5 +163,4 @@ def _fill(spikes: SpikeTimes, bins: Bins, dt: float) -> np.ndarray:
         for k in np.flatnonzero(high > low):
             part = slice(low[k], high[k])
             row = rows[k] + np.minimum(((times[part] - starts[k]) / dt).astype(int), lengths[k] - 1)
-            np.add.at(counts.reshape(-1), row * units + columns[part], np.float32(1))
-    return counts
+            yield row, columns[part], chunk.start + order[part]

@@ -46,6 +46,8 @@ def read_recording(
     behaviour_clock: float = 1.0,
     max_still: float = binning.MAX_STILL,
     min_likelihood: float = sources.MIN_LIKELIHOOD,
+    marks: str | None = None,
+    electrodes: str | None = None,
 ) -> Recording:
     """Read NWB, NumPy, MATLAB, HDF5 or text, or a Phy, suite2p or ALF folder. No code is run.
 
@@ -72,6 +74,9 @@ def read_recording(
         max_still: Time-stamped behaviour that stays exactly the same for more seconds than this
             counts as lost tracking.
         min_likelihood: A pose estimate with a lower likelihood counts as lost tracking.
+        marks: The variable, columns or series with the features of each spike, such as its
+            amplitudes. The spikes are then read as unsorted, even if the file has units too.
+        electrodes: The variable or column with the electrode of each such spike.
     """
     if spikes is not None and features is not None:
         raise ValueError("--spikes and --features are both given; expected one of them")
@@ -91,8 +96,15 @@ def read_recording(
         spike_clock=_clock("--spike-clock", spike_clock),
         behaviour_clock=_clock("--behaviour-clock", behaviour_clock),
         min_likelihood=min_likelihood,
+        marks=marks,
+        electrodes=electrodes,
     )
     source = _read(Path(path), request)
+    if request.unsorted and getattr(source.spikes, "marks", None) is None:
+        raise ValueError(
+            f"{path} gives no marks; expected spike times with marks in an NWB, NumPy, MATLAB, "
+            "HDF5 or text file, or leave out --marks and --electrodes"
+        )
     if isinstance(behaviour, (str, Path)):
         request = request._replace(state=_several(state), times=times)
         other = _read(Path(behaviour), request._replace(wants_spikes=False, wants_behaviour=True))

@@ -1,12 +1,13 @@
 """Recordings from what is in memory already."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from torchfilter.recordings import arrays, binning, sources
+from torchfilter.recordings.formats import unsorted
 from torchfilter.recordings.recording import Recording
 from torchfilter.recordings.sources import Behaviour, Counts, Source, SpikeTimes
 
@@ -21,6 +22,7 @@ def bin_spikes(
     epochs: ArrayLike | None = None,
     trials: ArrayLike | None = None,
     max_still: float = binning.MAX_STILL,
+    marks: ArrayLike | Iterable[ArrayLike] | Mapping[object, ArrayLike] | None = None,
 ) -> Recording:
     """Count spikes in bins of `dt` seconds, by default 0.05, and bring the behaviour to them.
 
@@ -30,9 +32,13 @@ def bin_spikes(
         times: The time stamps of `state`, the behaviour `[n, D]`.
         trials: Pairs of start and stop, in seconds. They may touch or overlap.
         epochs, max_still: As for `read_recording`.
+        marks: For spikes that were not sorted, the features `[spikes, M]` of each, in the form of
+            `spike_times`. The units are then electrodes.
     """
     given: Any = list(spike_times) if isinstance(spike_times, Iterator) else spike_times
-    if spike_units is not None:
+    if marks is not None:
+        spikes = _unsorted(given, spike_units, marks)
+    elif spike_units is not None:
         spikes = sources.labelled_spikes(given, spike_units)
     elif isinstance(given, Mapping):
         spikes = sources.spike_trains(given.values(), given)
@@ -44,6 +50,16 @@ def bin_spikes(
         raise ValueError("only one of times and state is given; expected both or neither")
     behaviour = None if state is None else Behaviour(state, times)  # type: ignore[arg-type]
     return binning.to_recording(Source(spikes, behaviour), dt, epochs, max_still, trials)
+
+
+def _unsorted(times: Iterable[object], electrodes: ArrayLike | None, marks: object) -> SpikeTimes:
+    if isinstance(times, Mapping):
+        if not isinstance(marks, Mapping) or marks.keys() != times.keys():
+            raise ValueError("spike_times is a dict; expected marks as a dict with the same keys")
+        return unsorted.by_electrode([*times.values()], [marks[key] for key in times], times)
+    if electrodes is not None or np.ndim(next(iter(times), 0)) == 0:  # type: ignore[arg-type]
+        return unsorted.labelled(times, electrodes, marks)
+    return unsorted.by_electrode([*times], [*cast(Iterable[object], marks)])
 
 
 def from_pynapple(

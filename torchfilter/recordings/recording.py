@@ -1,6 +1,7 @@
 """Binned spikes or continuous features, with the behaviour that went with them."""
 
 import copy
+import functools
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from torchfilter.ops.arrays import Values, as_array
 from torchfilter.recordings import arrays, stacks
+from torchfilter.recordings import marks as marking
 
 _BLOCK = 4096
 _WHOLE = (
@@ -38,6 +40,8 @@ class Recording:
         continuous: Whether the columns are continuous features, which may be any finite number.
         state_names: A name for each axis of the behaviour.
         state_units: The unit of each axis, such as "cm", or "" where it is unknown.
+        marks: For spikes that were not sorted, the features of each, `[spikes, M]`, in order of bin
+            and then of column. The columns of `counts` are then electrodes.
     """
 
     counts: np.ndarray
@@ -50,6 +54,7 @@ class Recording:
     continuous: bool = False
     state_names: tuple[str, ...] | None = None
     state_units: tuple[str, ...] | None = None
+    marks: np.ndarray | None = None
 
     def __init__(
         self,
@@ -63,6 +68,7 @@ class Recording:
         continuous: bool = False,
         state_names: Iterable[str] | None = None,
         state_units: Iterable[str] | None = None,
+        marks: ArrayLike | Values | None = None,
     ) -> None:
         width, name = arrays.positive("dt", dt, "the bin width in seconds"), _name(continuous)
         given, lengths = stacks.read(name, counts, np.float32), None
@@ -107,6 +113,14 @@ class Recording:
             state_names=_for_each_axis("state_names", state_names, behaviour),
             state_units=_for_each_axis("state_units", state_units, behaviour, shared=True),
         )
+        if marks is not None and continuous:
+            raise ValueError("marks are given with continuous features; expected counts of spikes")
+        if marks is not None:
+            vars(self)["marks"] = marking.read(marks, self._edges[-1], "the list of counted spikes")
+
+    @functools.cached_property
+    def _edges(self) -> np.ndarray:
+        return marking.edges(self.counts)
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -115,6 +129,7 @@ class Recording:
         state = "no state" if self.state is None else f"state {list(self.state.shape)}"
         trials = "" if self.trials is None else f", {_several(len(self.trial_starts), 'trial')}"
         table = f"{_name(self.continuous)} {list(self.counts.shape)}"
+        table += "" if self.marks is None else f", marks {list(self.marks.shape)}"
         return f"Recording({table}, {state}, dt={self.dt:g}{trials})"
 
     def __getitem__(self, bins: slice | np.ndarray) -> "Recording":
@@ -126,6 +141,9 @@ class Recording:
         for field in ("counts", "state", "times", "trials"):
             if (values := getattr(self, field)) is not None:
                 vars(part)[field] = values[bins]
+        if self.marks is not None:
+            vars(part)["marks"] = marking.of_bins(self.marks, self._edges, bins)
+            vars(part).pop("_edges", None)
         return part
 
     @property
@@ -168,12 +186,13 @@ class Recording:
     def describe(self) -> str:
         """A few short lines: the units or features, the bins, the trials and the behaviour."""
         blocks = np.array_split(self.counts, 1 + len(self) // _BLOCK)
-        lines = [
-            _several(self.counts.shape[1], "continuous feature" if self.continuous else "unit")
-        ]
+        kind = "unit" if self.marks is None else "electrode"
+        lines = [_several(self.counts.shape[1], "continuous feature" if self.continuous else kind)]
         if not self.continuous:
             spikes = sum(int(np.nansum(block, dtype=np.float64)) for block in blocks)
             lines[0] += f", {_several(spikes, 'spike')}"
+        if self.marks is not None:
+            lines[0] += f" with {_several(self.marks.shape[1], 'mark')} each"
         if missing := sum(np.isnan(block).sum() for block in blocks):
             lines[0] += f", {_percent(missing / self.counts.size)} missing"
         lines.append(f"{_several(len(self), 'bin')} of {self.dt:g} s, {len(self) * self.dt:g} s")

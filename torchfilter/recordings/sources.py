@@ -23,6 +23,7 @@ class SpikeTimes(NamedTuple):
     # The intervals `[n, 2]` in which each unit was recorded, if they are known.
     observed: Sequence[np.ndarray] | None = None
     trials: np.ndarray | None = None  # The id of each spike's trial.
+    marks: np.ndarray | None = None  # `[spikes, M]`, if the units are electrodes.
 
 
 class Counts(NamedTuple):
@@ -74,6 +75,13 @@ class Request(NamedTuple):
     spike_clock: Clock = Clock("--spike-clock")
     behaviour_clock: Clock = Clock("--behaviour-clock")
     min_likelihood: float = MIN_LIKELIHOOD
+    marks: str | None = None
+    electrodes: str | None = None
+
+    @property
+    def unsorted(self) -> bool:
+        """Whether the user has asked for spikes with marks."""
+        return self.wants_spikes and not (self.marks is None and self.electrodes is None)
 
     def behaviour(self, read: Callable[[], Behaviour]) -> Behaviour | None:
         """What `read` finds, if the behaviour is wanted."""

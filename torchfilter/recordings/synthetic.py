@@ -1,7 +1,10 @@
 """Simulated recordings, for trying the decoders without data. Their cells burst and drift."""
 
+import dataclasses
+
 import numpy as np
 
+from torchfilter.recordings import marks
 from torchfilter.recordings.recording import Recording
 
 
@@ -56,6 +59,36 @@ def simulate_head_direction(
     return Recording(
         _fire(rate, dt, rng), (np.degrees(angle) + rng.normal(0, 1, (bins, 1))) % 360, dt
     )
+
+
+def simulate_marks(
+    recording: Recording, electrodes: int = 6, noise: float = 20.0, seed: int = 0
+) -> Recording:
+    """The spikes of sorted units as tetrodes would see them, with simulated amplitudes as marks.
+
+    The units are dealt out among the `electrodes`. Each has a mean amplitude of 60 to 200 µV on
+    each of four wires. A spike's size varies by 10%, and each wire adds `noise` µV.
+    """
+    units, spikes = recording.counts.shape[1], np.nan_to_num(recording.counts)
+    if recording.continuous or not 0 < electrodes <= units or not noise >= 0:
+        raise ValueError(
+            f"electrodes is {electrodes} and noise is {noise}; expected a recording of spikes, "
+            f"1 to {units} electrodes, and noise of at least 0"
+        )
+    rng = np.random.default_rng(seed)
+    homes, means = tetrodes(units, electrodes, rng)
+    bins, cells = marks.owners(spikes)
+    sizes = np.exp(0.1 * rng.normal(size=(len(cells), 1)))
+    amplitudes = means[cells] * sizes + noise * rng.normal(size=(len(cells), 4))
+    counts = np.stack([recording.counts[:, homes == k].sum(1) for k in range(electrodes)], 1)
+    order = rng.permutation(len(cells))  # The order within a bin must not tell the unit.
+    found = marks.arrange(amplitudes[order], bins[order], homes[cells[order]], counts)
+    return dataclasses.replace(recording, counts=counts, units=None, marks=found)
+
+
+def tetrodes(units: int, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Each unit's electrode, and its mean amplitudes `[units, 4]`."""
+    return rng.permutation(units) % count, rng.uniform(60, 200, (units, 4))
 
 
 def _wander(bins: int, size: int, memory: float, rng: np.random.Generator) -> np.ndarray:

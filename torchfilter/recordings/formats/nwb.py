@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import fnmatch
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchfilter.recordings import arrays, names, sources
-from torchfilter.recordings.formats import nwb_series
+from torchfilter.recordings import arrays, marks, names, sources
+from torchfilter.recordings.formats import nwb_series, unsorted
 from torchfilter.recordings.intervals import Intervals
 from torchfilter.recordings.sources import Request, Source, SpikeTimes
 
@@ -40,12 +41,16 @@ def read(path: Path, request: Request) -> Source:
 
 def _interpret(file: NWBFile, request: Request) -> Source:
     from pynwb import TimeSeries
+    from pynwb.ecephys import FeatureExtraction
     from pynwb.misc import Units
 
     series = _objects(file, TimeSeries)
     tables = {n: t for n, t in _objects(file, Units).items() if "spike_times" in t.colnames}
     holds, source = [*series, *tables], Source()
-    if request.wants_spikes:
+    groups = _objects(file, FeatureExtraction) if request.wants_spikes else {}
+    if groups and _wants_groups(tables, request):
+        source = Source(_unsorted(groups, request))
+    elif request.wants_spikes:
         default = "units" if "units" in tables or len(tables) != 1 else next(iter(tables))
         name = request.spikes and names.chosen(holds, request.spikes, "--spikes")
         if tables and request.features is None and name not in series:
@@ -73,6 +78,25 @@ def _objects(file: NWBFile, kind: type) -> dict[str, NWBContainer]:
     return {name: found[name] for name in sorted(found, key=sources.natural)}
 
 
+def _wants_groups(tables: dict[str, Units], request: Request) -> bool:
+    """Whether to read the features of unsorted spikes, in place of units or series."""
+    if request.marks is not None:
+        return not any(names.matching(table.colnames, request.marks) for table in tables.values())
+    return request.unsorted or not (tables or request.spikes or request.features)
+
+
+def _unsorted(groups: dict[str, NWBContainer], request: Request) -> SpikeTimes:
+    """Each `FeatureExtraction` is an electrode. --marks may be a pattern for some of them."""
+    pattern = f"*{request.marks or ''}*".casefold()
+    chosen = [name for name in groups if fnmatch.fnmatchcase(name.casefold(), pattern)]
+    if not chosen:
+        found = arrays.listing(groups)
+        raise ValueError(f"--marks is {request.marks!r}; expected a part of the names {found}")
+    arrays.require_fits("its marks", sum(8 * np.prod(groups[n].features.shape) for n in chosen))
+    trains = [np.asarray(groups[name].times[:]) / request.spike_clock.given for name in chosen]
+    return unsorted.by_electrode(trains, [groups[name].features[:] for name in chosen], chosen)
+
+
 def _spikes(table: Units, request: Request) -> SpikeTimes:
     column = table["spike_times"]
     arrays.require_fits("its spikes", 16 * len(column.target.data))
@@ -82,6 +106,11 @@ def _spikes(table: Units, request: Request) -> SpikeTimes:
     if (sizes < 0).any() or sizes.sum() != len(times):
         raise ValueError("its index of spike times is damaged; expected it to rise to their number")
     spikes = sources.joined_trains(times, sizes, table.id[:])
+    if request.marks is not None:  # Each row of the table is then an electrode.
+        column = table[names.chosen(table.colnames, request.marks, "--marks")]
+        while hasattr(column, "target"):
+            column = column.target
+        spikes = spikes._replace(marks=marks.read(column.data[:], len(times), "spike_times"))
     if "obs_intervals" not in table.colnames:
         return spikes
     column = table["obs_intervals"]

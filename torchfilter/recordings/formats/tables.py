@@ -8,7 +8,7 @@ import numpy as np
 
 from torchfilter.recordings import arrays, names, sources, stacks
 from torchfilter.recordings.clocks import Clock
-from torchfilter.recordings.formats import deeplabcut, text
+from torchfilter.recordings.formats import deeplabcut, text, unsorted
 from torchfilter.recordings.sources import Behaviour, Counts, Request, Source, SpikeTimes
 
 _UNIT = (*names.SPIKE_UNITS, *names.UNITS)
@@ -36,6 +36,8 @@ def read(path: Path, request: Request) -> Source:
         )
     by_spike = request.wants_spikes and request.features is None
     unit = names.find(table.columns, _UNIT) if by_spike else None
+    if by_spike and (request.unsorted or not unit) and (marked := _marked(table, request)):
+        return Source(marked)
     given = request.spikes if unit else request.times
     clock = names.chosen(table.columns, given, "the time column") if given else None
     frame = None if unit else names.find(table.columns, _FRAME)
@@ -68,6 +70,26 @@ def read(path: Path, request: Request) -> Source:
     return Source(spikes, behaviour)
 
 
+def _marked(table: text.Table, request: Request) -> SpikeTimes | None:
+    """Unsorted spikes, if the user asks for them or there are electrodes and marks."""
+    electrode, marks = unsorted.electrode_name(table.columns, request), []
+    if electrode or request.unsorted:
+        marks = unsorted.mark_columns([*table.columns], request)
+    if not marks:
+        return None
+    request.lacks_behaviour("a table of spikes")
+    found = request.spikes or names.find(table.columns, text.CLOCKS) or "time"
+    clock = names.chosen(table.columns, found, "the time column, which --spikes names,")
+    if electrode is None:
+        unsorted.without_electrodes()
+    spikes = _spike_times(table, clock, electrode, request.spike_clock)
+    values = np.column_stack([table.numbers(name) for name in marks])
+    for row, column in np.argwhere(np.isinf(values))[:1]:
+        raise table.fault(marks[column], row, "a finite number, or an empty cell")
+    spikes, trial = spikes._replace(marks=values), request.trial_labels(table.columns)
+    return sources.by_trial(spikes, table.labels(trial), request) if trial else spikes
+
+
 def _seconds(table: text.Table, name: str, clock: Clock) -> np.ndarray:
     unit, known = table.units.get(name, "").casefold(), names.TICKS | _SLOW_UNITS
     if unit in _COUNTED:
@@ -79,12 +101,14 @@ def _seconds(table: text.Table, name: str, clock: Clock) -> np.ndarray:
     return table.numbers(name) / clock.rate(known[unit], name)
 
 
-def _spike_times(table: text.Table, name: str, unit: str, clock: Clock) -> SpikeTimes:
+def _spike_times(table: text.Table, name: str, unit: str | None, clock: Clock) -> SpikeTimes:
     if (bad := ~np.isfinite(times := _seconds(table, name, clock))).any():
         raise table.fault(name, int(bad.argmax()), "the time of a spike")
+    if unit is None:
+        return sources.spike_trains([times])
     labels = table.columns[unit]
     if (bad := np.isin(np.char.lower(labels), (b"", b"nan", b"na", b"n/a", b"null"))).any():
-        raise table.fault(unit, int(bad.argmax()), "the id of a unit")
+        raise table.fault(unit, int(bad.argmax()), "the id of a unit or electrode")
     return sources.labelled_spikes(times, np.char.replace(labels, b",", b"."))
 
 

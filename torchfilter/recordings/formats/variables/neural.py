@@ -3,6 +3,7 @@
 import numpy as np
 
 from torchfilter.recordings import arrays, names, sources
+from torchfilter.recordings.formats import unsorted
 from torchfilter.recordings.formats.variables import counts, trials
 from torchfilter.recordings.formats.variables.pool import Pool, Value, is_numeric, leaves, length
 from torchfilter.recordings.sources import Counts, Request, SpikeTimes
@@ -13,7 +14,10 @@ _LABELS = (*names.SPIKE_UNITS, *names.UNITS)
 def find(pool: Pool, request: Request) -> SpikeTimes | Counts:
     name, continuous = _choose(pool, request)
     value = pool.free.pop(name)
-    if not continuous and (spikes := _spike_times(pool, name, value, request)) is not None:
+    spikes = None
+    if not continuous:
+        spikes = _marked(pool, name, value, request) or _spike_times(pool, name, value, request)
+    if spikes is not None:
         return spikes._replace(times=request.spike_clock.seconds(spikes.times, name))
     return counts.read(pool, name, value, continuous, request)
 
@@ -46,6 +50,43 @@ def _rises(value: Value) -> bool:
     """Whether each vector in it could be a train of spikes: in order, with few repeats."""
     steps = [np.diff(v.ravel().astype(float)) for v in leaves(value) if is_numeric(v) and length(v)]
     return bool(steps) and 10 * sum((s <= 0).sum() for s in steps) <= sum(map(len, steps))
+
+
+def _marked(pool: Pool, name: str, times: Value, request: Request) -> SpikeTimes | None:
+    """Unsorted spikes, if the user asks for them or the file plainly has no others."""
+    free = pool.free
+    if request.marks is not None:
+        found: str | None = names.chosen(free, request.marks, "--marks")
+    elif request.unsorted:
+        if (found := names.find(free, unsorted.MARKS + unsorted.AMPLITUDES)) is None:
+            holds = arrays.listing(pool.every)
+            raise ValueError(f"it has no marks (it holds {holds}); name them with --marks")
+    else:
+        found = _own_marks(pool, times) if names.key(name) in names.SPIKE_TIMES else None
+    if found is None:
+        return None
+    values, electrodes = free.pop(found), unsorted.electrode_name(free, request)
+    ids = None if electrodes is None else np.ravel(np.asarray(free.pop(electrodes)))
+    if isinstance(times, list):
+        return unsorted.by_electrode([*leaves(times)], [*leaves(values)], ids)
+    if ids is None:
+        unsorted.without_electrodes()
+    pool.take(_LABELS, pool.sized(times.size))
+    return _with_trials(pool, unsorted.labelled(times, ids, values), request)
+
+
+def _own_marks(pool: Pool, times: Value) -> str | None:
+    """Sorted units may come with amplitudes and tetrodes too, so those alone settle nothing."""
+    if isinstance(times, list):
+        return names.find(pool.sized(len(times)), unsorted.MARKS)
+    alike = pool.sized(times.size)
+    if names.find(alike, _LABELS):
+        return None
+    role = unsorted.MARKS + unsorted.AMPLITUDES * bool(names.find(alike, unsorted.ELECTRODES))
+    fitting = [
+        n for n, value in pool.free.items() if is_numeric(value) and times.size in value.shape
+    ]
+    return names.find(fitting, role)
 
 
 def _spike_times(pool: Pool, name: str, value: Value, request: Request) -> SpikeTimes | None:
