@@ -52,6 +52,7 @@ MEMBERS = {
     "Localisation": "from_taper ring",
     "MarkovChain": "stationary",
     "ParameterDraws": "r_hat numpy",
+    "MarkedDecoder": "pack step_spikes",
     "MarkedObservation": "pack unpack",
     "NeuralGain": "weak_loss",
     "Observation": "log_prob sample",

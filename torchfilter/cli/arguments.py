@@ -31,6 +31,10 @@ class Spikes(Common):
     """The variable, table or column with the spikes, if its name is not a usual one."""
     features: str | None = None
     """The variable, series or columns with continuous signals, to use in place of spikes."""
+    marks: str | None = None
+    """The variable or columns with each spike's amplitudes or the like, to decode it unsorted."""
+    electrodes: str | None = None
+    """The variable or column with each such spike's electrode, if its name is not a usual one."""
     trials: Annotated[tuple[str, ...] | None, tyro.conf.arg(metavar="[STR ...]")] = None
     """Cut into trials. Alone, by the file's table of trials; or give the name of a table or of
     trial ids, or START STOP [START STOP ...] in seconds. off ignores a file's trial ids."""
@@ -66,9 +70,9 @@ class Tracking(Spikes):
 class Learning(Tracking):
     period: tuple[float, ...] = ()
     """The behaviour is an angle with this period, such as 360. Or one for each axis, 0 for none."""
-    method: Literal["auto", "finite", "kalman", "particle", "latent"] = "auto"
+    method: Literal["auto", "finite", "kalman", "particle", "latent", "marked"] = "auto"
     """The decoder. auto chooses and combines the others on validation data. latent needs no
-    behaviour."""
+    behaviour. marked is for unsorted spikes, where auto takes it."""
     iterations: int | None = None
     """Optimiser steps through the filter; 0 keeps the closed-form fit. Each method has its own."""
     particles: Annotated[int | None, tyro.conf.arg(aliases=["--num-particles"])] = None

@@ -55,6 +55,7 @@ def evaluate(options: Evaluate) -> None:
     device = common.choose_device(options)
     decoder, training = learning.prepare(options)
     name, recording = _read(options)
+    decoder = learning.suited(decoder, recording)
     train, test = recording.split(_TRAINING_SHARE)
     if labelled := recording.state is not None:
         if not test.tracked.any():
@@ -93,7 +94,7 @@ def evaluate(options: Evaluate) -> None:
     common.save_report(report, folder)
     learning.forget_checkpoints(folder)
     first, second = (r.tracked.sum() if labelled else len(r) for r in (train, test))
-    columns = f"{recording.counts.shape[1]} {'features' if recording.continuous else 'units'}"
+    columns = f"{recording.counts.shape[1]} {recording.kind}s"
     common.announce(
         options,
         report,
@@ -173,7 +174,8 @@ def _read(options: Evaluate) -> tuple[str, Recording]:
         needs_behaviour = options.method not in ("auto", "latent")
         recording = learning.read(options.recording, options, needs_behaviour)
         return options.recording.resolve().stem, recording
-    if options.behaviour or options.state or options.epochs or options.spikes or options.features:
+    parts = options.behaviour, options.state, options.epochs, options.spikes, options.features
+    if any(parts) or options.marks or options.electrodes:
         raise ValueError(
             "a flag names a part of a recording, but there is none; put RECORDING first"
         )

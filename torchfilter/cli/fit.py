@@ -9,6 +9,7 @@ def fit(options: Fit) -> None:
     device = common.choose_device(options)
     decoder, training = learning.prepare(options)
     recording = learning.read(options.recording, options, not decoder.unlabelled)
+    decoder = learning.suited(decoder, recording)
     trained = learning.train(decoder, recording, training, options, device, "", recording)
     if trained is None:
         return
@@ -17,7 +18,7 @@ def fit(options: Fit) -> None:
     facts, lines = learning.describe(decoder, trained)
     name, units = options.recording.stem, recording.counts.shape[1]
     bins = len(recording) if decoder.unlabelled else recording.tracked.sum()
-    kind = "features" if recording.continuous else "units"
+    kind = f"{recording.kind}s"
     size = f"{name}: {units} {kind}, {bins} bins of {recording.dt:g} s"
     report = {"recording": name, **facts, "seed": options.seed, "out": str(options.out)}
     saved = str(options.out / storage.DESCRIPTION)

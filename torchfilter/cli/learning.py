@@ -11,10 +11,11 @@ from tqdm import tqdm
 
 from torchfilter.cli import common
 from torchfilter.cli.arguments import Evaluate, Fit, Learning, Spikes, Tracking
-from torchfilter.decoding import AutoDecoder, Decoder, Training
+from torchfilter.decoding import AutoDecoder, Decoder, MarkedDecoder, Training
 from torchfilter.decoding.decoder import METHODS
 from torchfilter.decoding.fitting import checkpoints, distributed, progress
 from torchfilter.decoding.fitting.folds import training_set
+from torchfilter.decoding.units import matching
 from torchfilter.engine import paths
 from torchfilter.ops import checks
 from torchfilter.recordings import Recording, read_recording
@@ -40,6 +41,8 @@ def read_spikes(
         behaviour=behaviour,
         spikes=options.spikes,
         features=options.features,
+        marks=options.marks,
+        electrodes=options.electrodes,
         dt=options.bin_width if dt is None else dt,
         epochs=_bounds_or_names("--epochs", options.epochs) or None,
         trials=_trials(options.trials),
@@ -116,6 +119,12 @@ def prepare(options: Evaluate | Fit) -> tuple[Decoder, Training]:
     )
 
 
+def suited(decoder: Decoder, recording: Recording) -> Decoder:
+    """auto stands for the marked decoder where spikes have marks and there is behaviour."""
+    unsorted = recording.marks is not None and recording.state is not None
+    return MarkedDecoder(**decoder.options) if unsorted and decoder.method == "auto" else decoder
+
+
 def train(
     decoder: Decoder,
     recording: Recording,
@@ -127,6 +136,8 @@ def train(
 ) -> Trained | None:
     """Fit to a part of the `whole` recording. Under torchrun, only one process gets a result."""
     # Bad data are refused before any file is made.
+    if decoder.takes_marks:
+        matching.require_marks(recording)
     training_set(recording, options.period or None, decoder.unlabelled)
     with common.process_group(device) as device:
         decoder.to(device)

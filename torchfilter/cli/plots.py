@@ -33,8 +33,7 @@ def _label(axis: int, recording: Recording) -> str:
 
 
 def _unit(column: int, recording: Recording) -> str:
-    kind = "feature" if recording.continuous else "unit"
-    return _plain(f"{kind} {recording.units[column] if recording.units else column}")
+    return _plain(f"{recording.kind} {recording.units[column] if recording.units else column}")
 
 
 def _clock(recording: Recording) -> str:
@@ -116,8 +115,7 @@ def tuning_curves(train: Recording, test: Recording, period: Period) -> Figure:
     if len(axes) == 1:
         panels[0].legend(frameon=False)
     figure.suptitle(
-        f"Tuning of the most informative {'features' if train.continuous else 'units'}"
-        + f", {measure}" * (len(axes) > 1)
+        f"Tuning of the most informative {train.kind}s" + f", {measure}" * (len(axes) > 1)
     )
     return figure
 

@@ -10,6 +10,7 @@ from torchfilter.decoding.methods.finite.decoder import FiniteStateDecoder
 from torchfilter.decoding.methods.kalman.decoder import KalmanDecoder
 from torchfilter.decoding.methods.latent.decoder import LatentDecoder
 from torchfilter.decoding.methods.latent.layer import LatentDynamics, Latents
+from torchfilter.decoding.methods.marked.decoder import MarkedDecoder
 from torchfilter.decoding.methods.particle.decoder import ParticleDecoder
 from torchfilter.decoding.scores import Scores, bits_per_spike, score
 
@@ -23,6 +24,7 @@ __all__ = [
     "LatentDecoder",
     "LatentDynamics",
     "Latents",
+    "MarkedDecoder",
     "ParticleDecoder",
     "Scores",
     "Training",

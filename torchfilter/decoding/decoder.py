@@ -55,6 +55,7 @@ class Decoder(DecoderParts):
     """
 
     unlabelled: ClassVar[bool] = False  # Whether it learns from bins without behaviour.
+    takes_marks: ClassVar[bool] = False
     adaptation: Adaptation | None = None
 
     def __init_subclass__(cls) -> None:
@@ -97,6 +98,7 @@ class Decoder(DecoderParts):
         progress in, and to resume from.
         """
         labelled, space, active = training_set(recording, self.options["period"], self.unlabelled)
+        matching.note_marks(recording, self.takes_marks)
         folder = None if checkpoints is None else Path(checkpoints)
         run = TrainingRun(training or Training(), monitor, folder)
         fresh, count = type(self)(**self.options).to(self.anchor), recording.counts.shape[1]
@@ -263,8 +265,7 @@ class Decoder(DecoderParts):
             for start in range(first, end, size):
                 stop = min(start + size, end)
                 how = Pass(generator, smooth, int(min(ahead, end - stop)))
-                spikes = matching.take(recording.counts[start : stop + how.look_ahead], index)
-                counts = torch.from_numpy(spikes).to(self.anchor)[None]
+                counts = self._block(recording, slice(start, stop + how.look_ahead), index)[None]
                 posterior, carries = self._decode(counts, carries, how)
                 report(cast(Tally, carries[_WATCH].tally))
                 yield slice(start, stop), posterior

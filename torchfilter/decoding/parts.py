@@ -141,6 +141,10 @@ class DecoderParts(nn.Module):
         matching.require_kind(given, continuous)
         return binning.widen(given, self.dt)
 
+    def _block(self, recording: Recording, bins: slice, index: np.ndarray) -> Tensor:
+        """Some bins of the columns `index`, as `_run` takes them."""
+        return torch.from_numpy(matching.take(recording.counts[bins], index)).to(self.anchor)
+
     def _read(self, counts: Values, leading: tuple[str, str]) -> Tensor:
         """The active units' counts. `leading` names the axes that may come before the units."""
         self._require_fit()

@@ -95,16 +95,7 @@ class MarkedObservation(Observation):
         self.intensity.check()
 
     def check_data(self, y: Tensor) -> None:
-        super().check_data(y)
-        counts, electrodes, _ = events.split(y, *self._sizes)
-        bad = (counts < 0) | (counts.frac() > 0)
-        checks.forbid("y", counts, bad, "a count (a whole number of at least 0), or NaN if missing")
-        bad = (electrodes < 0) | (electrodes >= counts.shape[-1]) | (electrodes.frac() > 0)
-        expected = f"a whole number in [0, {counts.shape[-1]}), or NaN for an empty slot"
-        checks.forbid("the electrode of y's event ", electrodes, bad, expected)
-        ones = (~electrodes.isnan()).to(y.dtype)
-        listed = torch.zeros_like(counts).scatter_add(-1, electrodes.nan_to_num().long(), ones)
-        checks.forbid("y", counts, counts < listed, "at least the events listed for that electrode")
+        check_events(y, *self._sizes)
 
     def read(self, y: Tensor, step: Step) -> Slots:
         """The events of `y` `[B, 1, L]`."""
@@ -189,3 +180,17 @@ class MarkedObservation(Observation):
         return torch.cat(
             [counts, table.masked_fill(empty[..., None], math.nan).flatten(1)[:, None]], -1
         )
+
+
+def check_events(y: Tensor, num_electrodes: int, num_marks: int) -> None:
+    """Raise a `ValueError` if `y` is not as `MarkedObservation.pack` would give it."""
+    checks.forbid("y", y, y.isinf(), "a finite number, or NaN for a missing one")
+    counts, electrodes, _ = events.split(y, num_electrodes, num_marks)
+    bad = (counts < 0) | (counts.frac() > 0)
+    checks.forbid("y", counts, bad, "a count (a whole number of at least 0), or NaN if missing")
+    bad = (electrodes < 0) | (electrodes >= counts.shape[-1]) | (electrodes.frac() > 0)
+    expected = f"a whole number in [0, {counts.shape[-1]}), or NaN for an empty slot"
+    checks.forbid("the electrode of y's event ", electrodes, bad, expected)
+    ones = (~electrodes.isnan()).to(y.dtype)
+    listed = torch.zeros_like(counts).scatter_add(-1, electrodes.nan_to_num().long(), ones)
+    checks.forbid("y", counts, counts < listed, "at least the events listed for that electrode")

@@ -152,6 +152,11 @@ class Recording:
         return self.counts if self.continuous else None
 
     @property
+    def kind(self) -> str:
+        """What a column of `counts` is: a "unit", a "feature" or an "electrode"."""
+        return "feature" if self.continuous else "unit" if self.marks is None else "electrode"
+
+    @property
     def tracked(self) -> np.ndarray:
         """Whether each bin has behaviour."""
         return np.zeros(len(self), bool) if self.state is None else np.isfinite(self.state).all(1)
@@ -186,8 +191,7 @@ class Recording:
     def describe(self) -> str:
         """A few short lines: the units or features, the bins, the trials and the behaviour."""
         blocks = np.array_split(self.counts, 1 + len(self) // _BLOCK)
-        kind = "unit" if self.marks is None else "electrode"
-        lines = [_several(self.counts.shape[1], "continuous feature" if self.continuous else kind)]
+        lines = [_several(self.counts.shape[1], "continuous " * self.continuous + self.kind)]
         if not self.continuous:
             spikes = sum(int(np.nansum(block, dtype=np.float64)) for block in blocks)
             lines[0] += f", {_several(spikes, 'spike')}"

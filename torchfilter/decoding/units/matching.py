@@ -24,6 +24,23 @@ def require_kind(recording: Recording, continuous: bool) -> None:
         )
 
 
+def require_marks(recording: object) -> np.ndarray:
+    if not isinstance(recording, Recording) or recording.marks is None:
+        raise ValueError(
+            "the spikes have no marks; expected a recording with the electrode and the marks of "
+            "each spike: name them with --marks, or give marks= to read_recording or bin_spikes"
+        )
+    return recording.marks
+
+
+def note_marks(recording: Recording, used: bool) -> None:
+    if recording.marks is not None and not used:
+        arrays.notify(
+            "this decoder counts each electrode's spikes and ignores their marks; to use those, "
+            "fit a MarkedDecoder (--method marked)"
+        )
+
+
 def columns(
     recording: Recording,
     units: tuple[str, ...] | None,

@@ -1,5 +1,7 @@
 """A decoder whose states and transitions come from the animal's own paths."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 
@@ -41,28 +43,32 @@ class FiniteStateDecoder(FilterDecoder[TrainableChain]):
         self._layouts: tuple[tuple[float, float], ...] = _LAYOUTS
 
     def _build(self, states: int) -> None:  # type: ignore[override]
-        even = torch.full((states, states), 1 / states)
-        self.evidence = SpikeEvidence(len(self.active), self.dt)
-        self.log_rates = nn.Parameter(torch.zeros(states, len(self.active)))
+        self._build_chain(states, SpikeEvidence(len(self.active), self.dt))
+
+    def _build_chain(self, states: int, evidence: SpikeEvidence) -> None:
+        self.evidence, even = evidence, torch.full((states, states), 1 / states)
+        self.log_rates = nn.Parameter(torch.zeros(states, len(evidence.rates)))
         self.bias = nn.Parameter(torch.zeros(states))
         self.register_buffer("places", torch.zeros(states, self.space.embedded))
         self.register_buffer("spread", torch.zeros(states, self.space.axes))
         self.register_buffer("trust", torch.ones(()))
         self.filter = chain_filter(even[0].clone(), Probabilities(even))
 
-    def _start(self, folds: Folds) -> TrainableChain:
+    def _start(
+        self, folds: Folds, kind: Callable[..., TrainableChain] = TrainableChain
+    ) -> TrainableChain:
         position, (now, lately) = folds.space.embed(folds.truth), motion(folds)
         states, chains = self.options["num_states"], []
         for a, b in self._layouts:
             points = torch.cat([position, a * now, b * lately], dim=1)
-            chains.append(TrainableChain(folds, self.seed, states, points, now))
+            chains.append(kind(folds, self.seed, states, points, now))
         losses = [c.validate(blocks_only=False).loss for c in chains] if len(chains) > 1 else [0.0]
         self._layouts = (self._layouts[best := losses.index(min(losses))],)
         return chains[best]
 
-    def _finish(self, trained: TrainableChain) -> None:
+    def _finish(self, trained: TrainableChain, **sizes: object) -> None:
         chain = trained.without(None)
-        self._make(states=len(chain.start))
+        self._make(states=len(chain.start), **sizes)
         self.evidence = trained.evidence
         self.places, self.spread = chain.places.clone(), chain.spread
         self.log_rates.copy_(chain.log_rates)

@@ -56,6 +56,7 @@ class TrainableChain(Trainable):
     """At most so many `states` are placed among `points` `[T, ...]`, which have position first."""
 
     iterations = 100
+    evidence_type = SpikeEvidence
 
     def __init__(
         self, folds: Folds, seed: int, states: int, points: Tensor, velocity: Tensor
@@ -68,7 +69,7 @@ class TrainableChain(Trainable):
         whole = self.sums.without(None)
         self.means = whole.values / whole.visits[:, None].clamp_min(1e-12)
         self.blurs = Blurs(folds, centres)
-        self.evidence, self.features = SpikeEvidence.of(folds)
+        self.evidence, self.features = self.evidence_type.of(folds)
         self.rates, self.transitions = RateMaps(folds, centres), Transitions(folds, centres)
         self.slopes, self.trust = nn.Parameter(torch.zeros(2)), 1.0
         self.to(folds.truth)
@@ -84,12 +85,15 @@ class TrainableChain(Trainable):
         start, transition = visits / visits.sum(), self.transitions(sums, speed)
         return Chain(self.rates(sums, fold), bias, places, spread, start, transition)
 
+    def log_likelihoods(self, bins: Tensor, log_rates: Tensor) -> Tensor:
+        return self.evidence(self.features[:, bins], log_rates)
+
     def posterior(
         self, fold: int, bins: Tensor, state: FilterState | None, how: Pass
     ) -> tuple[OnStates, FilterState]:
         chain, space = self.without(fold), self.folds.space
         f = chain_filter(chain.start, chain.transition)
-        y = self.evidence(self.features[:, bins], chain.log_rates) + chain.bias
+        y = self.log_likelihoods(bins, chain.log_rates) + chain.bias
         y = self.folds.blank(y, bins, 0.0)
         out = how.run(f, self.trust * y if how.smooth else y, state)
         marginals = space.bumps(space.unembed(chain.places), chain.spread)

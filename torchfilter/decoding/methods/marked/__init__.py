@@ -1,0 +1,1 @@
+"""The decoder of spikes that were not sorted."""
