@@ -5,6 +5,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from torchfilter.ops import rows
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
@@ -13,9 +15,37 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ.setdefault("TORCHINDUCTOR_COMPILE_THREADS", "1")
 
 
+def pytest_addoption(parser):
+    text = "take the branches that a GPU would, which read no values and avoid float64"
+    parser.addoption("--as-accelerator", action="store_true", help=text)
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """The CPU takes an accelerator's branches."""
+    monkeypatch.setattr(rows, "HOST_DEVICES", ())
+
+
+@pytest.fixture(params=["host", "accelerator"])
+def either_branch(request):
+    if request.param == "accelerator":
+        request.getfixturevalue("accelerator")
+
+
+@pytest.fixture
+def interpreter(monkeypatch):
+    pytest.importorskip("triton")
+    monkeypatch.setenv("TRITON_INTERPRET", "1")
+    torch.compiler.reset()  # Filters share their kernels, and some tests spoil theirs.
+    yield
+    torch.compiler.reset()
+
+
 @pytest.fixture(autouse=True)
-def _seed():
+def _seed(request):
     torch.manual_seed(0)
+    if request.config.getoption("--as-accelerator"):
+        request.getfixturevalue("accelerator")
 
 
 @pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.cli.conftest import refused
-from tests.compiler.cuda.conftest import graphs, interpreter  # noqa: F401
+from tests.compiler.cuda.conftest import graphs  # noqa: F401
 from torchfilter.cli.main import main
 from torchfilter.cli.probes import Probe
 from torchfilter.cli.workloads import WORKLOADS

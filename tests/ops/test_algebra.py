@@ -110,6 +110,7 @@ def test_room_for_a_large_result_is_an_ordinary_tensor():
 
 
 @pytest.mark.parametrize("scale", [0.1, 1e4], ids=["mild", "swamps the identity"])
+@pytest.mark.usefixtures("either_branch")
 def test_a_large_float32_ensemble_follows_float64(scale):
     deviation, values = (
         torch.randn(2, 40, 3),

@@ -1,11 +1,12 @@
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from tests.helpers import seeded, within_error
 from torchfilter.ops.resampling import RESAMPLERS
 
+pytestmark = pytest.mark.usefixtures("either_branch")
 each_resampler = pytest.mark.parametrize("name", RESAMPLERS)
 
 
@@ -13,7 +14,7 @@ def offspring(name, weights, uniform):
     resampler = RESAMPLERS[name]
     ancestors = resampler.ancestors(weights, uniform[:, :1] if resampler.single_draw else uniform)
     assert ancestors.shape == weights.shape
-    return torch.zeros_like(weights).scatter_add(1, ancestors, torch.ones_like(weights))
+    return torch.zeros_like(weights).scatter_add(1, ancestors.long(), torch.ones_like(weights))
 
 
 @each_resampler
@@ -35,6 +36,7 @@ def test_extreme_draws_pick_no_particle_of_zero_weight(name, count, draw, device
     assert counts[weights == 0].sum() == 0
 
 
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(st.integers(0, 10**6), st.integers(1, 50), st.floats(0.1, 30))
 def test_offspring_stay_within_each_scheme_s_bounds(seed, count, sharpness):
     generator = seeded(seed)

@@ -3,13 +3,13 @@
 `deviation` `[B, N, D]` and `values` `[B, N, L]` are the members and their whitened predictions of
 the data, less their means. Covariances divide by N, and S = I + cov(values). With N < L no L × L
 matrix is formed, and with N well below D and L no D × L one. Solves are in float64, since with
-precise observations cov(values) swamps I in float32.
+precise observations cov(values) swamps I in float32; an accelerator has `square_root`.
 """
 
 import torch
 from torch import Tensor
 
-from torchfilter.ops import gaussian
+from torchfilter.ops import gaussian, square_root
 from torchfilter.ops.gaussian import matmul
 from torchfilter.ops.rows import mend_rows, surely_none
 
@@ -57,6 +57,8 @@ def apply_covariance(deviation: Tensor, values: Tensor, errors: Tensor) -> Tenso
 
 def kalman_shift(deviation: Tensor, values: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
     """cov(x, h) S⁻¹ e for each row e of `errors`; and -2 log N(e; 0, S) - L log 2π of the first."""
+    if square_root.serves(values):
+        return square_root.kalman_shift(deviation, values, errors)
     a, gram, narrow = _gram(values)
     inverse, half_log_det = gaussian.inverse_cholesky(gram)
     e, x = errors.double(), deviation.double() / a.shape[1] ** 0.5
@@ -74,6 +76,8 @@ def kalman_shift(deviation: Tensor, values: Tensor, errors: Tensor) -> tuple[Ten
 
 def half_shift(deviation: Tensor, values: Tensor, surprise: Tensor) -> tuple[Tensor, Tensor]:
     """`kalman_shift` for the errors `surprise - values / 2`; and the misfit of `surprise`."""
+    if square_root.serves(values):
+        return square_root.kalman_shift(deviation, values, surprise, own=True)
     members, channels = values.shape[-2:]
     if channels <= members:
         moves, misfit = kalman_shift(deviation, values, torch.cat([surprise, -values / 2], dim=1))

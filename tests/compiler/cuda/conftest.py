@@ -7,13 +7,12 @@ from torchfilter.compiler.cuda import device
 from torchfilter.ops import rows
 
 
-@pytest.fixture
-def interpreter(monkeypatch):
-    pytest.importorskip("triton")
-    monkeypatch.setenv("TRITON_INTERPRET", "1")
-    torch.compiler.reset()  # Filters share their kernels, and some tests spoil theirs.
-    yield
-    torch.compiler.reset()
+def require_room(f, capabilities=(80, 90)):
+    """The filter's last kernels compile, and fit the shared memory of even a consumer card."""
+    for capability in capabilities:
+        found = f.compilation.resources(capability)
+        assert found
+        assert all(0 < x.registers <= 255 and x.shared <= 99 * 1024 for x in found)
 
 
 class Graph(TorchDispatchMode):

@@ -30,8 +30,6 @@ from torchfilter.compiler.cuda.elementwise import LIBRARY
 
 # The interpreter knows these by identity, and takes them as whole arrays.
 _COMBINE = {"sum": "_sum_combine", "max": "_elementwise_max", "min": "_elementwise_min"}
-# The most shared memory that a block may ask for, in bytes, by compute capability.
-SHARED_MEMORY = {80: 163 * 1024, 86: 99 * 1024, 89: 99 * 1024, 90: 227 * 1024}
 
 
 class Resources(NamedTuple):

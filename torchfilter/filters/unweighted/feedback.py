@@ -3,13 +3,12 @@
 import math
 from typing import Unpack, cast
 
-import torch
 from torch import Tensor
 
 from torchfilter.engine.filter import Options
 from torchfilter.filters.cloud import ParticleCloud
 from torchfilter.filters.particles import ParticleBelief
-from torchfilter.filters.unweighted import affine, events, marked, square_root, transport
+from torchfilter.filters.unweighted import affine, events, marked, transport
 from torchfilter.filters.unweighted.gains import ConstantGain, Gain
 from torchfilter.filters.unweighted.localisation import as_localisation
 from torchfilter.filters.unweighted.transport import Evidence
@@ -18,7 +17,7 @@ from torchfilter.models.observations import DiffusionObservation, require_channe
 from torchfilter.models.point_process import PoissonObservation
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
-from torchfilter.ops import checks, ensemble, logspace, moments, rows
+from torchfilter.ops import checks, ensemble, logspace, moments
 from torchfilter.ops.log_linear import LogLinear
 
 
@@ -120,9 +119,7 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
         """
         seen = Evidence.of(observation, observation.moments(x, step)[0], y, step, self.localisation)
         deviation = moments.centre(x, None)[1]
-        single = rows.on_accelerator(x) and x.dtype == torch.float32
-        update = square_root.half_shift if single else ensemble.half_shift
-        shift, log_likelihood = seen.shift(update, deviation)  # K = cov(X, h)
+        shift, log_likelihood = seen.shift(ensemble.half_shift, deviation)  # K = cov(X, h)
         if not self.constant:
             errors, _ = ensemble.solve(seen.values, seen.surprise - seen.values / 2)
             # A gap in the cloud can make the gain huge, so what it adds to the constant is capped.

@@ -1,4 +1,4 @@
-"""The constant gain's update in float32, for devices on which float64 is slow.
+"""An ensemble's Kalman update in float32, for devices on which float64 is slow.
 
 With A = values / √N, a precise sensor makes A'A swamp the I in S = I + A'A. So S is never used
 as it is formed. Its rough factor only serves to make the columns of [A; I] nearly orthonormal, and
@@ -10,23 +10,34 @@ from torch import Tensor
 
 from torchfilter.ops.factors import factorise
 from torchfilter.ops.gaussian import Ridge
+from torchfilter.ops.rows import on_accelerator
 
 
-def half_shift(deviation: Tensor, values: Tensor, surprise: Tensor) -> tuple[Tensor, Tensor]:
-    """What `ensemble.half_shift` gives: each member's move `[B, N, D]`, and the misfit `[B]`."""
+def serves(values: Tensor) -> bool:
+    return on_accelerator(values) and values.dtype == torch.float32
+
+
+def kalman_shift(
+    deviation: Tensor, values: Tensor, errors: Tensor, own: bool = False
+) -> tuple[Tensor, Tensor]:
+    """What `ensemble.kalman_shift` gives. With `own`, half of each member's values is taken off."""
     members, channels = values.shape[-2:]
     a, x = values * members**-0.5, deviation * members**-0.5
     if channels <= members:
         q, w, log_det = _orthonormalise(a)
-        white = surprise @ w.mT
-        shift = (white - q * (members**0.5 / 2)) @ (q.mT @ x)
-        return shift, white.square().sum((1, 2)) + log_det
+        white = errors @ w.mT
+        shift = (white - q * (members**0.5 / 2) if own else white) @ (q.mT @ x)
+        return shift, white[:, 0].square().sum(-1) + log_det
     q, w, log_det = _orthonormalise(a.mT)
-    white = surprise @ q
-    weights = white @ w
-    # As a sum of squares, since |e|² - |white|² would cancel.
-    distance = (surprise - white @ q.mT).square().sum((1, 2)) + weights.square().sum((1, 2))
-    return weights @ x + (w.mT @ w @ deviation - deviation) / 2, distance + log_det
+    # The weights u minimise |e - u A|² + |u|². Rounding in Q counts in proportion to what Q is
+    # applied to, so they are refined with what they leave of e.
+    weights = errors @ q @ w
+    weights = weights + ((errors - weights @ a) @ q - weights @ w.mT) @ w
+    rest = errors[:, :1] - weights[:, :1] @ a
+    misfit = rest.square().sum((1, 2)) + weights[:, 0].square().sum(-1) + log_det
+    if own:
+        return weights @ x + (w.mT @ w @ deviation - deviation) / 2, misfit
+    return weights @ x, misfit
 
 
 def _orthonormalise(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
