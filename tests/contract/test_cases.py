@@ -22,8 +22,13 @@ pytestmark = pytest.mark.filterwarnings("error:.*runs eagerly")
 class Manner(NamedTuple):
     dtype: torch.dtype
     compiled: bool
+    kernel: bool = False
 
     def __call__(self, f):
+        if self.kernel:
+            if type(f) not in (tfl.HMMFilter, tfl.ParticleFilter, tfl.FeedbackParticleFilter):
+                pytest.skip("the GPU kernel is not promised for this filter")
+            return f.to(self.dtype).compile(backend="triton")
         # Generating C++ takes minutes a filter, and `test_compiled.py` does that for float64.
         backend = "inductor" if self.dtype == torch.float32 else "eager"
         return f.to(self.dtype).compile(backend=backend) if self.compiled else f.to(self.dtype)
@@ -40,6 +45,7 @@ class Manner(NamedTuple):
         pytest.param(Manner(torch.float64, False), id="float64", marks=pytest.mark.slow),
         pytest.param(Manner(torch.float32, True), id="float32-compiled", marks=pytest.mark.slow),
         pytest.param(Manner(torch.float64, True), id="float64-compiled", marks=pytest.mark.slow),
+        pytest.param(Manner(torch.float32, True, True), id="kernel", marks=pytest.mark.slow),
     ],
 )
 def manner(request):
@@ -47,7 +53,9 @@ def manner(request):
 
 
 @pytest.fixture(autouse=True)
-def _forget_graphs(manner):
+def _forget_graphs(manner, request):
+    if manner.kernel:
+        request.getfixturevalue("interpreter")
     if manner.compiled:
         torch.compiler.reset()
 
@@ -299,6 +307,8 @@ def test_evidence_for_an_impossible_state_is_ignored(build, manner):
 @pytest.mark.parametrize("threshold", [0, 0.5, 1])
 @torch.no_grad()
 def test_the_likelihood_estimate_is_unbiased(threshold, manner):
+    if manner.kernel:
+        pytest.skip("so many rows would take the interpreter ten minutes")
     parts = tfl.LinearGaussian(0.8, 1.0), tfl.GaussianObservation(1.0, 1.0)
     model = tfl.StateSpaceModel(tfl.Gaussian([0.0], 1.0), *parts)
     y, eye = np.array([[1.0], [2], [0], [-1]]), np.eye(1)

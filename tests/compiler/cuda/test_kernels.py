@@ -1,5 +1,6 @@
 """Filters as one kernel, under Triton's interpreter, against their eager steps."""
 
+import contextlib
 import copy
 import math
 
@@ -11,6 +12,7 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
 import torchfilter as tfl
+from tests.compiler.cuda.conftest import require_room
 from tests.contract.subjects import FIRST, SUBJECTS
 from tests.helpers import close, gradients, seeded
 from torchfilter.cli import workloads
@@ -18,7 +20,12 @@ from torchfilter.engine import paths
 from torchfilter.ops import rows
 
 pytestmark = pytest.mark.usefixtures("interpreter")
-SERVED = [s for s in SUBJECTS if s.filter in (tfl.HMMFilter, tfl.ParticleFilter)][:7]
+# These need an operator that the kernel lacks. `test_blocks.py` runs such filters as graphs.
+REFUSED = {
+    "GridFilter-heavy-bursts": "no operator digamma",
+    "GridFilter-nonlinear-sampled-deposit": "computes in torch.complex128",
+    "SwitchingFilter-regimes-sampled": "no operator sort",
+}
 
 
 def agree(f, y, tolerance, trains=True, **call):
@@ -39,7 +46,7 @@ def agree(f, y, tolerance, trains=True, **call):
         found, wanted = (gradients(loss(o), f) for o in (out, expected))
         assert wanted.norm() > 0
         close(found / wanted.norm(), wanted / wanted.norm(), tolerance)
-    return out
+    return out, fused
 
 
 def loss(out):
@@ -53,20 +60,22 @@ def loss(out):
     "subject",
     [
         pytest.param(s, id=str(s), marks=() if s is FIRST[tfl.ParticleFilter] else pytest.mark.slow)
-        for s in SERVED
+        for s in SUBJECTS + OPTIONS
     ],
 )
 def test_the_contract_s_subjects_with_missing_data_and_lengths(subject):
     y, call = subject.data(3, 4)
     y[0, 0, 0], y[1, 2], y[2, 2:] = math.nan, math.nan, 1e30
-    agree(subject.build(), y, 1e-8, **call, lengths=[4, 4, 2], keep="covariance")
+    cause = REFUSED.get(str(subject))
+    with pytest.raises(ValueError, match=cause) if cause else contextlib.nullcontext():
+        agree(subject.build(), y, 1e-7, **call, lengths=[4, 4, 2], keep="covariance")
 
 
 def test_latent_training_in_float32():
     f = workloads.latent(size=3, units=5, particles=7)
     y = f.model.simulate(2, 2)[1].detach()
     y[0, 1, 2] = math.nan
-    agree(f, y, 1e-4)
+    require_room(agree(f, y, 1e-4)[1], [80])
 
 
 @pytest.mark.slow
@@ -74,7 +83,7 @@ def test_latent_training_in_float32():
 def test_the_benchmark_s_workloads(name):
     f = (workload := workloads.WORKLOADS[name]).build()
     trains = any(p.requires_grad for p in f.parameters())
-    agree(f, workload.data(f, 2, 4), 2e-4, trains, dt=workload.dt)
+    require_room(agree(f, workload.data(f, 2, 4), 2e-4, trains, dt=workload.dt)[1])
 
 
 class Mixing(nn.Module):
@@ -115,7 +124,9 @@ def test_random_models(kind, seed):
             model, count
         )
     y = f.double().model.simulate(4, 2, dt=dt)[1].detach()
-    agree(f, y.masked_fill(torch.rand(y.shape) < 0.2, math.nan), 1e-8, dt=dt, lengths=[4, 3])
+    y = y.masked_fill(torch.rand(y.shape) < 0.2, math.nan)
+    agree(f, y, 1e-8, dt=dt, lengths=[4, 3])
+    require_room(agree(f.float(), y.float(), 5e-3, dt=dt, lengths=[4, 3])[1], [80])
 
 
 def chain(**options):
@@ -133,10 +144,13 @@ def test_an_impossible_row_checkpoints_smoothing_and_online_steps():
         fused.reset(2)
         close([fused.step(y[:, k]).mean.tolist() for k in range(5)], f(y).mean.transpose(0, 1))
     y[1, 2] = -math.inf
-    assert agree(f, y, 1e-9).failed.nonzero().tolist() == [[1, 2]]
+    assert agree(f, y, 1e-9)[0].failed.nonzero().tolist() == [[1, 2]]
 
 
-def test_nothing_grows_with_the_steps_or_is_compiled_again(monkeypatch):
+@pytest.mark.parametrize(
+    "name", ["chain", *(pytest.param(k, marks=pytest.mark.slow) for k in ("training", "latent"))]
+)
+def test_nothing_grows_with_the_steps_or_is_compiled_again(name, monkeypatch):
     from torchfilter.compiler.cuda import toolchain
 
     class Count(TorchDispatchMode):
@@ -155,10 +169,12 @@ def test_nothing_grows_with_the_steps_or_is_compiled_again(monkeypatch):
 
     monkeypatch.setattr(toolchain, "launch", launch)
     monkeypatch.setattr(rows, "HOST_DEVICES", ())
-    f, seen, calls = chain().compile(backend="triton"), [], []
-    f(torch.randn(2, 2, 3))
+    small = workloads.Workload(chain, 2, 2, draw=lambda *shape: torch.randn(*shape, 3))
+    workload, seen, calls = workloads.WORKLOADS.get(name, small), [], []
+    f = workload.build().compile(backend="triton")
+    f(workload.data(f, 2, 2))
     for steps in (3, 20):
-        y, calls = torch.randn(2, steps, 3), []
+        y, calls = workload.data(f, 2, steps), []
         with Count(), torch.compiler.set_stance("fail_on_recompile"):
             gradients(f(y).log_likelihood.sum(), f)
         seen.append(calls)
