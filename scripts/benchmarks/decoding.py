@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from gru import gru_baseline
+from gru import gru_decoder
 
 from torchfilter import decoding, recordings
 
@@ -18,6 +18,7 @@ DECODERS = {
     "finite": decoding.FiniteStateDecoder,
     "kalman": decoding.KalmanDecoder,
     "particle": decoding.ParticleDecoder,
+    "latent": decoding.LatentDecoder,
 }
 BASELINES = {"bayes": decoding.memoryless_bayes, "ridge": decoding.ridge_baseline}
 SIMULATED = {
@@ -39,7 +40,7 @@ def measure(name: str, method: str, seed: int, device: str, threads: int) -> lis
     (train, test), start = simulate().split(0.7), time.perf_counter()
     if method == "gru" or method in BASELINES:
         out = (
-            gru_baseline(train, test, period, seed, device)
+            gru_decoder(train, period, seed, device)(test)
             if method == "gru"
             else BASELINES[method](train, test, period)
         )

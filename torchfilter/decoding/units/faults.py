@@ -22,6 +22,8 @@ _MEMORIES = 1.0, 20.0  # In seconds.
 _LONGER, _SPIKES = 1.5, 20
 # A rate must lie this factor beyond its range, and so many spikes in its memory besides.
 _FACTOR, _SPARE = 2.0, 10
+# A unit whose rate varies little is wild at twice its range beyond that, but not below this factor.
+_STEADY_FACTOR = 1.5
 # A unit is named once it has been at fault for so many seconds.
 _LASTING = 5.0
 _FAULTS = {"dead": "far less", "wild": "far more"}
@@ -81,11 +83,13 @@ class UnitWatch(nn.Module):
         for block in blocks:
             averages, silence, tally = self._follow(block, features, tally)
             ranges.append(torch.stack([silence.to(averages), -averages[1], *averages]).amax((1, 2)))
-        silence, lowest, *highest = torch.stack(ranges).amax(0)
+        silence, lowest, *peaks = torch.stack(ranges).amax(0)
         spare = _SPARE * (1 - self.decay[:, None])
         self.limits[0] = torch.maximum(_LONGER * silence, _SPIKES / self.usual)
         self.limits[1] = -lowest / _FACTOR - spare[1]
-        self.limits[2:] = _FACTOR * torch.stack(highest) + spare
+        highest = torch.stack(peaks)
+        steady = (3 * highest - 2 * self.usual).clamp_min(_STEADY_FACTOR * highest)
+        self.limits[2:] = steady.minimum(_FACTOR * highest) + spare
         self.signatures.copy_(signatures.measure(values, self.dt, features is not None))
 
     def forward(

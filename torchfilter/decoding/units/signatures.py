@@ -15,9 +15,10 @@ MOST_REFERENCES = 256
 _WINDOW, _PARTS, _ROUNDS = 0.25, 4, 4  # The window is in seconds.
 # Costs are logs of ratios to the usual wander. A unit is lost if every match costs more than
 # _LOST, and its own column is cheaper by _LOYALTY.
-_LOST, _LOYALTY = 1.0, 0.5
+_LOST, _LOYALTY = 1.2, 1.0
 # The least wander of a level, and the most change in it that a gain makes up for, as logs.
 _LEAST_WANDER, _MOST_CHANGE = 0.15, 2.0
+_SURE = 3.5  # A level is taken to have changed if it is so many times its wander away.
 # The correlations of the two recordings must themselves correlate by this much.
 _LIKENESS = 0.35
 
@@ -74,7 +75,9 @@ def match(
     old, (level, wander, level_wander) = signatures[:, :-3], signatures[:, -3:].T
     later, units = _Windows.of(values, dt, continuous), np.arange(len(old))
     references, found = _references(len(old)).numpy(), columns
-    level_wander = level_wander.sqrt().clamp_min(_LEAST_WANDER)[:, None]
+    # A level that rests on few spikes is unsure, and so are all if the whole population has moved.
+    chance = 0 if continuous else 4 / (level.exp() * len(values) + 1)
+    own_wander = (level_wander.clamp_min(_LEAST_WANDER**2) + chance).sqrt()[:, None]
     change = later.levels - level[:, None]
     for _ in range(_ROUNDS):
         known, trusted = units[found >= 0], found[references] >= 0
@@ -84,7 +87,8 @@ def match(
         after = later.correlations(torch.from_numpy(found[references][trusted]))
         misfit = torch.cdist(before, after).square() / (wander[:, None] + 0.2 * wander.median())
         misfit = (misfit + 1e-12) / (misfit[known, found[known]].median() + 1e-12)
-        shifted = (change - change[known, found[known]].median()) / level_wander
+        scatter = (change / own_wander)[known, found[known]].abs().median() / 0.67
+        shifted = (change - change[known, found[known]].median()) / own_wander / scatter.clamp_min(1)
         costs = (misfit.log() + (shifted.square() / 4).log1p() / 2).nan_to_num()
         costs[(change.abs() > _MOST_CHANGE) & (shifted.abs() > 4)] = 2 * _LOST
         costs[units[columns >= 0], columns[columns >= 0]] -= _LOYALTY
@@ -95,6 +99,6 @@ def match(
     likeness = torch.cosine_similarity(before[known].flatten(), after[found[known]].flatten(), 0)
     if 2 * len(known) < len(units) or not likeness > _LIKENESS:
         return None
-    own = change[units, found]
-    gains = torch.where(own.abs() > 2 * level_wander[:, 0], -own, 0).exp().numpy()
+    sure = (change / own_wander).abs() > _SURE * (1 if continuous else scatter.clamp(1, 2))
+    gains = (-change * sure)[units, found].exp().numpy()
     return Match(found, np.where(found < 0, 0.0, gains))
