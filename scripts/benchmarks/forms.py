@@ -69,7 +69,9 @@ def main() -> None:
                 decoder = METHODS[method]().fit(train)
                 decoded, shares = decoder.predict(test), getattr(decoder, "shares", "")
             cells = "".join(f"{x:10.4g}" for x in decoding.score(test.state, decoded))
-            print(f"{task:9}{method:9}{cells}{time.perf_counter() - start:10.0f}", shares, flush=True)
+            print(
+                f"{task:9}{method:9}{cells}{time.perf_counter() - start:10.0f}", shares, flush=True
+            )
 
 
 if __name__ == "__main__":

@@ -80,12 +80,16 @@ def measure(train: Recording, test: Recording, methods: list[str], seed: int) ->
             few = fit(method, last_minute).predict
             adapted = fit(method).adapt(without_behaviour(first)).predict
             if method != "auto":
-                rates = fit(method, without_behaviour).predict(missing, rates=True).rates[:, QUARTER]
+                rates = (
+                    fit(method, without_behaviour).predict(missing, rates=True).rates[:, QUARTER]
+                )
         plain = decoding.score(test.state, decode(test))
         runs = (few, test), (decode, missing), (decode, dead), (decode, swapped), (adapted, second)
         row = [
             plain.r2,
-            np.nan if rates is None else decoding.bits_per_spike(test.counts[:, QUARTER], rates, test.dt),
+            np.nan
+            if rates is None
+            else decoding.bits_per_spike(test.counts[:, QUARTER], rates, test.dt),
             *(np.nan if run is None else decoding.score(r.state, run(r)).r2 for run, r in runs),
             np.nan if method == "gru" else plain.coverage,
         ]

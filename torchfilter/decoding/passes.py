@@ -57,7 +57,7 @@ class Carry(NamedTuple):
     recent: Tensor | None = None  # The bins that an encoder still looks back on, [B, past, U].
     rate_table: Table | None = None
     state_marginals: Table | None = None
-    last: Tensor | None = None  # The bin before, for the events of continuous features.
+    trace: Tensor | None = None  # Each continuous feature, less its noise, [B, U].
     tally: Tally | None = None
 
 

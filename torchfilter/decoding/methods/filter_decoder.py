@@ -56,8 +56,8 @@ class FilterDecoder(Decoder, Generic[Model]):
             return values, carry
         if not self.counts_events:
             return self.features(values), carry
-        events, last = self.features.events(self.features(values), carry.last)
-        return events, carry._replace(last=last)
+        events, trace = self.features.events(self.features(values), carry.trace)
+        return events, carry._replace(trace=trace)
 
     def _run(self, counts: Tensor, carries: Carries, how: Pass) -> tuple[Posterior, Carries]:
         parts, bins = Chunks(counts.shape[1]), counts.shape[1] - how.look_ahead

@@ -114,7 +114,8 @@ class UnitWatch(nn.Module):
             start = usual.expand(2, len(values), -1)
             tally = Tally(start, none, none.expand(2, -1, -1), values[:, :1] + math.nan)
         counts = _activity(values, tally.last, features)
-        filled = torch.where(seen, counts, usual)
+        # One artefact may set the watch off, but must not keep it so.
+        filled = torch.where(seen, counts, usual).minimum(self.limits[2] / (1 - self.decay[0]))
         before, last = running_averages.running(filled, tally.averages.to(values), self.decay)
         averages = torch.cat([before[:, :, 1:], last[:, :, None]], dim=2)
         clock = tally.silence[:, None] + seen.cumsum(1)

@@ -1,50 +1,88 @@
 """Continuous features, such as calcium or band power, in the two forms that the methods take.
 
 The encoder, the latent model and regression take each feature standardised, with Gaussian errors.
-The methods with rate maps take its *events*: the part of it that its last value does not predict,
-which undoes the decay of a calcium indicator. That part is given the shifted and scaled Poisson
-law of its own mean, variance and skewness. So sparse transients count like spikes, and the law of
-a symmetric signal is close to a Gaussian.
+The methods with rate maps take its *events*, which count like spikes. Where the features rise fast
+and decay slowly, as calcium does, an event is a rise that stands out from the noise. Otherwise a
+feature is given the shifted and scaled Poisson law of its own mean, variance and skewness, which is
+close to a Gaussian for a symmetric signal.
 """
 
 import torch
 from torch import Tensor, nn
 
-# The range of the Poisson mean, which is 1 / skewness².
+# The range of that Poisson mean, which is 1 / skewness².
 _LEAST_RATE, _MOST_RATE = 0.01, 4.0
 # Standard deviations at which a value is cut off, so that one artefact cannot overflow anything.
 _CUT = 30.0
-_COLUMNS = 64
+# Features are transients if those with this much memory have changes with this much skewness.
+_MEMORY, _RISING = 0.4, 0.3
+# A rise is half believed at so many standard deviations of the noise; the tracked trace follows
+# one that is not believed by this share.
+_THRESHOLD, _FOLLOWING = 2.0, 0.25
+_COLUMNS, _MOST_BINS = 64, 50_000
 
 
 class Features(nn.Module):
-    """What training showed of each feature."""
+    """What training showed of each feature. All but `centre` and `scale` are in standard units.
+
+    Attributes:
+        decay: What is left of a transient after a bin, or 0 if the features are not transients.
+        baseline, noise: Those of a trace between its transients.
+        event_rate, event_gain: The events are `event_rate` + `event_gain` × the value or the rise.
+    """
 
     centre: Tensor
     scale: Tensor
-    memory: Tensor  # The correlation between one bin and the next.
+    decay: Tensor
+    baseline: Tensor
+    noise: Tensor
     event_rate: Tensor
     event_gain: Tensor
 
     def __init__(self, count: int) -> None:
         super().__init__()
-        for name in ("centre", "scale", "memory", "event_rate", "event_gain"):
+        self.transients = False  # Whether `decay` is above 0, known without reading a tensor.
+        for name in ("centre", "scale", "baseline", "noise", "event_rate", "event_gain"):
             self.register_buffer(name, torch.ones(count))
+        self.register_buffer("decay", torch.zeros(()))
 
     def learn(self, values: Tensor) -> None:
         """From `values` `[T, U]`."""
-        for start in range(0, values.shape[1], _COLUMNS):
-            x = values[:, some := slice(start, start + _COLUMNS)].double()
-            self.centre[some] = centre = x.nanmean(0)
-            scale = (x - centre).square().nanmean(0).sqrt()
-            self.scale[some] = scale = torch.where(scale > 0, scale, 1.0)
-            z = ((x - centre) / scale).clamp(-_CUT, _CUT)
-            self.memory[some] = memory = (z[1:] * z[:-1]).nanmean(0).nan_to_num().clamp(0, 0.98)
-            surprise = z[1:] - memory * z[:-1]
-            spread = surprise.square().nanmean(0).nan_to_num(1).sqrt().clamp_min(1e-6)
-            skewness = (surprise / spread).pow(3).nanmean(0).nan_to_num()
-            self.event_rate[some] = rate = skewness.pow(-2).clamp(_LEAST_RATE, _MOST_RATE)
-            self.event_gain[some] = rate.sqrt().copysign(skewness) / spread
+        groups = [slice(k, k + _COLUMNS) for k in range(0, values.shape[1], _COLUMNS)]
+        found = [self._measure(values[:, some].double(), some) for some in groups]
+        memory, decay, skewness, rising = torch.cat(found, dim=1).nan_to_num()
+        slow = memory > _MEMORY
+        self.transients = bool(10 * slow.sum() >= len(slow) and rising[slow].median() > _RISING)
+        if self.transients:
+            self.decay.fill_(decay[slow].median().clamp(_MEMORY, 0.97))
+            for some in groups:
+                self._measure_transients(self._standardised(values[:_MOST_BINS, some], some), some)
+            return
+        # Values that follow from those before tell less, so they count for less.
+        rate, share = skewness.pow(-2).clamp(_LEAST_RATE, _MOST_RATE), 1 - memory.clamp(0, 0.9)
+        self.event_rate.copy_(rate * share)
+        self.event_gain.copy_(rate.sqrt().copysign(skewness) * share)
+
+    def _measure(self, x: Tensor, some: slice) -> Tensor:
+        """Each column's correlation with its last value, decay, skewness, and that of a change."""
+        self.centre[some] = centre = x.nanmean(0).nan_to_num()
+        scale = (x - centre).square().nanmean(0).sqrt()
+        self.scale[some] = torch.where(scale > 0, scale, 1.0)
+        z = self._standardised(x, some)
+        first, second = ((z[lag:] * z[:-lag]).nanmean(0) for lag in (1, 2))
+        skews = [y.pow(3).nanmean(0) / y.square().nanmean(0) ** 1.5 for y in (z, z.diff(dim=0))]
+        return torch.stack([first, second / first, *skews])
+
+    def _measure_transients(self, z: Tensor, some: slice) -> None:
+        """Transients only raise a trace, so the lower quantiles show its noise and baseline."""
+        rises = z[1:] - self.decay * z[:-1]
+        low, middle = rises.nanquantile(rises.new_tensor([0.16, 0.5]), dim=0).nan_to_num()
+        self.noise[some] = noise = ((middle - low) / (1 + self.decay**2).sqrt()).clamp_min(0.03)
+        floor, median = z.nanquantile(z.new_tensor([0.1, 0.5]), dim=0).nan_to_num()
+        self.baseline[some] = median.minimum(floor + 1.28 * noise)
+        clear = torch.where(rises - middle > 5.5 * noise, rises - middle, torch.nan)
+        size = (0.7 * clear.nanmedian(0).values).nan_to_num().maximum(4 * noise)
+        self.event_rate[some], self.event_gain[some] = 0, 1 / size
 
     def recentre(self, values: Tensor, gains: Tensor) -> None:
         """Take the means of later `values`, as they are once multiplied by `gains`."""
@@ -55,16 +93,32 @@ class Features(nn.Module):
 
     def forward(self, values: Tensor) -> Tensor:
         """The standardised features."""
-        return ((values - self.centre) / self.scale).clamp(-_CUT, _CUT)
+        return self._standardised(values, slice(None))
 
-    def events(self, z: Tensor, last: Tensor | None) -> tuple[Tensor, Tensor]:
-        """For standardised features `[B, T, U]` that follow `last` `[B, 1, U]`; and the new last.
+    def _standardised(self, values: Tensor, some: slice) -> Tensor:
+        return ((values - self.centre[some]) / self.scale[some]).clamp(-_CUT, _CUT)
 
-        A value with none before it is missing, unless its feature has little memory.
+    def events(self, z: Tensor, trace: Tensor | None) -> tuple[Tensor, Tensor]:
+        """For standardised features `[B, T, U]`. The `trace` `[B, U]` is what to go on from.
+
+        The rise of a transient is missing where the bin before is.
         """
-        first = torch.full_like(z[:, :1], torch.nan) if last is None else last.to(z)
-        before = torch.cat([first, z[:, :-1]], dim=1)
-        unknown = z.isnan() | (before.isnan() & (self.memory > 0.5))
-        surprise = z.nan_to_num() - self.memory * before.nan_to_num()
-        events = (self.event_rate + self.event_gain * surprise).relu()
-        return events.masked_fill(unknown, torch.nan), z[:, -1:]
+        trace = torch.full_like(z[:, 0], torch.nan) if trace is None else trace.to(z)
+        if not self.transients:
+            return (self.event_rate + self.event_gain * z).relu(), trace
+        known, heights = ~z.isnan(), (z.nan_to_num() - self.baseline) / self.noise
+        had = torch.cat([~trace.isnan()[:, None], known[:, :-1]], dim=1)
+        trace, rises = trace.nan_to_num(), []
+        for height, continued in zip(heights.unbind(1), had.unbind(1), strict=True):
+            rise = height - self.decay * trace
+            belief = (3 * (rise - _THRESHOLD)).sigmoid()
+            rises.append(belief * rise.relu())
+            trace = height - (1 - _FOLLOWING) * (1 - belief) * rise * continued
+        events = torch.stack(rises, dim=1) * (self.noise * self.event_gain)
+        return events.masked_fill(~(known & had), torch.nan), trace.masked_fill(
+            ~known[:, -1], torch.nan
+        )
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *more: object) -> None:
+        super()._load_from_state_dict(state, prefix, *more)
+        self.transients = bool(self.decay > 0)

@@ -88,7 +88,9 @@ def match(
         misfit = torch.cdist(before, after).square() / (wander[:, None] + 0.2 * wander.median())
         misfit = (misfit + 1e-12) / (misfit[known, found[known]].median() + 1e-12)
         scatter = (change / own_wander)[known, found[known]].abs().median() / 0.67
-        shifted = (change - change[known, found[known]].median()) / own_wander / scatter.clamp_min(1)
+        shifted = (
+            (change - change[known, found[known]].median()) / own_wander / scatter.clamp_min(1)
+        )
         costs = (misfit.log() + (shifted.square() / 4).log1p() / 2).nan_to_num()
         costs[(change.abs() > _MOST_CHANGE) & (shifted.abs() > 4)] = 2 * _LOST
         costs[units[columns >= 0], columns[columns >= 0]] -= _LOYALTY

@@ -124,7 +124,8 @@ class LatentDynamics(nn.Module):
         rows = (vectors * values.relu().sqrt()).flip(1)[:, :count] * 0.7
         self.loadings.rows.mul_(0.05)[:, :count] = rows / 0.3
         self.loadings.scale.copy_(0.3 * spread if self.continuous else 0.3 / spread)
-        self.loadings.bias.copy_(mean if self.continuous else (mean + 0.5 / len(x)).log())
+        level = (mean + 0.5 / len(x)).log() - self.loadings.weight.square().sum(1) / 2
+        self.loadings.bias.copy_(mean if self.continuous else level)
         if self.errors is not None:
             self.errors.log_scale.copy_(spread.log())
         return self

@@ -1,0 +1,194 @@
+import functools
+import math
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+import torchfilter as tfl
+from tests.decoding.conftest import BRIEF, TEST, TRAIN, fitted
+from tests.helpers import close, seeded
+from torchfilter.decoding import (
+    AutoDecoder,
+    Decoder,
+    KalmanDecoder,
+    LatentDecoder,
+    LatentDynamics,
+    Training,
+    bits_per_spike,
+    score,
+)
+from torchfilter.decoding.methods.latent import decoder as latent
+from torchfilter.decoding.methods.latent import steady
+from torchfilter.decoding.methods.latent.readout import Examples, Readout
+from torchfilter.recordings import Recording
+
+SHORT = Training(iterations=10, streams=8, window=16)
+
+
+@functools.cache
+def rotating():
+    """24 log-linear units on a noisy rotation: the counts, the state, and the true rates."""
+    turn = 0.97 * torch.tensor([[0.96, -0.28], [0.28, 0.96]])
+    angles = torch.arange(24) * 2.4
+    tuning = 0.7 * torch.stack([angles.cos(), angles.sin()])
+    model = tfl.StateSpaceModel(
+        tfl.Gaussian(torch.zeros(2), 1.0),
+        tfl.LinearGaussian(turn, 0.06),
+        tfl.PoissonObservation(log_rate=lambda x: x @ tuning),
+    )
+    x, counts = model.simulate(steps=900, batch=1, generator=seeded())
+    return counts[0].numpy(), x[0].numpy(), (x[0] @ tuning).exp().numpy() / 0.05
+
+
+@functools.cache
+def unlabelled():
+    counts = np.c_[rotating()[0][:700], np.zeros(700)]
+    return LatentDecoder(size=3).fit(Recording(counts, None, 0.05), SHORT)
+
+
+def test_spikes_alone_give_the_rates_of_units_that_are_hidden():
+    counts, _, rates = (x[700:] for x in rotating())
+    seen = np.c_[counts, np.zeros(200)]
+    seen[:, 3::4] = np.nan
+    best, found = bits_per_spike(counts[:, 3::4], rates[:, 3::4], 0.05), []
+    for smooth in (False, True):
+        out = unlabelled().predict(seen, rates=True, smooth=smooth)
+        found.append(bits_per_spike(counts[:, 3::4], out.rates[:, 3::4], 0.05))
+        assert (out.mean.shape, out.latent.shape) == ((200, 0), (200, 3))
+        close(out.rates[:, -1], 0.5 / 35, 1e-5)  # Half a spike in all of training.
+    assert 0.7 * best < found[0] < found[1] < best
+
+
+def test_online_rates_are_those_of_predict_and_survive_saving(tmp_path):
+    unlabelled().save(tmp_path)
+    counts, loaded = np.c_[rotating()[0][:9], np.zeros(9)], Decoder.load(tmp_path)
+    whole = unlabelled().predict(counts, rates=True)
+    steps = [loaded.step(row, rates=True) for row in counts]
+    close(torch.stack([step.rates for step in steps]), whole.rates, 1e-3)
+    close(torch.stack([step.latent for step in steps]), whole.latent, 1e-3)
+
+
+def test_other_decoders_say_that_they_have_no_rates():
+    with pytest.raises(ValueError, match="--method latent"):
+        fitted("auto").predict(TEST, rates=True)
+
+
+@pytest.mark.parametrize(
+    ("choice", "kind"),
+    [("bootstrap", tfl.ParticleFilter), (tfl.ExtendedKalmanFilter, tfl.ExtendedKalmanFilter)],
+)
+def test_one_argument_swaps_the_filter(choice, kind, tmp_path):
+    assert type(fitted("latent").filter) is tfl.FeedbackParticleFilter
+    counts, state, _ = rotating()
+    train, test = Recording(counts[:400], state[:400], 0.05).split(0.75)
+    LatentDecoder(size=2, filter=choice).fit(train, BRIEF).save(tmp_path)
+    assert type((decoder := Decoder.load(tmp_path)).filter) is kind
+    assert score(test.state, decoder.predict(test)).r2 > 0.7
+
+
+def test_an_unknown_filter_is_refused():
+    with pytest.raises(ValueError, match=r"filter is .*feedback"):
+        LatentDecoder(filter=tfl.HMMFilter)
+
+
+def test_behaviour_trains_the_state_and_calibration_avoids_those_bins(monkeypatch):
+    monkeypatch.setattr(latent, "_HEAD_SECONDS", 10)
+    monkeypatch.setattr(latent, "_FAIR_BINS", 50)
+    seen, calibrate = [], LatentDecoder._calibrate
+    monkeypatch.setattr(LatentDecoder, "_calibrate", lambda d, x: (seen.extend(x), calibrate(d, x)))
+    counts, state, _ = rotating()
+    train, test = Recording(counts, state, 0.05).split(0.7)
+    decoder = LatentDecoder(size=3).fit(train, SHORT)
+    assert decoder.head[-1].weight.abs().sum() > 0
+    assert 0.15 * len(train) < len(seen[0].truth) < 0.5 * len(train)
+    scores = score(test.state, decoder.predict(test))
+    assert scores.r2 > 0.85
+    assert 0.8 < scores.coverage < 0.99
+
+
+@pytest.mark.parametrize("stage", ["steady_state", "latent"])
+def test_a_fit_resumes_in_either_stage(stage, tmp_path):
+    def interrupt(method, iteration, most, figures):
+        if (method, iteration) == (stage, 3):
+            raise KeyboardInterrupt
+
+    settings, seen = Training(iterations=4, streams=2, window=4, validate_every=2), []
+    recording, make = Recording(TRAIN.counts[:120], None, 0.2), lambda: LatentDecoder(size=2)
+    with pytest.raises(KeyboardInterrupt):
+        make().fit(recording, settings, monitor=interrupt, checkpoints=tmp_path)
+    resumed = make().fit(
+        recording, settings, monitor=lambda *x: seen.append(x), checkpoints=tmp_path
+    )
+    assert seen[0][:2] == (stage, 3)
+    for name, value in make().fit(recording, settings).state_dict().items():
+        close(resumed.state_dict()[name], value, 0)
+
+
+def test_auto_learns_from_unlabelled_bins_through_the_latent_model(monkeypatch, tmp_path):
+    monkeypatch.setattr("torchfilter.decoding.methods.auto.decoder._PROMISE", {KalmanDecoder: 1.0})
+    counts, state, _ = rotating()
+    few = np.where(np.arange(700)[:, None] < 590, np.nan, state[:700])
+    AutoDecoder().fit(Recording(counts[:700], few, 0.05), BRIEF).save(tmp_path)
+    decoder = Decoder.load(tmp_path)
+    assert decoder.shares["latent"] > 0
+    assert score(state[700:], decoder.predict(counts[700:])).r2 > 0.75
+
+
+def test_the_steady_state_is_that_of_the_kalman_filter():
+    torch.manual_seed(0)
+    layer = LatentDynamics(12, 3, continuous=True).double()
+    with torch.no_grad():
+        layer.loadings.rows.mul_(5)
+        layer.drift.coupling.normal_(0, 0.2)
+        signal = tfl.LinearGaussian(layer.drift.terms()[0], layer.noise())
+        sensors = tfl.GaussianObservation(layer.loadings.weight.clone(), layer.errors())
+        model = tfl.StateSpaceModel(tfl.Gaussian(torch.zeros(3), 1.0), signal, sensors).double()
+        y = model.simulate(steps=40, batch=2)[1]
+        y[1, :, :5] = math.nan
+        close(
+            steady.means(layer, y, y[0, 0])[:, 25:], tfl.KalmanFilter(model)(y).mean[:, 25:], 1e-2
+        )
+
+
+def test_the_readout_is_kernel_ridge_regression(monkeypatch):
+    monkeypatch.setattr("torchfilter.decoding.methods.latent.readout._SHARPNESSES", (4.0,))
+    monkeypatch.setattr("torchfilter.decoding.methods.latent.readout._PENALTIES", (0.5,))
+    path, readout = torch.randn(1, 60, 2, generator=seeded()).double(), Readout(2, 1, 60, 0.05)
+    lagged, targets = readout.lagged(path, None)[0][0], path[0, :, :1].sin()
+    close(lagged[6:, :, 0], torch.stack([path[0, 6 - k : 60 - k, 0] for k in (0, 1, 3, 6)], 1), 0)
+    examples = Examples(lagged, path[0].abs(), targets, torch.arange(60) // 12, torch.ones(60) > 0)
+    estimates = readout.double().learn(examples, torch.full((2,), 0.5).double())
+    kernel = (-torch.cdist(*[lagged.flatten(1) / 2] * 2).square()).exp() + 200  # With an offset.
+    weights = torch.linalg.solve(kernel[12:, 12:] + 0.5 * torch.eye(48), targets[12:])
+    close(estimates[:12], kernel[:12, 12:] @ weights, 0.01)
+
+
+def test_the_layer_trains_between_an_encoder_and_a_head():
+    torch.manual_seed(0)
+    counts, state = (torch.tensor(x).view(45, 20, -1) for x in rotating()[:2])
+    parts = nn.ModuleList(
+        [nn.Linear(24, 6), LatentDynamics(6, 2, continuous=True), nn.Linear(2, 2)]
+    )
+    (encoder, layer, head), losses = parts, []
+    optimiser = torch.optim.Adam(parts.parameters(), 0.05)
+    for _ in range(20):
+        optimiser.zero_grad()
+        losses.append((head(layer(encoder(counts.sqrt() - 1)).latent) - state).square().mean())
+        losses[-1].backward()
+        optimiser.step()
+    assert losses[-1] < 0.4 * state.var()
+    assert encoder.weight.grad.abs().sum() > 0
+
+
+def test_trials_of_any_length_equal_their_padded_batch():
+    torch.manual_seed(0)
+    layer, counts = LatentDynamics(24, 2).start(rotating()[0]), torch.tensor(rotating()[0][:16])
+    ragged = layer([counts[:8], counts[8:13]], generator=seeded())
+    padded = layer(counts.view(2, 8, 24), lengths=[8, 5], generator=seeded())
+    close(ragged.loss, padded.loss, 0)
+    close(ragged.rates, padded.rates, 0)
+    assert layer.eval()(counts).loss is None
+    with pytest.raises(ValueError, match=r"expected \[B, T, 24\]"):
+        layer(counts[:, 1:])

@@ -1,0 +1,96 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.decoding.conftest import TEST, fitted
+from tests.helpers import close
+from torchfilter.decoding.units.faults import UnitWatch
+from torchfilter.decoding.units.features import Features
+
+RATES = np.array([0.1, 0.5, 2.0, 5.0])
+
+
+def spikes(bins, seed):
+    return torch.tensor(np.random.default_rng(seed).poisson(RATES, (bins, 4)), dtype=torch.float32)
+
+
+def watch(values, features=None):
+    found = UnitWatch(values.shape[1], 0.05)
+    found.learn(values, features)
+    return found
+
+
+@pytest.mark.filterwarnings("error")
+def test_sound_units_pass_untouched():
+    later = spikes(4000, 1)[None]
+    sound, tally = (guard := watch(spikes(4000, 0)))(later, None, None)
+    close(sound, later, 0)
+    assert guard.name("abcd", tally) == {}
+
+
+def test_faults_are_found_soon_named_and_forgiven():
+    later = spikes(3000, 1)
+    later[500:1000, 2], later[500:1000, 1] = 0, 6
+    sound, tally = (guard := watch(spikes(4000, 0)))(later[None], None, None)
+    missing = sound[0].isnan()
+    assert missing[520:1000, 1:3].all()
+    assert not missing[:500].any()
+    assert not missing[2400:].any()
+    assert not missing[:, [0, 3]].any()
+    with pytest.warns(UserWarning, match="units (c went dead|b went wild)"):
+        assert guard.name("abcd", tally) == {"b": "wild", "c": "dead"}
+
+
+def test_an_artefact_costs_only_its_own_bins():
+    later = spikes(200, 1)
+    later[50] = 1e6
+    missing = watch(spikes(4000, 0))(later[None], None, None)[0][0].isnan()
+    assert missing[50].all()
+    assert not missing[90:].any()
+
+
+@settings(max_examples=10, deadline=None, derandomize=True)
+@given(st.integers(1, 299), st.integers(0, 99))
+def test_the_verdict_depends_only_on_the_past(cut, seed):
+    later, guard = spikes(300, seed)[None], watch(spikes(500, 0))
+    later[:, 2 * seed :, seed % 4] *= seed % 3 * 4
+    first, tally = guard(later[:, :cut], None, None)
+    joined = torch.cat([first, guard(later[:, cut:], None, tally)[0]], dim=1)
+    assert torch.equal(joined.isnan(), guard(later, None, None)[0].isnan())
+
+
+def test_a_feature_is_dead_when_it_is_flat_at_any_level():
+    values, features = torch.randn(3000, 3, generator=torch.Generator().manual_seed(0)), Features(3)
+    features.learn(values[:2000])
+    values[2500:, 0], values[2500:, 1] = 0.3, 50 * values[2500:, 1]
+    missing = watch(values[:2000], features)(values[None, 2000:], features, None)[0][0].isnan()
+    assert missing[520:, :2].all()
+    assert not missing[:500].any()
+    assert not missing[:, 2].any()
+
+
+def test_every_decoder_takes_a_wild_unit_as_missing_and_names_it(decoder):
+    wild, missing = TEST.counts[:40].copy(), TEST.counts[:40].copy()
+    wild[:, 2], missing[:, 2] = 500, np.nan
+    with pytest.warns(UserWarning, match="units 12 went wild"):
+        found = decoder.predict(wild)
+    assert found.faults == {"12": "wild"}
+    close(found.mean, decoder.predict(missing).mean, 0)
+
+
+def test_steps_warn_once():
+    decoder, wild = fitted("finite"), TEST.counts[:50].copy()
+    wild[:, 2] = 500
+    with pytest.warns(UserWarning, match="units 12 went wild") as caught:
+        steps = [decoder.step(row) for row in wild]
+    assert len(caught) == 1
+    assert (steps[0].faults, steps[-1].faults) == ({}, {"12": "wild"})
+
+
+def test_a_state_dict_without_a_watch_loads_and_finds_no_fault():
+    decoder, wild = fitted("finite"), TEST.counts[:40] + 20
+    old = {name: x for name, x in decoder.state_dict().items() if not name.startswith("watch.")}
+    decoder.load_state_dict(old, strict=True)
+    assert decoder.predict(wild).faults == {}
