@@ -45,7 +45,7 @@ def rotating():
 @functools.cache
 def unlabelled():
     counts = np.c_[rotating()[0][:700], np.zeros(700)]
-    return LatentDecoder(size=3).fit(Recording(counts, None, 0.05), SHORT)
+    return LatentDecoder(size=2).fit(Recording(counts, None, 0.05), SHORT)
 
 
 def test_spikes_alone_give_the_rates_of_units_that_are_hidden():
@@ -56,7 +56,7 @@ def test_spikes_alone_give_the_rates_of_units_that_are_hidden():
     for smooth in (False, True):
         out = unlabelled().predict(seen, rates=True, smooth=smooth)
         found.append(bits_per_spike(counts[:, 3::4], out.rates[:, 3::4], 0.05))
-        assert (out.mean.shape, out.latent.shape) == ((200, 0), (200, 3))
+        assert (out.mean.shape, out.latent.shape) == ((200, 0), (200, 2))
         close(out.rates[:, -1], 0.5 / 35, 1e-5)  # Half a spike in all of training.
     assert 0.7 * best < found[0] < found[1] < best
 
@@ -147,9 +147,9 @@ def test_the_steady_state_is_that_of_the_kalman_filter():
         model = tfl.StateSpaceModel(tfl.Gaussian(torch.zeros(3), 1.0), signal, sensors).double()
         y = model.simulate(steps=40, batch=2)[1]
         y[1, :, :5] = math.nan
-        close(
-            steady.means(layer, y, y[0, 0])[:, 25:], tfl.KalmanFilter(model)(y).mean[:, 25:], 1e-2
-        )
+        paths, exact = steady.means(layer, y, y[0, 0]), tfl.KalmanFilter(model)
+        close(paths.filtered[:, 25:], exact(y).mean[:, 25:], 1e-2)
+        close(paths.smoothed[:, 25:], exact.smooth(y).mean[:, 25:], 1e-2)
 
 
 def test_the_readout_is_kernel_ridge_regression(monkeypatch):

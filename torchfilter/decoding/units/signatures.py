@@ -12,7 +12,7 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 MOST_REFERENCES = 256
-_WINDOW, _PARTS, _ROUNDS = 0.25, 4, 4  # The window is in seconds.
+_WINDOW, _PARTS, _ROUNDS = 0.25, 4, 6  # The window is in seconds.
 # Costs are logs of ratios to the usual wander. A unit is lost if every match costs more than
 # _LOST, and its own column is cheaper by _LOYALTY.
 _LOST, _LOYALTY = 1.2, 1.0
@@ -79,8 +79,9 @@ def match(
     chance = 0 if continuous else 4 / (level.exp() * len(values) + 1)
     own_wander = (level_wander.clamp_min(_LEAST_WANDER**2) + chance).sqrt()[:, None]
     change = later.levels - level[:, None]
-    for _ in range(_ROUNDS):
-        known, trusted = units[found >= 0], found[references] >= 0
+    sound = columns >= 0
+    for turn in range(_ROUNDS):
+        known, trusted = units[found >= 0], sound[references]
         if 2 * len(known) < len(units) or not trusted.any():
             return None
         before = old[:, trusted]
@@ -97,6 +98,9 @@ def match(
         spare = np.full((len(units), len(units)), _LOST)
         _, chosen = linear_sum_assignment(np.hstack([costs.numpy(), spare]))
         found = np.where(chosen < values.shape[1], chosen, -1)
+        # A unit in the wrong column spoils the others' signatures, so at first few are trusted.
+        fits = np.where(found < 0, np.inf, misfit.numpy()[units, found])
+        sound = (found >= 0) & (fits <= np.sort(fits)[2 * len(fits) // 3 if turn < 3 else -1])
     known = units[found >= 0]
     likeness = torch.cosine_similarity(before[known].flatten(), after[found[known]].flatten(), 0)
     if 2 * len(known) < len(units) or not likeness > _LIKENESS:

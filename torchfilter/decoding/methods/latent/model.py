@@ -1,6 +1,7 @@
 """The parts of the latent model. Each is scaled so that one learning rate suits all its weights."""
 
 import math
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -31,6 +32,13 @@ class Drift(nn.Module):
         pace = (-self.memory_logit).sigmoid()
         root = pace.sqrt()
         return torch.diag(memory) + root[:, None] * self.coupling * root, 2 * pace
+
+    def slope(self, terms: tuple[Tensor, Tensor]) -> Tensor:
+        """Roughly the Jacobian's mean over the states. A tanh with large weights is often flat."""
+        (matrix, gate), (first, _, last) = terms, self.network
+        inner, outer = cast(Tensor, first.weight), cast(Tensor, last.weight)
+        steepness = (1 + 3 * inner.detach().square().sum(1)).rsqrt()
+        return matrix + gate[:, None] * (outer * steepness) @ inner
 
     def forward(self, x: Tensor, terms: tuple[Tensor, Tensor] | None = None) -> Tensor:
         matrix, gate = terms or self.terms()

@@ -17,6 +17,8 @@ from torchfilter.engine.filter import Filter
 _RATE, _DECAY, _LOADINGS_DECAY = 1e-2, 0.3, 0.1
 # What the error of the behaviour counts for, against the surprise of a bin's hidden units.
 _BEHAVIOUR_WEIGHT = 1.5
+# The smoother's share in the first stage's loss. Without it, the dynamics suit filtering alone.
+_SMOOTHED_SHARE = 0.3
 
 
 class TrainableLatent(Trainable):
@@ -95,16 +97,19 @@ class TrainableLatent(Trainable):
         self, y: Tensor, hidden: Tensor, scored: Tensor, truth: Tensor, how: Pass
     ) -> Tensor:
         layer, (through,), seen = self.layer, self.through, y.masked_fill(hidden, math.nan)
-        if through is None:
-            latent = steady.means(layer, seen, self.folds.rates)
-        else:
-            latent = how.run(through, seen, None).mean
         targets = y.masked_fill(~scored, math.nan)
-        if layer.continuous:
-            chance = targets.square().nansum() / 2
+        if through is None:
+            causal, smoothed = steady.means(layer, seen, self.folds.rates)
+            losses = (self._loss(path, targets, truth) for path in (causal, smoothed))
+            loss = torch.lerp(next(losses), next(losses), _SMOOTHED_SHARE)
         else:
-            chance = layer.surprise(self.usual, targets).sum()
-        loss = layer.surprise(layer.drive(latent), targets).sum() - chance
+            loss = self._loss(how.run(through, seen, None).mean, targets, truth)
+        if layer.continuous:
+            return loss - targets.square().nansum() / 2
+        return loss - layer.surprise(self.usual, targets).sum()
+
+    def _loss(self, latent: Tensor, targets: Tensor, truth: Tensor) -> Tensor:
+        loss = self.layer.surprise(self.layer.drive(latent), targets).sum()
         if self.head is None:
             return loss
         gaps = self.head(latent) - self.folds.space.embed(truth.nan_to_num())
