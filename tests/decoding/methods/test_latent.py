@@ -152,6 +152,19 @@ def test_the_steady_state_is_that_of_the_kalman_filter():
         close(paths.smoothed[:, 25:], exact.smooth(y).mean[:, 25:], 1e-2)
 
 
+def test_the_move_for_features_has_the_moments_of_the_square_root_filter():
+    torch.manual_seed(0)
+    f = LatentDynamics(12, 3, continuous=True).start(
+        np.random.default_rng(0).normal(0, 3, (50, 12))
+    )
+    f, y = f.filter.double(), torch.randn(2, 1, 12).double()
+    y[1, 0, :5] = math.nan
+    general = tfl.EnsembleKalmanFilter(f.model, f.num_particles, "deterministic").double()
+    found, expected = (g(y, generator=seeded(), keep="covariance") for g in (f, general))
+    for name in ("mean", "covariance", "log_likelihood"):
+        close(getattr(found, name), getattr(expected, name), 1e-8)
+
+
 def test_the_readout_is_kernel_ridge_regression(monkeypatch):
     monkeypatch.setattr("torchfilter.decoding.methods.latent.readout._SHARPNESSES", (4.0,))
     monkeypatch.setattr("torchfilter.decoding.methods.latent.readout._PENALTIES", (0.5,))

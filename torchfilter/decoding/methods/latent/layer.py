@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfilter.decoding.methods.latent.model import Drift, Loadings, network
+from torchfilter.decoding.methods.latent.sampled import AffineEnsembleFilter
 from torchfilter.engine.filter import Filter
 from torchfilter.engine.state import FilterState
 from torchfilter.filters.gaussian.extended import ExtendedKalmanFilter
@@ -69,7 +70,7 @@ class LatentDynamics(nn.Module):
             makes a filter from the model.
         num_particles: By default, a little over three for each dimension.
         continuous: The input is C x + b with Gaussian noise, such as an encoder's output. The
-            feedback filter then has its form for sampled data, the `EnsembleKalmanFilter`.
+            feedback filter then has its form for sampled data, an `EnsembleKalmanFilter`.
         dropout: The share of the units that training hides.
     """
 
@@ -198,7 +199,8 @@ def make_filter(choice: FilterChoice, model: StateSpaceModel, num_particles: int
         choice = FILTERS[checks.require_choice("filter", choice, tuple(FILTERS))]
     if choice is FeedbackParticleFilter:
         if isinstance(model.observation, GaussianObservation):
-            return EnsembleKalmanFilter(model, num_particles)
+            many = num_particles > model.state_size
+            return (AffineEnsembleFilter if many else EnsembleKalmanFilter)(model, num_particles)
         # One bin says little against the prediction, so one Newton step is as good as three.
         return FeedbackParticleFilter(model, num_particles, flow_steps=1)
     if isinstance(choice, type) and "num_particles" in inspect.signature(choice).parameters:
