@@ -13,7 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_mod
 
 import torchfilter as tfl
 from tests.compiler.cuda.conftest import require_room
-from tests.contract.subjects import FIRST, SUBJECTS
+from tests.contract.subjects import FIRST, OPTIONS, SUBJECTS
 from tests.helpers import close, gradients, seeded
 from torchfilter.cli import workloads
 from torchfilter.engine import paths
