@@ -97,6 +97,12 @@ def test_every_way_to_save_a_pose_table_gives_the_same(
     np.testing.assert_allclose(read(path, state="snout").state, SEEN)
 
 
+def test_columns_may_be_moved_or_added(tmp_path):
+    rows = (line.split(",")[::-1] for line in as_text(ONE).splitlines())
+    (tmp_path / "pose.csv").write_text("\n".join(",".join([*row, "note"]) for row in rows))
+    np.testing.assert_allclose(read(tmp_path / "pose.csv", state="snout").state, SEEN)
+
+
 def test_frames_need_a_rate_unless_there_is_one_for_each_bin(tmp_path):
     pose = write_csv(tmp_path, ONE)
     with pytest.raises(ValueError, match="no time stamps; give its frames a second"):

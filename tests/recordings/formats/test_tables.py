@@ -135,6 +135,11 @@ def test_a_row_of_units_under_the_header(tmp_path_factory, changes, dialect, clo
     assert " ".join(found.state_names + found.state_units).lower() == "x y cm cm"
 
 
+def test_a_row_of_units_may_state_none(tmp_path):
+    (path := tmp_path / "bins.csv").write_text("time,unit_0,x\n-,-,-\n0.5,2,7\n1.5,0,8\n")
+    assert read_recording(path).counts.tolist() == [[2], [0]]
+
+
 def test_units_in_names_and_units_that_are_not_understood(tmp_path):
     found = read(tmp_path, path=s.PATH_TABLE.replace("x,y", "x (cm),y [mm]"))
     assert (found.state_names, found.state_units) == (("x", "y"), ("cm", "mm"))

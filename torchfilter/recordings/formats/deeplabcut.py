@@ -23,6 +23,7 @@ def interpret(
     for column in columns:
         point, _, coordinate = column.rpartition("/")
         points.setdefault(point, {})[coordinate.casefold()] = column
+    points = {point: found for point, found in points.items() if found.keys() & {*_AXES}}
     for point, found in points.items():
         if not {"x", "y"} <= found.keys():
             raise ValueError(f"{point} has only {arrays.listing(found)}; expected x and y")

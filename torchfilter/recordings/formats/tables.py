@@ -27,7 +27,7 @@ def read(path: Path, request: Request) -> Source:
     arrays.require_fits("the table", 8 * path.stat().st_size, "save it as .npz or NWB")
     table = text.read_table(path)
     if table.pose:
-        points = [*table.columns][1:]
+        points = [name for name in table.columns if name != "frame"]
         return deeplabcut.interpret(points, table.numbers, table.numbers("frame"), request)
     if not table.headed:
         raise ValueError(

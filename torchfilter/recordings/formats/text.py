@@ -170,7 +170,9 @@ def _find_header(head: list[Row], width: int) -> tuple[list[str] | None, int]:
 
 def _pose_header(head: list[Row]) -> tuple[list[str], int] | None:
     """DeepLabCut's rows of individuals, body parts and coordinates, as one row of paths."""
-    marks = [names.key(cells[0]) for _, cells in head[:_TITLES]]
+    keys = [[*map(names.key, cells)] for _, cells in head[:_TITLES]]
+    index = next((row.index("coords") for row in keys if "coords" in row), 0)
+    marks = [row[index] if index < len(row) else "" for row in keys]
     if "coords" not in marks or "bodyparts" not in marks[: (last := marks.index("coords"))]:
         return None
     rows = [
@@ -179,17 +181,21 @@ def _pose_header(head: list[Row]) -> tuple[list[str], int] | None:
         if mark in _POSE_LEVELS
     ]
     width = max(k + 1 for k, cell in enumerate(rows[-1]) if cell)
-    header, above = ["frame"], [""] * len(rows)
-    for k in range(1, width):
+    header, above = [], [""] * len(rows)
+    for k in range(width):
         # A spreadsheet that merges equal cells of a header saves only the first.
         cells = [row[k] if k < len(row) else "" for row in rows]
         above = [cell or earlier for cell, earlier in zip(cells, above, strict=True)]
-        header.append("/".join(above) if cells[-1] else "")
+        header.append("frame" if k == index else "/".join(above) if cells[-1] else "")
     return header, last + 1
 
 
-def _is_units(cells: list[str]) -> bool:
-    return not _is_data(cells) and any(cell.casefold() not in _MISSING for cell in cells)
+def _is_units(cells: list[str], header: list[str]) -> bool:
+    """A row of dashes is one too, if a row of data would have had its time."""
+    timed = any(names.key(name) in CLOCKS for name in header)
+    return (timed and {*cells} == {"-"}) or (
+        not _is_data(cells) and any(cell.casefold() not in _MISSING for cell in cells)
+    )
 
 
 def _read_rows(rows: Iterator[Row], delimiter: str, width: int) -> Table:
@@ -198,7 +204,12 @@ def _read_rows(rows: Iterator[Row], delimiter: str, width: int) -> Table:
     header = found or [f"column {k + 1}" for k in range(width)]
     again = [head[first - 1][1]] if found else []  # Files that were joined repeat their header.
     units: dict[str, str] = {}
-    if found and first < len(head) and _is_units(below := head[first][1]) and below not in again:
+    if (
+        found
+        and first < len(head)
+        and _is_units(below := head[first][1], found)
+        and below not in again
+    ):
         if not _is_comment(below):
             units = dict(zip(header, map(names.unit, below), strict=False))
         again.append(below)
