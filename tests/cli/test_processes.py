@@ -16,7 +16,7 @@ from torchfilter.recordings import simulate_place_cells
 pytestmark = pytest.mark.slow
 
 
-def command(folder, out, *extra):
+def command(folder, out, *extra, method="finite"):
     recording = simulate_place_cells(seconds=40, units=8)
     np.savez(folder / "rat.npz", counts=recording.counts, state=recording.state, dt=recording.dt)
     return [
@@ -27,7 +27,7 @@ def command(folder, out, *extra):
         "--iterations",
         "20",
         "--method",
-        "finite",
+        method,
         "--json",
         "--out",
         folder / out,
@@ -50,7 +50,8 @@ def test_a_killed_run_resumes_to_the_same_weights(tmp_path):
     assert all(map(torch.equal, first.values(), second.values()))
 
 
-def test_the_same_command_runs_under_torchrun(tmp_path):
+@pytest.mark.parametrize("method", ["finite", "latent"])
+def test_the_same_command_runs_under_torchrun(tmp_path, method):
     launcher = [
         "-m",
         "torch.distributed.run",
@@ -60,10 +61,11 @@ def test_the_same_command_runs_under_torchrun(tmp_path):
         "--master-port=29617",
     ]
     printed = subprocess.check_output(
-        [sys.executable, *launcher, *command(tmp_path, "two")],
+        [sys.executable, *launcher, *command(tmp_path, "two", method=method)],
         env={**os.environ, "GLOO_SOCKET_IFNAME": "lo"},
     )
-    alone = subprocess.check_output([sys.executable, *command(tmp_path, "one")])
-    two, one = (json.loads(text)["training"]["finite"] for text in (printed, alone))
-    assert two["best_loss"] < two["initial_loss"]
-    assert two == pytest.approx(one, rel=1e-3)
+    alone = subprocess.check_output([sys.executable, *command(tmp_path, "one", method=method)])
+    two, one = (json.loads(text)["training"] for text in (printed, alone))
+    assert any(stage["best_loss"] < stage["initial_loss"] for stage in two.values())
+    for name, stage in one.items():
+        assert two[name] == pytest.approx(stage, rel=1e-3)

@@ -1,3 +1,4 @@
+import copy
 import functools
 
 import numpy as np
@@ -50,6 +51,15 @@ def test_a_dead_unit_is_lost_and_a_louder_one_is_scaled():
     expected = old().predict(TEST.counts * np.r_[np.nan, np.ones(23)]).mean
     gaps = (new.predict(TEST.counts * factors).mean - expected + 180) % 360 - 180
     assert gaps.abs().mean() < 1
+
+
+def test_a_decoder_of_the_first_format_loses_the_units_whose_rates_have_changed():
+    decoder = copy.deepcopy(old())
+    decoder.load_state_dict({k: x for k, x in old().state_dict().items() if "watch" not in k})
+    with pytest.warns(UserWarning, match="format 1|were not found"):
+        new = decoder.adapt(spikes(LATER.counts * np.r_[0, 8, np.ones(22)]))
+    assert new.adaptation.lost[:2] == ["0", "1"]
+    assert len(new.adaptation.lost) < 6
 
 
 def test_a_unit_that_has_a_new_id_is_found():

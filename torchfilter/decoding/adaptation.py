@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchfilter.decoding.units import matching, signatures
 from torchfilter.decoding.units.faults import UnitWatch
@@ -12,6 +13,8 @@ from torchfilter.recordings import Recording, arrays
 # With behaviour, a new fit to this share of the later recording is tried against the old one.
 TRIAL_SHARE = 0.75
 FEWEST_SECONDS = 20
+# Without signatures, a unit is lost if its rate is off by this factor, given so many spare spikes.
+_FACTOR, _SPARE = 2.0, 30
 
 
 class Adaptation(NamedTuple):
@@ -30,17 +33,16 @@ class Adaptation(NamedTuple):
     refitted: bool = False
 
 
-def find_units(watch: UnitWatch, recording: Recording, index: np.ndarray) -> signatures.Match:
-    """Where the watch's units are in `recording`, whose ids put them at `index`."""
+def find_units(
+    watch: UnitWatch, rates: Tensor, recording: Recording, index: np.ndarray
+) -> signatures.Match:
+    """Where the units with these mean `rates` are in `recording`, whose ids put them at `index`."""
     if (seconds := len(recording) * recording.dt) < FEWEST_SECONDS:
         raise ValueError(
             f"the recording lasts {seconds:g} s; expected at least {FEWEST_SECONDS} s to adapt to"
         )
     if not watch.signatures.any():
-        raise ValueError(
-            "the decoder was saved before decoders kept their units' signatures, so it cannot "
-            "recognise them; fit it again, or adapt it to a recording with behaviour"
-        )
+        return _by_rate(rates, recording, index)
     values = torch.from_numpy(matching.take(recording.counts, range(recording.counts.shape[1])))
     known = watch.signatures.cpu().double()
     found = signatures.match(known, values, index, recording.dt, recording.continuous)
@@ -50,6 +52,18 @@ def find_units(watch: UnitWatch, recording: Recording, index: np.ndarray) -> sig
             "half have changed or the recording is too short; adapt to one with behaviour"
         )
     return found
+
+
+def _by_rate(rates: Tensor, recording: Recording, index: np.ndarray) -> signatures.Match:
+    arrays.notify(
+        "the decoder is of format 1, which knows its units only by their mean rates, so none can "
+        "be followed to another column; fit it again to get that"
+    )
+    counts = matching.take(recording.counts, index)
+    expected = (~np.isnan(counts)).sum(0) * rates.cpu().numpy()
+    change = np.log((np.nansum(counts, axis=0) + _SPARE) / (expected + _SPARE))
+    kept = (index >= 0) & (np.abs(change) < np.log(_FACTOR))
+    return signatures.Match(np.where(kept, index, -1), kept.astype(float))
 
 
 def report(

@@ -103,7 +103,8 @@ class Decoder(DecoderParts):
         run = TrainingRun(training or Training(), monitor, folder)
         fresh, count = type(self)(**self.options).to(self.anchor), recording.counts.shape[1]
         fresh._adopt(recording.dt, recording.units, count, active, space, recording.continuous)
-        fresh.state_names, fresh.state_units = recording.state_names, recording.state_units
+        if space.size:
+            fresh.state_names, fresh.state_units = recording.state_names, recording.state_units
         with torch.no_grad():
             fresh._meet_units(recording)
             fresh._learn(labelled, run, recording)
@@ -155,6 +156,7 @@ class Decoder(DecoderParts):
         fresh = type(self)(**self.options).to(self.anchor)
         if later.state.shape[1] == self.space.size:
             past, future = later.split(adaptation.TRIAL_SHARE)
+            # If the units cannot be recognised, the new fit has no rival.
             with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError):
                 rivals = self._follow_units(past), fresh.fit(past, training, monitor=monitor)
                 period = self.options["period"]
@@ -170,7 +172,7 @@ class Decoder(DecoderParts):
 
     def _follow_units(self, later: Recording) -> Self:
         index = matching.columns(later, self.units, self.count, self.active, quiet=True)
-        found = adaptation.find_units(self.watch, later, index)
+        found = adaptation.find_units(self.watch, self.rates, later, index)
         held, self._held = self._held, None
         new, self._held = copy.deepcopy(self), held
         new.adaptation = adaptation.report(self._names(), later, index, found)

@@ -45,7 +45,7 @@ def rotating():
 @functools.cache
 def unlabelled():
     counts = np.c_[rotating()[0][:700], np.zeros(700)]
-    return LatentDecoder(size=2).fit(Recording(counts, None, 0.05), SHORT)
+    return LatentDecoder(size=2).fit(Recording(counts, np.full(700, np.nan), 0.05), SHORT)
 
 
 def test_spikes_alone_give_the_rates_of_units_that_are_hidden():

@@ -42,7 +42,7 @@ def training_set(recording: Recording, period: Period, unlabelled: bool = False)
     """
     if not isinstance(recording, Recording):
         raise ValueError(f"recording is a {type(recording).__name__}; expected a Recording")
-    if recording.state is None:
+    if recording.state is None or (unlabelled and not recording.tracked.any()):
         if not unlabelled:
             raise ValueError(
                 "the recording has no behaviour; expected some to fit on, or --method latent"
@@ -109,7 +109,7 @@ class Folds(Activity):
             unlabelled,
         )
         self.tracked = torch.from_numpy(recording.tracked).to(space.low.device)
-        state = np.empty((len(recording), 0)) if recording.state is None else recording.state
+        state = recording.state if space.size else np.empty((len(recording), 0))
         self.truth = space.scaled(state).masked_fill(~self.tracked[:, None], math.nan)
         useful = np.arange(len(recording)) if unlabelled else np.flatnonzero(recording.tracked)
         shares = np.array_split(useful, FOLDS)
