@@ -142,7 +142,8 @@ def latent_paths(decoded: Decoded, test: Recording, hidden: slice, title: str) -
     bins, scale = slice(_RATE_BINS), 1.0 if test.continuous else 1 / test.dt
     times = test.times[0] + test.dt * np.arange(len(test))[bins]
     units = np.arange(rates.shape[1])[hidden]
-    variation = rates[bins, units].var(0) / (np.nanvar(test.counts[:, units], 0) + 1e-30) ** 0.5
+    spread = np.nanvar(test.counts[:, units], axis=0)
+    variation = rates[bins, units].var(0) / np.where(spread > 0, spread, np.inf)
     units = units[np.argsort(-np.nan_to_num(variation))[:_TRACES]]
     figure = Figure(figsize=(13, 3.4 + 1.3 * len(units)), dpi=110, layout="constrained")
     top, *panels = figure.subplots(
@@ -153,6 +154,7 @@ def latent_paths(decoded: Decoded, test: Recording, hidden: slice, title: str) -
     for k, path in enumerate((centred[bins] @ components).T):
         top.plot(times, path, lw=1, label=f"component {k + 1}")
     top.set(title=_plain(title), ylabel="latent state")
+    top.margins(y=0.2)
     top.legend(ncols=_PATHS, loc="upper right", fontsize=9)
     for unit, panel in zip(units, panels, strict=True):
         data = test.counts[bins, unit] * scale
