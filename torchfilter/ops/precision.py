@@ -18,17 +18,16 @@ def working(dtype: torch.dtype) -> torch.dtype:
 def full(device: torch.device) -> Iterator[None]:
     """Within it, neither autocast nor a global TF32 setting rounds a float32 product."""
     kind = device.type if torch.amp.is_autocast_available(device.type) else "cpu"
-    with torch.autocast(kind, enabled=False):
-        if torch.compiler.is_compiling() or torch.backends.cuda.matmul.fp32_precision != "tf32":
-            yield
-        else:
-            with _without_tf32():
-                yield
+    with torch.autocast(kind, enabled=False), without_tf32():
+        yield
 
 
 @contextmanager
-def _without_tf32() -> Iterator[None]:
+def without_tf32() -> Iterator[None]:
     """torch has an older and a newer switch, and refuses to read the older if they disagree."""
+    if torch.compiler.is_compiling() or torch.backends.cuda.matmul.fp32_precision != "tf32":
+        yield
+        return
     switches = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
     inherited, older = torch.backends.fp32_precision, None  # type: ignore[attr-defined]
     before = [switch.fp32_precision for switch in switches]

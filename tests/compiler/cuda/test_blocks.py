@@ -74,6 +74,14 @@ def test_an_unknown_operator_runs_as_graphs_that_are_recorded_once(graphs, monke
     assert [graph.replays - n for graph, n in zip(graphs, before, strict=True)] == [2, 1, 2, 1]
 
 
+def test_without_triton_the_graphs_hold_torch_s_own_operators(graphs, monkeypatch):
+    monkeypatch.setattr(blocks, "_LENGTHS", (1,))
+    monkeypatch.setattr(device, "has_triton", lambda: False)
+    f, y = chain(), torch.randn(1, 2, 3, dtype=torch.float64)
+    with pytest.warns(RuntimeWarning, match="runs as CUDA graphs.*Triton is not installed"):
+        same(copy.copy(f).compile(), f, y)
+
+
 def test_two_calls_may_await_their_backward_passes(graphs, monkeypatch):
     monkeypatch.setattr(blocks, "_LENGTHS", (2, 1))
     f, y = chain(), torch.randn(2, 2, 3, 3, dtype=torch.float64)
@@ -97,6 +105,7 @@ def test_each_filter_runs_as_graphs(subject, graphs, monkeypatch):
 
 @pytest.mark.slow
 def test_a_block_s_step_is_fused_by_inductor(graphs, monkeypatch):
+    pytest.importorskip("triton")
     monkeypatch.setattr(device, "record", lambda jobs, _: jobs)
     f, y = walk(Bessel()), torch.randn(2, 11, 1, dtype=torch.float64)
     with pytest.warns(RuntimeWarning, match="runs as CUDA graphs"):
@@ -148,6 +157,16 @@ class TestFirstUse:
 
         monkeypatch.setattr(memory, "add", memory.write)  # Only the last step's term is left.
         self.refused("a gradient differed")
+
+    @pytest.mark.slow
+    def test_nor_one_that_would_take_minutes_unless_it_is_insisted_on(self, monkeypatch):
+        from torchfilter.compiler.cuda import kernels
+
+        monkeypatch.setattr(kernels, "_LINES", 50)
+        self.refused("lines would take many minutes to compile")
+        assert (
+            same(copy.copy(self.f).compile(backend="triton"), self.f, self.y).name == "GPU kernel"
+        )
 
     @pytest.mark.slow
     def test_nor_one_that_fails_to_build(self, monkeypatch):

@@ -22,7 +22,6 @@ from torchfilter.ops import rows
 pytestmark = pytest.mark.usefixtures("interpreter")
 # These need an operator that the kernel lacks. `test_blocks.py` runs such filters as graphs.
 REFUSED = {
-    "GridFilter-heavy-bursts": "no operator digamma",
     "GridFilter-nonlinear-sampled-deposit": "computes in torch.complex128",
     "SwitchingFilter-regimes-sampled": "no operator sort",
 }
@@ -59,7 +58,7 @@ def loss(out):
 @pytest.mark.parametrize(
     "subject",
     [
-        pytest.param(s, id=str(s), marks=() if s is FIRST[tfl.ParticleFilter] else pytest.mark.slow)
+        pytest.param(s, id=str(s), marks=() if s is FIRST[tfl.HMMFilter] else pytest.mark.slow)
         for s in SUBJECTS + OPTIONS
     ],
 )
@@ -75,7 +74,12 @@ def test_latent_training_in_float32():
     f = workloads.latent(size=3, units=5, particles=7)
     y = f.model.simulate(2, 2)[1].detach()
     y[0, 1, 2] = math.nan
-    require_room(agree(f, y, 1e-4)[1], [80])
+    agree(f, y, 1e-4)
+
+
+def test_a_bootstrap_filter_and_its_backward_pass_compile_for_a_chip():
+    f = (workload := workloads.WORKLOADS["training"]).build()
+    require_room(agree(f, workload.data(f, 2, 3), 2e-4)[1], [90])
 
 
 @pytest.mark.slow

@@ -48,6 +48,7 @@ def elementwise(x, w):
     trigonometry = x.sin() + x.cos() + u.tan() + u.asin() - u.acos() + torch.atan2(x, w[0])
     powers = positive**-2 + x**3 + positive ** w[0] + positive.rsqrt() + 2**x + positive.sqrt()
     special = x.erf() + u.erfinv() + positive.log() + u.log1p() + x.expm1() + positive.log2()
+    special = special + x.lgamma()
     kinks = x.abs() + x.clamp(-0.5, 0.3) + torch.maximum(x, w[0]) + x.round() + x % 0.7 - x.sign()
     return [trigonometry, powers, special, kinks, (1 - x) / positive, torch.where(x > 0.2, x, -1)]
 

@@ -1,5 +1,6 @@
 """All that is asked of a real GPU, apart from launching. Tests put stand-ins here."""
 
+import importlib.util
 import os
 import time
 from collections.abc import Callable, Sequence
@@ -12,6 +13,11 @@ Job = Callable[[], object]
 
 def is_gpu(x: Tensor) -> bool:
     return x.is_cuda
+
+
+def has_triton() -> bool:
+    """torch brings it along on Linux with CUDA, and not on Windows."""
+    return importlib.util.find_spec("triton") is not None
 
 
 def interprets() -> bool:

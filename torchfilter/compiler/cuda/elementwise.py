@@ -127,6 +127,21 @@ def _power(like: Tensor, a: Operand, b: Operand) -> Tile:
     return (x.number(1) / product if b < 0 else product).expanded(like.shape)
 
 
+@rule("digamma")
+def _digamma(like: Tensor, a: Tile) -> Tile:
+    """libdevice has none. It is the asymptotic series 10 further on, reflected for x < 0."""
+    x = a.to(like.dtype)
+    z = (x.number(1) - x).where(x < 0, x)
+    steps = functools.reduce(Tile.__add__, [x.number(1) / (z + k) for k in range(10)])
+    inverse = x.number(1) / (z + 10)
+    series = x.number(0)
+    for factor in (1 / 12, -691 / 32760, 1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12):
+        series = (series + factor) * inverse * inverse
+    found = _library("log", like, z + 10) - inverse / 2 - series - steps
+    turn = _library("tan", like, (x - _library("rint", like, x)) * math.pi)
+    return (found - x.number(math.pi) / turn).where(x < 0, found)
+
+
 @rule("where")
 def _where(like: Tensor, condition: Tile, a: Operand, b: Operand) -> Tile:
     _, x, y = (condition, *_cast(like.dtype, a, b, condition)[:2])

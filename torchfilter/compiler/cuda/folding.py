@@ -50,10 +50,9 @@ def kernel(
     rival: Callable[[], Run] | None,
 ) -> Folded:
     """As one kernel. On a real device it must agree with eager steps, and beat any `rival`."""
-    try:
-        from torchfilter.compiler.cuda import kernels, lowering
-    except ImportError as error:
-        raise Unfit(f"Triton cannot be imported ({error}); install torchfilter[triton]") from None
+    if not device.has_triton():
+        raise Unfit("Triton is not installed; install torchfilter[triton]")
+    from torchfilter.compiler.cuda import kernels, lowering
 
     first, start = trees.map_tensors(lambda x: x[0], xs), tuple(carry)
     with rows.as_accelerator(start[0]):
@@ -65,6 +64,9 @@ def kernel(
             "kernel",
             lambda: Program(captured, trains, kernels.Kernel, lowering.decompositions()),
         )
+        for own in (program.forward, program.backward):
+            if rival is not None and isinstance(own, kernels.Kernel):
+                own.require_brevity()
         trial = Trial(step, context, carry, xs, captured.constants, trains)  # type: ignore[arg-type]
         folded = Folded(captured, program, trial, 1)
         if device.is_gpu(start[0]):
@@ -89,6 +91,7 @@ def blocks(
     first = trees.map_tensors(lambda x: x[0], xs)
     size = sizes.rows(step, context, carry, first, len(next(iter(carry))))
     captured, trains = capture_rows(step, context, *batches.pad(carry, xs, size), size, fixed)
+    options = options if device.has_triton() else None  # Inductor's code for a GPU needs it too.
     fuse = functools.partial(
         torch.compile, fullgraph=True, dynamic=False, options=options, disable=options is None
     )

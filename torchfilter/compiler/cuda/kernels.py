@@ -6,9 +6,13 @@ from torch import Tensor
 from torchfilter.compiler import graphs
 from torchfilter.compiler.cuda import lowering, toolchain
 from torchfilter.compiler.cuda.loops import Loop, Tensors
+from torchfilter.compiler.cuda.source import Unfit
 from torchfilter.compiler.cuda.toolchain import Resources
 from torchfilter.compiler.graphs import value
 from torchfilter.ops import precision
+
+# Triton's time grows much faster than the text: from seconds at 1,000 lines to minutes at 2,600.
+_LINES = 3000
 
 
 class Kernel:
@@ -41,6 +45,11 @@ class Kernel:
         tensors = [*map(_aligned, (*given, *lowered.tables, *early)), *results, *sums, *scratch]
         toolchain.launch(lowered.text, self.warps, steps, batch, tensors)
         return [*results, *(x.sum(0).view(like.shape) for x, like in zip(sums, terms, strict=True))]
+
+    def require_brevity(self) -> None:
+        if (lines := self.lowered.text.count("\n")) > _LINES:
+            cure = "compile(backend='triton') builds it even so"
+            raise Unfit(f"its {lines:,} lines would take many minutes to compile; {cure}")
 
     def resources(self, capability: int) -> Resources:
         (carry, xs, _), lowered = self.loop.inputs, self.lowered
