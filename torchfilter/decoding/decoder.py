@@ -28,7 +28,7 @@ from torchfilter.decoding.units.faults import Tally
 from torchfilter.engine import doubts
 from torchfilter.engine.filter import Filter
 from torchfilter.models.component import Values
-from torchfilter.ops import arrays, rows
+from torchfilter.ops import arrays, precision, rows
 from torchfilter.ops.random import Generators
 from torchfilter.recordings import Recording
 
@@ -84,6 +84,7 @@ class Decoder(DecoderParts):
     # Fitting.
 
     @doubts.gathered()
+    @precision.without_tf32()
     def fit(
         self,
         recording: Recording,
@@ -199,6 +200,7 @@ class Decoder(DecoderParts):
 
     @torch.no_grad()
     @doubts.gathered()
+    @precision.without_tf32()
     def predict(
         self,
         recording: Recording | Values,
@@ -247,7 +249,8 @@ class Decoder(DecoderParts):
         sound, tally = self.watch(own, self.features, carries.get(_WATCH, Carry()).tally)
         if how.look_ahead:
             sound = torch.cat([sound, self.watch(ahead, self.features, tally)[0]], dim=1)
-        posterior, carries = self._run(sound, carries, how)
+        with precision.without_tf32():
+            posterior, carries = self._run(sound, carries, how)
         return posterior, carries | {_WATCH: Carry(tally=tally)}
 
     def _blocks(
@@ -277,6 +280,7 @@ class Decoder(DecoderParts):
         self._held = None
 
     @torch.no_grad()
+    @precision.without_tf32()
     def step(self, counts: Values, *, density: bool = False, rates: bool = False) -> Decoded:
         """Decode the next bin from its counts `[units]`, or `[B, units]` for several streams.
 

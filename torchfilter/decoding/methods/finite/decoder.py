@@ -83,7 +83,7 @@ class FiniteStateDecoder(FilterDecoder[TrainableChain]):
 
     def _observe(self, counts: Tensor, carry: Carry) -> tuple[Tensor, Carry]:
         y, carry = self.evidence.observe(counts, self.log_rates, carry)
-        return y.add_(self.bias.double()), carry
+        return y.add_(self.bias.to(y)), carry
 
     def _infer(self, y: Tensor, carry: Carry, how: Pass) -> tuple[Posterior, Carry]:
         out = how.run(self.filter, y.mul_(self.trust) if how.smooth else y, carry.state)

@@ -9,6 +9,7 @@ from torchfilter.decoding.fitting.folds import Folds
 from torchfilter.decoding.methods.shared import running_averages
 from torchfilter.decoding.methods.shared.rate_maps import USUAL_BIN
 from torchfilter.decoding.passes import Carry, Table
+from torchfilter.ops import rows
 
 # The memories, in seconds, of the running averages: two for bursts, and two for drift.
 _MEMORIES = (0.1, 0.6, 4.0, 60.0)
@@ -63,8 +64,10 @@ class SpikeEvidence(nn.Module):
         """The same from counts, going on from `carry`."""
         features, averages = self.features(counts, carry.averages)
         weights = log_rates, self.log_saturation
-        table = Table.renew(carry.rate_table, lambda: self._table(log_rates.to(counts)), *weights)
-        y = self._coefficients(features) @ table.values
+        # Most of the work is this product, and a GPU may be slow in the counts' float64.
+        like = log_rates if rows.on_accelerator(counts) else counts
+        table = Table.renew(carry.rate_table, lambda: self._table(log_rates.to(like)), *weights)
+        y = self._coefficients(features).to(table.values) @ table.values
         return y, carry._replace(averages=averages, rate_table=table)
 
     def _table(self, log_rates: Tensor) -> Tensor:
