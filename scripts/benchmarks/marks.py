@@ -5,7 +5,6 @@ scored on the rest. Each seed deals the units out to tetrodes and draws their am
 """
 
 import argparse
-import dataclasses
 import time
 
 import numpy as np
@@ -16,7 +15,7 @@ from scipy.cluster.vq import kmeans2
 from torchfilter import decoding, recordings
 from torchfilter.recordings import Recording, marks, synthetic
 
-TETRODES, SHARE = 6, 0.7
+SHARE = 0.7
 
 
 def log_joint(x: np.ndarray, sizes: np.ndarray, means: np.ndarray, covs: np.ndarray) -> np.ndarray:
@@ -51,19 +50,21 @@ def cut(marked: Recording, laws: list[tuple[np.ndarray, ...]]) -> tuple[Recordin
 def fitted_laws(train: Recording) -> list[tuple[np.ndarray, ...]]:
     """As an automatic sorter would find them."""
     electrodes, laws = marks.owners(train.counts)[1], []
-    for electrode in range(TETRODES):
+    for electrode in range(train.counts.shape[1]):
         x = train.marks[electrodes == electrode][:5000].astype(float)
         tries = [(k, seed) for k in range(1, min(9, 2 + len(x) // 20)) for seed in range(2)]
         laws.append(min((gaussian_mixture(x, *t) for t in tries), key=lambda fit: fit[0])[1])
     return laws
 
 
-def true_laws(train: Recording, noise: float, seed: int) -> list[tuple[np.ndarray, ...]]:
+def true_laws(
+    train: Recording, count: int, noise: float, seed: int
+) -> list[tuple[np.ndarray, ...]]:
     """Those of the simulation, which no sorter has."""
-    homes, means = synthetic.tetrodes(train.counts.shape[1], TETRODES, np.random.default_rng(seed))
+    homes, means = synthetic.tetrodes(train.counts.shape[1], count, np.random.default_rng(seed))
     covs = 0.01 * means[:, :, None] * means[:, None] + noise**2 * np.eye(4)
     sizes = train.counts.sum(0) + 0.5
-    return [(sizes[homes == k], means[homes == k], covs[homes == k]) for k in range(TETRODES)]
+    return [(sizes[homes == k], means[homes == k], covs[homes == k]) for k in range(count)]
 
 
 def measure(recording: Recording) -> list[float]:
@@ -83,6 +84,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("recording", help="a file of sorted spikes with behaviour")
     parser.add_argument("--noise", type=float, nargs="+", default=[20.0, 40.0], help="in µV")
+    parser.add_argument("--tetrodes", type=int, default=6)
     parser.add_argument("--seeds", type=int, default=5)
     options = parser.parse_args()
     torch.set_num_threads(1)
@@ -92,15 +94,15 @@ def main() -> None:
     for noise in options.noise:
         rows, wrong = dict[str, list[list[float]]](), []
         for seed in range(options.seeds):
-            marked = recordings.simulate_marks(cells, TETRODES, noise, seed)
-            best, doubt = cut(marked, true_laws(cells.split(SHARE)[0], noise, seed))
+            marked = recordings.simulate_marks(cells, options.tetrodes, noise, seed)
+            best, doubt = cut(
+                marked, true_laws(cells.split(SHARE)[0], options.tetrodes, noise, seed)
+            )
             rivals = {
                 "Unsorted, with marks": marked,
                 "Fitted clusters": cut(marked, fitted_laws(marked.split(SHARE)[0]))[0],
                 "Clusters of the true laws": best,
             }
-            if noise == options.noise[0]:
-                rivals["The electrodes' counts"] = dataclasses.replace(marked, marks=None)
             for name, recording in rivals.items():
                 rows.setdefault(name, []).append(measure(recording))
             wrong.append(doubt)
