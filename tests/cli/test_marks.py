@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pytest
 
 from tests.cli.conftest import refused
 from tests.decoding.methods.test_marked import WHOLE
@@ -15,6 +16,7 @@ TIMES = WHOLE.times[BINS] + np.random.default_rng(0).uniform(-0.09, 0.09, len(BI
 TRACKING = {"times": WHOLE.times, "position": WHOLE.state}
 
 
+@pytest.mark.slow
 def test_fit_on_arrays_then_decode_a_table(capsys):
     np.savez(
         "rat.npz", spike_times=TIMES, electrodes=ELECTRODES, amplitudes=WHOLE.marks, **TRACKING

@@ -72,6 +72,7 @@ def two_states(probs, rates):
     return tfl.HMMFilter(tfl.StateSpaceModel(tfl.Categorical(probs), *parts))
 
 
+@pytest.mark.slow
 def test_constrained_vectors_and_matrices_have_their_conjugate_posterior():
     """Each unit fires in one state only, so the counts say which state a trial is in."""
     priors = {
