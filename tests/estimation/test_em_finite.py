@@ -143,7 +143,9 @@ def test_it_ends_where_the_filter_s_likelihood_is_flat(name):
     assert max(p.grad.abs().max() for p in model.parameters()) < 0.03
 
 
-@pytest.mark.parametrize("dtype", [torch.float64, pytest.param(torch.float32, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "dtype", [torch.float64, pytest.param(torch.float32, marks=pytest.mark.slow)]
+)
 def test_the_earthquakes(data, dtype):
     y = np.loadtxt(data / "earthquakes.csv", delimiter=",", skiprows=1)[:, 1]
     chain = tfl.MarkovChain(tfl.Probabilities(0.7 * torch.eye(3) + 0.1))

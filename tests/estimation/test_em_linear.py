@@ -203,7 +203,9 @@ def test_it_ends_where_the_kalman_filter_s_likelihood_is_flat(name):
     assert all(map(torch.equal, constants, model.buffers()))
 
 
-@pytest.mark.parametrize("dtype", [torch.float64, pytest.param(torch.float32, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "dtype", [torch.float64, pytest.param(torch.float32, marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("start", ["unknown", "wide"])
 def test_the_nile(data, start, dtype):
     flow = np.loadtxt(data / "nile.csv", delimiter=",", skiprows=1)[:, 1]
