@@ -17,7 +17,10 @@ from torchfilter.decoding.passes import Carries, Carry, Pass
 from torchfilter.decoding.posteriors import HeldOut, Normal, Posterior, WithLatent
 from torchfilter.decoding.space import Period
 from torchfilter.engine.filter import Filter
+from torchfilter.engine.result import FilterResult
+from torchfilter.engine.state import FilterState
 from torchfilter.filters.cloud import ParticleCloud
+from torchfilter.filters.weighted.particle import ParticleFilter
 from torchfilter.ops import checks
 
 _MOST_SIZE, _HEAD = 40, 64
@@ -25,6 +28,7 @@ _MOST_SIZE, _HEAD = 40, 64
 # to calibrate on. A head would learn less than that by heart.
 _HEAD_SECONDS, _FAIR_BINS = 180, 400
 _HEAD_SHARE = 0.55  # The size of the head's estimate among the readout's inputs; the state has 1.
+_LAG = 0.15  # The seconds that the bootstrap filter looks ahead to smooth.
 _MOST_BINS = 3200  # That the smoother holds the particles of at once.
 
 
@@ -128,7 +132,7 @@ class LatentDecoder(Decoder):
             bins, truth = (x[:, folds.brief(smooth)] for x in folds.segments(fold, False, smooth))
             rows = max(1, _MOST_BINS // bins.shape[1])
             for some, wanted in zip(bins.split(rows), truth.split(rows), strict=True):
-                out = how.run(self.filter, folds.blank(folds.values[some], some), None)
+                out = self._infer(folds.blank(folds.values[some], some), None, how)
                 fields = readout.lagged(self._inputs(out.mean), None)[0], out.variance, wanted
                 known = wanted[..., 0].isfinite()
                 parts.append([x[known] for x in (*fields, torch.full_like(some, fold))])
@@ -142,13 +146,18 @@ class LatentDecoder(Decoder):
         marginals = readout.posterior(self.space, mean, variance).marginals(self.space)
         return HeldOut(mean, marginals, truth, which)
 
+    def _infer(self, y: Tensor, state: FilterState | None, how: Pass) -> FilterResult:
+        if isinstance(self.filter, ParticleFilter):  # Its full smoother is quadratic in N.
+            return how.run(self.filter, y, state, lag=max(1, round(_LAG / self.dt)))
+        return how.run(self.filter, y, state)
+
     def _inputs(self, latent: Tensor) -> Tensor:
         return latent if self.head is None else torch.cat([latent, self.head(latent)], dim=-1)
 
     def _run(self, counts: Tensor, carries: Carries, how: Pass) -> tuple[Posterior, Carries]:
         carry = carries.get(self.method, Carry())
         y = counts.to(self.anchor) if self.features is None else self.features(counts)
-        out, recent = how.run(self.filter, y, carry.state), None
+        out, recent = self._infer(y, carry.state, how), None
         if self.space.size:
             readout = cast(Readout, self.readouts[int(how.smooth)])
             lagged, recent = readout.lagged(self._inputs(out.mean), carry.recent)
