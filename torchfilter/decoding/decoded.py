@@ -70,7 +70,7 @@ class Decoded(_Fields):
         names = "trials", "state_names", "state_units", "dt", "continuous"
         return self._with(**{name: getattr(recording, name) for name in names})
 
-    def _replace(self, **fields: Tensor) -> Self:
+    def _replace(self, **fields: Tensor) -> Self:  # type: ignore[override]
         return super()._replace(**fields)._with(**vars(self))
 
     def numpy(self) -> "Decoded":

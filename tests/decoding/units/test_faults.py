@@ -43,6 +43,13 @@ def test_faults_are_found_soon_named_and_forgiven():
         assert guard.name("abcd", tally) == {"b": "wild", "c": "dead"}
 
 
+def test_a_place_cell_is_not_wild_when_the_animal_lingers_in_its_field():
+    rates = torch.zeros(2, 4000, 1)
+    rates[0, 1000:1040], rates[1, 1000:1600] = 0.5, 0.25
+    before, later = torch.poisson(rates, torch.Generator().manual_seed(0))
+    assert not watch(before)(later[None, :1700], None, None)[0].isnan().any()
+
+
 def test_an_artefact_costs_only_its_own_bins():
     later = spikes(200, 1)
     later[50] = 1e6

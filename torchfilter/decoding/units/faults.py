@@ -19,7 +19,7 @@ from torchfilter.recordings import arrays
 
 _MEMORIES = 1.0, 20.0  # In seconds.
 # A silence must be this much longer than the longest, and have cost so many spikes.
-_LONGER, _SPIKES = 1.5, 20
+_LONGER, _SPIKES = 2.0, 20
 # A rate must lie this factor beyond its range, and so many spikes in its memory besides.
 _FACTOR, _SPARE = 2.0, 10
 # A unit whose rate varies little is wild at twice its range beyond that, but not below this factor.
@@ -90,6 +90,8 @@ class UnitWatch(nn.Module):
         highest = torch.stack(peaks)
         steady = (3 * highest - 2 * self.usual).clamp_min(_STEADY_FACTOR * highest)
         self.limits[2:] = steady.minimum(_FACTOR * highest) + spare
+        # A cell may keep up its peak rate for as long as the animal stays in its field.
+        self.limits[3].clamp_min_(highest[0])
         self.signatures.copy_(signatures.measure(values, self.dt, features is not None))
 
     def forward(
