@@ -1,7 +1,7 @@
 """The second promise: what a release saved opens whole.
 
-The files in `format-1` were written by `write`, from simulated cells. Never write them again: a new
-format gets a folder of its own, and `Decoder.load` a migration from the old ones.
+The files in each `format-*` were written by `write`, from simulated cells. Never write them again:
+a new format gets a folder of its own, and `Decoder.load` a migration from the old ones.
 """
 
 import json
