@@ -273,7 +273,7 @@ class Decoder(DecoderParts):
                 counts = self._block(recording, slice(start, stop + how.look_ahead), index)[None]
                 posterior, carries = self._decode(counts, carries, how)
                 report(cast(Tally, carries[_WATCH].tally))
-                yield slice(start, stop), posterior
+                yield slice(start, stop), posterior.during(slice(stop - start))
 
     def reset(self) -> None:
         """Forget the spikes that `step` has seen."""

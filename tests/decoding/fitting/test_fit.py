@@ -32,6 +32,12 @@ def test_an_angle_is_decoded_across_its_wrap(method):
     assert score(test.state, out, 360).r2 > 0.8
 
 
+def test_a_recording_of_several_blocks_is_validated_forward(monkeypatch):
+    expected = FiniteStateDecoder().fit(TRAIN, CLOSED_FORM).calibration
+    monkeypatch.setattr("torchfilter.decoding.decoder._BLOCK", 80)
+    close(FiniteStateDecoder().fit(TRAIN, CLOSED_FORM).calibration, expected, 0.05)
+
+
 def test_an_undeclared_angle_is_pointed_out():
     recording = simulate_head_direction(seconds=120, units=4, dt=0.2)
     with pytest.raises(ValueError, match="wraps like an angle of period 360"):

@@ -70,6 +70,15 @@ def test_online_rates_are_those_of_predict_and_survive_saving(tmp_path):
     close(torch.stack([step.latent for step in steps]), whole.latent, 1e-3)
 
 
+def test_smoothing_in_blocks_gives_the_rates_and_the_behaviour_of_smoothing_at_once(monkeypatch):
+    decoder = fitted("latent")
+    whole = decoder.predict(TEST, smooth=True, rates=True)
+    monkeypatch.setattr(decoder, "_block_size", lambda: 64)
+    cut = decoder.predict(TEST, smooth=True, rates=True)
+    assert cut.rates.shape == whole.rates.shape
+    assert (cut.mean - whole.mean)[64:70].abs().mean() < 0.15 * TEST.state.std()
+
+
 def test_other_decoders_say_that_they_have_no_rates():
     with pytest.raises(ValueError, match="--method latent"):
         fitted("auto").predict(TEST, rates=True)

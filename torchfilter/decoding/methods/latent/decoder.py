@@ -158,13 +158,15 @@ class LatentDecoder(Decoder):
         carry = carries.get(self.method, Carry())
         y = counts.to(self.anchor) if self.features is None else self.features(counts)
         out, recent = self._infer(y, carry.state, how), None
+        own = slice(y.shape[1] - how.look_ahead)
+        latent, variance = out.mean[:, own], out.variance[:, own]
         if self.space.size:
             readout = cast(Readout, self.readouts[int(how.smooth)])
-            lagged, recent = readout.lagged(self._inputs(out.mean), carry.recent)
-            behaviour = readout(self.space, lagged, out.variance)
+            lagged, recent = readout.lagged(self._inputs(latent), carry.recent)
+            behaviour = readout(self.space, lagged, variance)
         else:
-            behaviour = Normal(*[out.mean[..., :0]] * 3)
-        return WithLatent(behaviour, out.mean), {self.method: Carry(out.state, recent=recent)}
+            behaviour = Normal(*[latent[..., :0]] * 3)
+        return WithLatent(behaviour, latent), {self.method: Carry(out.state, recent=recent)}
 
     def _expected(self, latent: Tensor) -> Tensor:
         return self.layer.rates(self.layer.drive(latent))
