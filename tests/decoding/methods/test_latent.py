@@ -72,11 +72,12 @@ def test_online_rates_are_those_of_predict_and_survive_saving(tmp_path):
 
 def test_smoothing_in_blocks_gives_the_rates_and_the_behaviour_of_smoothing_at_once(monkeypatch):
     decoder = fitted("latent")
+    decoder.layer.filter = tfl.ExtendedKalmanFilter(decoder.filter.model)  # It draws no noise.
     whole = decoder.predict(TEST, smooth=True, rates=True)
     monkeypatch.setattr(decoder, "_block_size", lambda: 64)
     cut = decoder.predict(TEST, smooth=True, rates=True)
-    assert cut.rates.shape == whole.rates.shape
-    assert (cut.mean - whole.mean)[64:70].abs().mean() < 0.15 * TEST.state.std()
+    close(cut.rates, whole.rates, 1e-2)
+    close(cut.mean, whole.mean, 1e-2)
 
 
 def test_other_decoders_say_that_they_have_no_rates():
