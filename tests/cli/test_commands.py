@@ -84,7 +84,11 @@ def test_a_config_can_name_the_user_s_own_model(tmp_path, capsys, encoding):
         ("error =", "eror =", "unknown key 'eror'; did you mean 'error'"),
         ("num_particles", "particles_", "unknown key 'particles_'; did you mean 'num_particles'"),
         ("HMMFilter", "HmmFilter", "did you mean 'HMMFilter'"),
-        ("HMMFilter", "KalmanFilter", "Filters for this model: HMMFilter, ParticleFilter"),
+        (
+            "HMMFilter",
+            "KalmanFilter",
+            "this model: AuxiliaryParticleFilter, HMMFilter, ParticleFilter",
+        ),
         ('show = "means"', 'show = "mean"', "did you mean 'means'"),
         ("steps = 150", 'steps = "many"', "steps is 'many'; expected an integer"),
         ("steps = 150", "", "lacks the key 'steps'"),
