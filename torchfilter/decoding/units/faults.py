@@ -27,7 +27,7 @@ _STEADY_FACTOR = 1.5
 # A unit is named once it has been at fault for so many seconds.
 _LASTING = 5.0
 _FAULTS = {"dead": "far less", "wild": "far more"}
-_BLOCK = 2048
+_BLOCK, _PIECE = 2048, 256  # Bins at a time, in learning and in judging, to bound the memory.
 
 
 class Tally(NamedTuple):
@@ -98,6 +98,16 @@ class UnitWatch(nn.Module):
         self, values: Tensor, features: Features | None, tally: Tally | None
     ) -> tuple[Tensor, Tally]:
         """`values` `[B, T, U]` with NaN where a unit is at fault, and the tally to go on from."""
+        parts = []
+        for piece in values.split(_PIECE, dim=1):
+            sound, tally = self._judge(piece, features, tally)
+            parts.append(sound)
+        assert tally is not None
+        return torch.cat(parts, dim=1), tally
+
+    def _judge(
+        self, values: Tensor, features: Features | None, tally: Tally | None
+    ) -> tuple[Tensor, Tally]:
         values = (values * self.gains).masked_fill(self.gains == 0, math.nan)
         averages, silence, tally = self._follow(values.detach(), features, tally)
         dead = (silence > self.limits[0]) | (averages[1] < self.limits[1])
