@@ -25,14 +25,6 @@ MODULES = (
     "torchfilter.decoding",
     "torchfilter.recordings",
 )
-COMMANDS = (
-    arguments.Evaluate,
-    arguments.Fit,
-    arguments.Decode,
-    arguments.Adapt,
-    arguments.Run,
-    arguments.Check,
-)
 MEMBERS = {
     "CategoricalBelief": "probs log_odds",
     "Decoded": "numpy to_csv to_pynapple",
@@ -99,7 +91,7 @@ def parameters(found: Any) -> list[str] | None:
 def flags() -> dict[str, str]:
     """The type and default of each command's arguments."""
     found = {}
-    for command in COMMANDS:
+    for command in arguments.COMMANDS:
         for field in dataclasses.fields(command):
             marks = getattr(field.type, "__metadata__", ())
             positional = tyro.conf.Positional in marks

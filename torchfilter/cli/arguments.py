@@ -155,3 +155,6 @@ class Run(Common):
     """A TOML file, or the name of a bundled one, such as double_well."""
     out: Path | None = None
     """The folder for the results. By default, a new one under runs/."""
+
+
+COMMANDS = Evaluate, Fit, Decode, Adapt, Run, Check

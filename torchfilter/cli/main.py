@@ -15,15 +15,6 @@ import tyro
 
 from torchfilter.cli import arguments
 
-_COMMANDS = (
-    arguments.Evaluate,
-    arguments.Fit,
-    arguments.Decode,
-    arguments.Adapt,
-    arguments.Run,
-    arguments.Check,
-)
-
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. A mistake in its input is one line on standard error, and status 2."""
@@ -48,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _parse(argv: Sequence[str] | None) -> Any:
-    commands: dict[str, Any] = {kind.__name__.lower(): kind for kind in _COMMANDS}
+    commands: dict[str, Any] = {kind.__name__.lower(): kind for kind in arguments.COMMANDS}
     try:
         with redirect_stderr(io.StringIO()) as box:
             return tyro.extras.subcommand_cli_from_dict(
