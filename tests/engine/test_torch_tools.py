@@ -57,7 +57,7 @@ def work(rank, folder):
         "moved": network.float().filter.particles.dtype,
     }
     found["ddp"] = torch.cat([p.grad.flatten() for p in network.parameters()])
-    shared = trainer()
+    shared = trainer(dtype=torch.float64)
     found["report"] = tuple(shared.run(checkpoint=folder / "checkpoint.pt"))
     found["trainer"] = torch.cat([p.grad.flatten() for p in shared.parameters])
     torch.save(found, folder / f"{rank}.pt")
@@ -67,12 +67,12 @@ def work(rank, folder):
 @pytest.mark.slow
 def test_two_ranks_give_the_gradients_of_one_process_and_keep_their_own_beliefs(tmp_path):
     multiprocessing.spawn(work, (tmp_path,), nprocs=2)
-    network, (y, call), alone = Network(), DIFFUSION.data(4, 5), trainer()
+    network, (y, call), alone = Network(), DIFFUSION.data(4, 5), trainer(dtype=torch.float64)
     report = alone.run()
     for rank in range(2):
         found = torch.load(tmp_path / f"{rank}.pt")
         assert found["kept"]
         assert found["moved"] == torch.float32
         close(found["ddp"], gradients(network(y, call["inputs"], range(4)), network), 1e-6)
-        close(found["trainer"], torch.cat([p.grad.flatten() for p in alone.parameters]), 1e-8)
-        close(found["report"], report, 1e-8)
+        close(found["trainer"], torch.cat([p.grad.flatten() for p in alone.parameters]), 1e-11)
+        close(found["report"], report, 1e-11)

@@ -12,8 +12,8 @@ from torchfilter.decoding.methods.finite import forward_validation
 from torchfilter.recordings import simulate_place_cells
 
 
-def trainer(method="finite", seed=0, **settings):
-    decoder = fitted(method)
+def trainer(method="finite", seed=0, dtype=torch.float32, **settings):
+    decoder = fitted(method).to(dtype)
     decoder.seed = seed
     with torch.no_grad():
         trainable = decoder._start(Folds(TRAIN[:200], decoder.space, decoder.active))
