@@ -23,7 +23,7 @@ class Bins(NamedTuple):
         return Bins(self.centres[kept], None if self.trials is None else self.trials[kept])
 
 
-class Activity(NamedTuple):
+class SpikeSummary(NamedTuple):
     start: float
     stop: float
     spikes: int
@@ -42,7 +42,7 @@ def count(
 
     Those of `trials` begin at each one's start.
     """
-    activity, units = _activity(spikes), len(spikes.units)
+    activity, units = _summary(spikes), len(spikes.units)
     start, stop = activity.start, activity.stop
     if path is not None and path.span is not None:
         clocks.require_shared(start, stop, *path.span)
@@ -88,7 +88,7 @@ def count(
     )
 
 
-def _activity(spikes: SpikeTimes) -> Activity:
+def _summary(spikes: SpikeTimes) -> SpikeSummary:
     runs, total, fires = [], 0, np.zeros(len(spikes.units), bool)
     for chunk in sources.chunks(len(spikes.times)):
         times = spikes.times[chunk]
@@ -105,7 +105,7 @@ def _activity(spikes: SpikeTimes) -> Activity:
     lengths, steps = np.diff(silences)[:, 0], total - 1 - len(silences)
     usual = (stops[-1] - starts[0] - lengths.sum()) / steps if steps else np.inf
     pauses = silences[lengths > _PAUSE_SPIKES * usual]
-    return Activity(starts[0], stops[-1], total, int(fires.sum()), pauses)
+    return SpikeSummary(starts[0], stops[-1], total, int(fires.sum()), pauses)
 
 
 def _own_trials(spikes: SpikeTimes, labels: np.ndarray, path: Path | None, dt: float) -> Intervals:

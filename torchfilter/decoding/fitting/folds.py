@@ -12,7 +12,7 @@ import torch
 from scipy.ndimage import binary_dilation
 from torch import Tensor
 
-from torchfilter.decoding.fitting.activity import Activity
+from torchfilter.decoding.fitting.tensors import RecordingTensors
 from torchfilter.decoding.space import Period, Space
 from torchfilter.decoding.units import matching
 from torchfilter.decoding.units.features import Features
@@ -82,7 +82,7 @@ def _has_short_trials(recording: Recording) -> bool:
     return len(lengths) >= FOLDS and bool(np.median(lengths) <= _SHORT_TRIAL)
 
 
-class Folds(Activity):
+class Folds(RecordingTensors):
     """A recording cut into cross-validation folds. Tensors have time first.
 
     Attributes:

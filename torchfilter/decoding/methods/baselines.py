@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchfilter.decoding.decoded import Decoded, summarise
-from torchfilter.decoding.fitting.activity import Activity
 from torchfilter.decoding.fitting.folds import FOLDS, Folds, training_set
+from torchfilter.decoding.fitting.tensors import RecordingTensors
 from torchfilter.decoding.methods.shared import prototypes, regression
 from torchfilter.decoding.posteriors import Normal, OnStates
 from torchfilter.decoding.space import Period
@@ -18,14 +18,16 @@ _PLACES, _BLOCK = 256, 1024
 _WINDOWS = (0.1, 0.25, 0.5, 1.0)
 
 
-def _prepare(train: Recording, test: Recording, period: Period) -> tuple[Folds, Activity]:
+def _prepare(train: Recording, test: Recording, period: Period) -> tuple[Folds, RecordingTensors]:
     train, space, active = training_set(train, period)
     if not binning.same_width(test.dt, train.dt):
         raise ValueError(f"test has bins of {test.dt:g} s; expected {train.dt:g} s, as train has")
     matching.require_kind(test, train.continuous)
     index = matching.columns(test, train.units, train.counts.shape[1], active)
     folds = Folds(train, space, active)
-    return folds, Activity(test, matching.take(test.counts, index), space.low, folds.features)
+    return folds, RecordingTensors(
+        test, matching.take(test.counts, index), space.low, folds.features
+    )
 
 
 def _decoded(test: Recording, blocks: list[list[Tensor]]) -> Decoded:
@@ -60,7 +62,7 @@ def memoryless_bayes(train: Recording, test: Recording, period: Period = None) -
     apart = torch.cdist(places, places)
 
     def decode(
-        source: Activity, bins: Tensor, window: int, width: float, fold: int | None
+        source: RecordingTensors, bins: Tensor, window: int, width: float, fold: int | None
     ) -> OnStates:
         part = sums.without(fold)
         blur = (apart / (width * reach.median())).square().clamp_max(60).div(-2).exp()

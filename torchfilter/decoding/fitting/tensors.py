@@ -15,7 +15,7 @@ _CHUNK = 2048
 Causal = Callable[[Tensor, Tensor | None], tuple[Tensor, Tensor]]
 
 
-class Activity:
+class RecordingTensors:
     """The `columns` `[T, U]` of a recording, with the dtype and device of `like`.
 
     Attributes:
