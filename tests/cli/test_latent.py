@@ -67,6 +67,24 @@ def test_features_in_trials_go_from_a_table_to_a_table(capsys):
     assert np.corrcoef([float(row["y (cm)"]) for row in rows], state[:, 1])[0, 1] > 0.8
 
 
+def test_a_decoder_reads_the_signal_that_it_was_fitted_on(capsys):
+    counts, state, _ = (x[:500] for x in rotating())
+    wanted, other = np.sqrt(counts), np.sqrt(counts[::-1])
+    np.savez("both.npz", power=wanted, features=other, state=state, dt=0.05)
+    np.savez("renamed.npz", features=wanted, dt=0.05)
+    np.savez("later.npz", power=wanted, features=other, dt=0.05)
+    fit = ["fit", "both.npz", "--features", "power", "--method", "kalman", "--iterations", "0"]
+    assert main([*fit, "--out", "d"]) == 0
+    assert main(["adapt", "d", "later.npz", "--out", "adapted"]) == 0
+    said = refused(capsys, "decode", "d", "renamed.npz", "--out", "a.npz")
+    assert "read with --features power, as for the fit" in said
+    expected = Decoder.load("d").predict(wanted).mean
+    for words in ("d both.npz", "adapted both.npz", "d renamed.npz --features features"):
+        assert main(["decode", *words.split(), "--out", "a.npz", "--overwrite"]) == 0
+        with np.load("a.npz") as out:
+            np.testing.assert_allclose(out["mean"], expected, atol=1e-3)
+
+
 def test_adapt_writes_a_new_decoder_and_leaves_the_old(capsys, tmp_path):
     old().save("old")
     before = {path: path.read_bytes() for path in (tmp_path / "old").iterdir()}

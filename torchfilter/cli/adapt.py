@@ -19,6 +19,7 @@ def adapt(options: Adapt) -> None:
     )
     with learning.Progress() as progress:
         new = old.adapt(recording, Training(options.iterations), monitor=progress)
+    new.read_with = learning.named_signal(options) or new.read_with
     new.save(out, overwrite=options.overwrite)
     done = new.adaptation
     assert done is not None

@@ -13,6 +13,7 @@ def fit(options: Fit) -> None:
     trained = learning.train(decoder, recording, training, options, device, "", recording)
     if trained is None:
         return
+    decoder.read_with = learning.named_signal(options)
     decoder.save(options.out, overwrite=options.overwrite or options.resume)
     learning.forget_checkpoints(options.out)
     facts, lines = learning.describe(decoder, trained)

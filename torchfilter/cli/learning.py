@@ -1,5 +1,6 @@
 """What `fit` and `evaluate` share: reading the recording, and training with progress and logs."""
 
+import dataclasses
 import sys
 from collections.abc import Iterable
 from pathlib import Path
@@ -15,6 +16,7 @@ from torchfilter.decoding import AutoDecoder, Decoder, MarkedDecoder, Training
 from torchfilter.decoding.decoder import METHODS
 from torchfilter.decoding.fitting import checkpoints, distributed, progress
 from torchfilter.decoding.fitting.folds import training_set
+from torchfilter.decoding.parts import SIGNAL_FLAGS
 from torchfilter.decoding.units import matching
 from torchfilter.engine import paths
 from torchfilter.ops import checks
@@ -65,12 +67,23 @@ def read(path: Path, options: Learning, needs_behaviour: bool = True) -> Recordi
 def read_for(
     decoder: Decoder, path: Path, options: Spikes, behaviour: Path | bool | None
 ) -> Recording:
-    """In the bins of a fitted decoder."""
+    """In the bins of a fitted decoder, and the signal that it was fitted on unless one is named."""
     if options.bin_width is not None and not same_width(options.bin_width, decoder.dt):
         raise ValueError(
             f"--bin-width is {options.bin_width:g}; expected {decoder.dt:g}, the decoder's"
         )
-    return read_spikes(path, options, behaviour=behaviour, dt=decoder.dt)
+    if options.spikes or named_signal(options) or not decoder.read_with:
+        return read_spikes(path, options, behaviour=behaviour, dt=decoder.dt)
+    options = dataclasses.replace(options, **decoder.read_with)  # type: ignore[arg-type]
+    try:
+        return read_spikes(path, options, behaviour=behaviour, dt=decoder.dt)
+    except ValueError as error:
+        flags = " ".join(f"--{flag} {name}" for flag, name in decoder.read_with.items())
+        raise ValueError(f"{error} (read with {flags}, as for the fit)") from None
+
+
+def named_signal(options: Spikes) -> dict[str, str] | None:
+    return {flag: name for flag in SIGNAL_FLAGS if (name := getattr(options, flag))} or None
 
 
 def _bounds_or_names(flag: str, words: tuple[str, ...]) -> list[float] | list[str]:

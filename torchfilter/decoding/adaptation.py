@@ -1,11 +1,17 @@
 """Carrying a fitted decoder over to a later recording of the same subject."""
 
-from typing import NamedTuple
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchfilter.decoding.decoded import Decoded
+from torchfilter.decoding.fitting.folds import FEWEST_BINS
+from torchfilter.decoding.scores import score
+from torchfilter.decoding.space import Period
 from torchfilter.decoding.units import matching, signatures
 from torchfilter.decoding.units.faults import UnitWatch
 from torchfilter.recordings import Recording, arrays
@@ -31,6 +37,35 @@ class Adaptation(NamedTuple):
     lost: list[str]
     scaled: dict[str, float]
     refitted: bool = False
+
+
+class _Fitted(Protocol):
+    def predict(self, recording: Recording) -> Decoded: ...
+
+
+def refit_is_better(
+    later: Recording,
+    axes: int,
+    period: Period,
+    follow_units: Callable[[Recording], _Fitted],
+    refit: Callable[[Recording], _Fitted],
+) -> bool:
+    """Whether a new fit to `later` beats following the units of a decoder of so many `axes`."""
+    if later.tracked.sum() * TRIAL_SHARE < FEWEST_BINS:
+        return False
+    if not axes:
+        return True
+    if later.state.shape[1] != axes:
+        found = f"the behaviour has {later.state.shape[1]} axes"
+        raise ValueError(f"{found}; expected {axes}, as in training")
+    past, future = later.split(TRIAL_SHARE)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            rivals = follow_units(past), refit(past)
+            old, new = (score(future.state, d.predict(future), period) for d in rivals)
+    except ValueError:  # If the units cannot be recognised, the new fit has no rival.
+        return True
+    return not old.mean_error <= new.mean_error
 
 
 def find_units(

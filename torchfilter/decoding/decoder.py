@@ -1,9 +1,8 @@
 """The calls of all decoders: fitting, adapting, decoding whole or online, saving and loading."""
 
-import contextlib
 import copy
+import functools
 import itertools
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, ClassVar, Self, TypeVar, cast
@@ -17,12 +16,11 @@ from torchfilter.decoding import adaptation, decoded, storage
 from torchfilter.decoding.adaptation import Adaptation
 from torchfilter.decoding.decoded import Decoded
 from torchfilter.decoding.fitting import calibration
-from torchfilter.decoding.fitting.folds import FEWEST_BINS, Folds, training_set
+from torchfilter.decoding.fitting.folds import Folds, training_set
 from torchfilter.decoding.fitting.training import Monitor, Training, TrainingRun
 from torchfilter.decoding.parts import DecoderParts
 from torchfilter.decoding.passes import Carries, Carry, Online, Pass
 from torchfilter.decoding.posteriors import HeldOut, Posterior, latent_of
-from torchfilter.decoding.scores import score
 from torchfilter.decoding.units import matching
 from torchfilter.decoding.units.faults import Tally
 from torchfilter.engine import doubts
@@ -52,6 +50,7 @@ class Decoder(DecoderParts):
         units: The ids of the units, if the recording had any.
         reports: How training went, for each method that was trained.
         adaptation: What `adapt` did, in the decoder that it returns.
+        read_with: The `features`, `marks` or `electrodes` that were named to the `fit` command.
     """
 
     unlabelled: ClassVar[bool] = False  # Whether it learns from bins without behaviour.
@@ -113,7 +112,7 @@ class Decoder(DecoderParts):
                 fresh.calibration[:, 1].hypot_(extra)
         fresh.zero_grad()
         vars(self).update({name: v for name, v in vars(fresh).items() if "hook" not in name})
-        self.adaptation = None
+        self.adaptation = self.read_with = None
         return self
 
     def _learn(self, labelled: Recording, run: TrainingRun, whole: Recording | None = None) -> None:
@@ -152,23 +151,13 @@ class Decoder(DecoderParts):
         """
         self._require_fit()
         later = self._recording(recording)
-        if later.tracked.sum() * adaptation.TRIAL_SHARE < FEWEST_BINS:
-            return self._follow_units(later)
         fresh = type(self)(**self.options).to(self.anchor)
-        if later.state.shape[1] == self.space.size:
-            past, future = later.split(adaptation.TRIAL_SHARE)
-            # If the units cannot be recognised, the new fit has no rival.
-            with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError):
-                rivals = self._follow_units(past), fresh.fit(past, training, monitor=monitor)
-                period = self.options["period"]
-                old, new = (score(future.state, d.predict(future), period) for d in rivals)
-                fresh = self if old.mean_error <= new.mean_error else fresh
-        elif self.space.size:
-            found = f"the behaviour has {later.state.shape[1]} axes"
-            raise ValueError(f"{found}; expected {self.space.size}, as in training")
-        if fresh is self:
+        refit = functools.partial(fresh.fit, training=training, monitor=monitor)
+        rivals = self._follow_units, refit
+        if not adaptation.refit_is_better(later, self.space.size, self.options["period"], *rivals):
             return self._follow_units(later)
-        fresh.fit(later, training, monitor=monitor).adaptation = Adaptation({}, [], {}, True)
+        refit(later)
+        fresh.adaptation, fresh.read_with = Adaptation({}, [], {}, True), self.read_with
         return fresh
 
     def _follow_units(self, later: Recording) -> Self:

@@ -19,6 +19,9 @@ from torchfilter.models.component import Values
 from torchfilter.ops import arrays, checks, rows, trials
 from torchfilter.recordings import Recording, binning
 
+# The arguments of `read_recording` that choose another signal than a file's sorted spikes.
+SIGNAL_FLAGS = ("features", "marks", "electrodes")
+
 
 class DecoderParts(nn.Module):
     """The state behind the calls of `Decoder`."""
@@ -26,6 +29,7 @@ class DecoderParts(nn.Module):
     method: ClassVar[str]
     state_names: tuple[str, ...] | None = None
     state_units: tuple[str, ...] | None = None
+    read_with: dict[str, str] | None = None
     features: Features | None
     watch: UnitWatch
     dt: float
@@ -102,11 +106,12 @@ class DecoderParts(nn.Module):
             "space": {"size": space.size, "moving": space.moving, "angles": space.angles},
             "continuous": self.features is not None,
             "state": {"names": self.state_names, "units": self.state_units},
+            "read_with": self.read_with,
             "training": {method: report._asdict() for method, report in self.reports.items()},
         }
 
     def _rebuild(self, description: dict[str, Any]) -> None:
-        """Make the parts that `_describe` told of. Format 1 has no `continuous` and no `state`."""
+        """Make the parts that `_describe` told of. Format 1 lacks the entries with defaults."""
         units = description["units"]
         count = checks.require_count("count", units["count"])
         if (
@@ -123,6 +128,11 @@ class DecoderParts(nn.Module):
             if key not in ("names", "units") or len(words or range(space.size)) != space.size:
                 raise ValueError("the names are not one for each axis")
             setattr(self, f"state_{key}", words and tuple(map(str, words)))
+        self.read_with = names = description.get("read_with")
+        if names is not None and not all(
+            flag in SIGNAL_FLAGS and isinstance(name, str) for flag, name in dict.items(names)
+        ):
+            raise ValueError(f"read_with has other entries than names for {SIGNAL_FLAGS}")
         self._make(**description["sizes"])
         self.reports = {k: TrainingReport(**v) for k, v in description["training"].items()}
 
