@@ -48,6 +48,14 @@ def _seed(request):
         request.getfixturevalue("accelerator")
 
 
+@pytest.fixture(autouse=True)
+def _gradients_stay_on():
+    yield
+    left_on = torch.is_grad_enabled()
+    torch.set_grad_enabled(True)
+    assert left_on, "gradients were left switched off"
+
+
 @pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])
 def device(request):
     return torch.device(request.param)

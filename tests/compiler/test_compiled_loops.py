@@ -66,6 +66,21 @@ def test_rows_that_are_not_alike_stay_together(how, sharded):
     assert sharded == [4]
 
 
+@pytest.mark.parametrize(("mode", "learns"), [(torch.enable_grad, False), (torch.no_grad, True)])
+def test_a_model_that_switches_gradients_leaves_the_caller_s_mode(mode, learns):
+    def drift(x):
+        with mode():
+            pull = x.sin()
+        return 0.5 * x + pull
+
+    y, filters = torch.randn(2, 3, 1, dtype=torch.float64), pair(drift)
+    outs = [f.requires_grad_(learns)(y, generator=seeded()).mean for f in filters]
+    assert torch.is_grad_enabled()
+    close(*outs)
+    if learns:
+        close(*(gradients(out.sum(), filters[0]) for out in outs))
+
+
 def test_a_parameter_in_a_closure_alone_is_trained():
     pull = f64(0.7).requires_grad_()
     fused, plain = (f.requires_grad_(False) for f in pair(lambda x: pull * x))

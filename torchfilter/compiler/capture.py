@@ -76,7 +76,9 @@ def capture(
     order = [places[id(tensor)] for tensor in inputs]
 
     def flat(*tensors: Tensor) -> list[Tensor]:
-        outputs = recorder.module(*[tensors[k] for k in order])
+        # A graph that switches gradients on or off ends in the mode that it was captured in.
+        with torch.set_grad_enabled(torch.is_grad_enabled()):
+            outputs = recorder.module(*[tensors[k] for k in order])
         return [outputs[result.place] for result in results]
 
     like = [recorder.results[result.place] for result in results]
