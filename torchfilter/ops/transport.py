@@ -123,8 +123,10 @@ def frequencies(grid: Lattice, like: Tensor) -> Tensor:
     """The angular frequencies `[F, D]` of the real FFT on the padded grid."""
     shape, axes = padded_shape(grid), []
     for i, (n, h) in enumerate(zip(shape, grid.spacing, strict=True)):
-        rule = torch.fft.rfftfreq if i == len(shape) - 1 else torch.fft.fftfreq
-        axes.append(2 * math.pi * rule(n, h, dtype=like.dtype, device=like.device))
+        # Not `fftfreq`, for which Inductor writes C++ that does not compile.
+        k = torch.arange(n, dtype=like.dtype, device=like.device)
+        k = k[: n // 2 + 1] if i == len(shape) - 1 else torch.where(2 * k < n, k, k - n)
+        axes.append(2 * math.pi / (n * h) * k)
     return torch.stack(torch.meshgrid(*axes, indexing="ij"), dim=-1).reshape(-1, len(shape))
 
 
