@@ -85,8 +85,11 @@ class _Wrapper(CppWrapperCpu):
         return None
 
 
-def _exp(x: Any) -> str:
-    """ATen's inline exponential, which errs by 2e-6 at most and saves a call."""
+def exp(x: Any) -> str:
+    """ATen's inline exponential, which errs by 2e-6 at most and saves a call.
+
+    Inductor finds the form for scalars by this function's name.
+    """
     if x.dtype != torch.float32 or not getattr(x, "is_vec", False):
         return f"{x}.exp()"
     # It clamps its argument, so NaN and what must overflow are passed round it.
@@ -105,7 +108,7 @@ def _with_wrapper() -> Iterator[None]:
     try:
         with (
             warnings.catch_warnings(action="ignore", category=FutureWarning),
-            mock.patch.object(CppVecOverrides, "exp", staticmethod(_exp)),
+            mock.patch.object(CppVecOverrides, "exp", staticmethod(exp)),
         ):
             yield
     finally:
