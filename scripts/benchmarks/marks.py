@@ -85,7 +85,7 @@ def main() -> None:
     parser.add_argument("recording", help="a file of sorted spikes with behaviour")
     parser.add_argument("--noise", type=float, nargs="+", default=[20.0, 40.0], help="in µV")
     parser.add_argument("--tetrodes", type=int, default=6)
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--seeds", type=int, default=10)
     options = parser.parse_args()
     torch.set_num_threads(1)
     cells = recordings.read_recording(options.recording)
@@ -109,6 +109,10 @@ def main() -> None:
         print(f"Noise of {noise:g} µV, where the true laws missort {np.mean(wrong):.0%} of spikes")
         for name, found in rows.items():
             report(name, found)
+        for name, found in list(rows.items())[1:]:
+            gains = (np.array(found) - np.array(rows["Unsorted, with marks"]))[:, :2]
+            pairs = zip(gains.mean(0), stats.sem(gains), strict=True)
+            print(f"{name}, less unsorted:", ", ".join(f"{m:.2f} ± {s:.2f}" for m, s in pairs))
 
 
 if __name__ == "__main__":

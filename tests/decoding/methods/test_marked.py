@@ -18,6 +18,7 @@ from torchfilter.decoding import Decoder, FiniteStateDecoder, MarkedDecoder, sco
 from torchfilter.decoding.methods.marked import mixture, packing
 from torchfilter.decoding.methods.marked.evidence import MarkedEvidence
 from torchfilter.decoding.methods.marked.sources import Sources
+from torchfilter.decoding.methods.marked.trainable import in_hindsight
 from torchfilter.decoding.methods.shared.spike_evidence import SpikeEvidence
 from torchfilter.recordings import Recording, marks, simulate_marks, simulate_place_cells
 
@@ -74,7 +75,7 @@ def test_without_its_mends_the_evidence_is_the_marked_likelihood(seed):
     evidence = MarkedEvidence(6, 0.05).double().requires_grad_(False)
     evidence.rates.copy_(rates.mean(1))
     for name, p in evidence.named_parameters():
-        p.fill_(-100 if name in ("log_discounts", "log_saturation") else 0)
+        p.fill_(-100 if name in ("log_discounts", "log_saturation", "log_excitations") else 0)
     sources = sources_of(rates.mean(1), 3 * centres, torch.diag_embed(widths.square()))
     found, _ = evidence_for(y, sources, rates.T.log(), evidence)
     close(relative(found), relative(tfl.HMMFilter(model)(y, keep="log_probs").log_probs), 1e-8)
@@ -89,7 +90,7 @@ def test_marks_that_name_the_unit_give_the_sorted_decoder_s_evidence():
     for tensor in marked.parameters():
         tensor.data += 0.3 * torch.randn_like(tensor)
     marked.rates.uniform_(0.5, 2)
-    plain.load_state_dict(marked.state_dict())
+    assert not plain.load_state_dict(marked.state_dict(), strict=False).missing_keys
     sources = sources_of(marked.rates, names, torch.eye(2).double().expand(6, 2, 2))
     expected = plain(plain.features(counts, None)[0], log_rates)[0]
     close(relative(evidence_for(y, sources, log_rates, marked)[0]), relative(expected))
@@ -123,6 +124,39 @@ def test_sources_survive_artefacts_dead_wires_and_a_change_of_units():
     close(found[0][:3, -1], 1.0)
     purity = found[0][9:, :-1].T @ cells[9:].double() / found[0][9:, :-1].sum(0)
     assert (purity * (1 - purity)).max() < 0.02
+
+
+def test_it_finds_as_many_sources_as_there_are_cells_and_a_rare_one_among_them():
+    centres, sizes = f64([[0, 0, 0], [5, 0, 1], [0, 6, 0], [5, 5, 5]]), [2000, 600, 200, 25]
+    cells = torch.arange(4).repeat_interleave(torch.tensor(sizes))
+    situations = torch.where(torch.rand(len(cells)) < 0.8, cells, torch.randint(4, cells.shape))
+    found = mixture.fit(centres[cells] + torch.randn(len(cells), 3), situations, seed=0)
+    assert len(found.weights) <= 4 + 2  # The wide one, and at most one to spare.
+    distance, nearest = torch.cdist(centres, found.means[:-1]).min(1)
+    assert distance.max() < 0.7
+    assert found.weights[nearest[-1]] * len(cells) == pytest.approx(25, abs=5)
+
+
+def test_hindsight_frees_a_cell_s_map_of_its_neighbour_s_field():
+    cells = torch.arange(2).repeat(1000)  # Each fires in a situation of its own.
+    laws = mixture.Mixture(f64([0.5, 0.5]), f64([[0], [1.5]]), torch.ones(2, 1, 1).double())
+    sources, bins = Sources.of([laws]), torch.arange(2000)
+    spikes = sources(bins, 0 * bins, 1.5 * cells[:, None] + torch.randn(2000, 1))
+    assert spikes.shares[bins, cells].mean() < 0.72
+    assert in_hindsight(sources, spikes, cells).shares[bins, cells].mean() > 0.95
+
+
+def test_a_doubtful_spike_goes_to_the_source_that_has_just_fired():
+    laws = mixture.Mixture(f64([0.5, 0.5]), f64([[-9], [9]]), torch.ones(2, 1, 1).double())
+    sources, evidence = Sources.of([laws]), MarkedEvidence(2, 0.05).double()
+    evidence.rates.fill_(0.1)
+    evidence.gains.data.zero_()  # No drift, so that silence says the same for both states.
+    log_rates = f64([[0.19, 0.01], [0.01, 0.19]]).log()
+    for first, favoured in ((-9, 0), (9, 1)):
+        spikes = sources(torch.arange(2), torch.zeros(2).long(), f64([[first], [0]]))
+        features, _ = evidence.features(sources.counts(spikes, torch.ones(1, 2, 1)), None)
+        second = evidence.score(features, log_rates, spikes, sources)[0, 1]
+        assert second[favoured] > second[1 - favoured] + 0.1
 
 
 def test_the_marks_make_it_far_better_than_the_electrodes_counts(decoder):

@@ -64,10 +64,10 @@ class RecordingTensors:
         assert out is not None
         return out
 
-    def shared(self, name: str, fn: Causal) -> Tensor:
-        """`through` the counts, done once for all the methods that ask for it by this name."""
+    def shared(self, name: str, fn: Causal, x: Tensor) -> Tensor:
+        """`through`, done once for all the methods that ask for it by this name."""
         if name not in self._shared:
-            self._shared[name] = self.through(fn, self.counts)
+            self._shared[name] = self.through(fn, x)
         return self._shared[name]
 
     def release(self) -> None:

@@ -15,7 +15,12 @@ from torchfilter.decoding.methods.finite.trainable import TrainableChain
 from torchfilter.decoding.methods.marked import packing
 from torchfilter.decoding.methods.marked.evidence import MarkedEvidence
 from torchfilter.decoding.methods.marked.sources import Sources
-from torchfilter.decoding.methods.marked.trainable import MarkedChain, by_source, find_sources
+from torchfilter.decoding.methods.marked.trainable import (
+    MarkedChain,
+    by_source,
+    find_sources,
+    situations_of,
+)
 from torchfilter.decoding.passes import Carry
 from torchfilter.decoding.space import Space
 from torchfilter.decoding.units import matching
@@ -100,11 +105,13 @@ class MarkedDecoder(FiniteStateDecoder):
         folds = Folds.of(labelled, self.space, self.active)
         self.rates.copy_(folds.rates)
         given = packing.listed(labelled, np.array(self.active))
-        sources = find_sources(folds, given, self.seed).to(self.anchor)
+        situations = situations_of(folds, self.seed)
+        sources = find_sources(given, situations, len(self.active), self.seed).to(self.anchor)
         spikes = sources(*[x.to(self.anchor.device) for x in given])
         spikes = spikes._replace(shares=spikes.shares.to(self.anchor))
         kind = functools.partial(MarkedChain, sources=sources, spikes=spikes)
-        self._calibrate(self._train(self._start(by_source(folds, sources, spikes), kind), run))
+        folds = by_source(folds, sources, spikes, situations)
+        self._calibrate(self._train(self._start(folds, kind), run))
 
     def _finish(self, trained: TrainableChain, **sizes: object) -> None:
         assert isinstance(trained, MarkedChain)

@@ -4,6 +4,7 @@ Each source has a law of marks and a rate in each of a few situations. Two cells
 then still get a source each if they fire in different places, which the marks alone cannot show.
 """
 
+import functools
 from typing import NamedTuple
 
 import torch
@@ -13,10 +14,13 @@ from torchfilter.decoding.methods.shared import prototypes
 from torchfilter.ops import gaussian, logspace
 
 MOST_SOURCES = 16
-_SPIKES_EACH, _SAMPLE, _ROUNDS = 60, 20_000, 40
+_FEWEST_SPIKES, _SAMPLE = 40, 20_000
+_ROUNDS, _ROUNDS_AFTER_MERGING = 20, 8
+# In nats. It is below the Bayesian criterion's, as a spare source costs less than a lost cell.
+_PRICE = 1.5
 # As so many spikes: the pull of a source's covariance to the common one, and that of each
 # situation's shares to the overall ones.
-_COMMON, _OVERALL = 10.0, 3.0
+_COMMON, _OVERALL = 150.0, 3.0
 _WIDE = 9.0  # The last source has this many times the covariance of all marks.
 
 
@@ -38,7 +42,7 @@ def fit(marks: Tensor, situations: Tensor, seed: int) -> Mixture:
     whole = (~marks[:, used].isnan().any(1)).nonzero()[:, 0]
     whole = whole[:: 1 + len(whole) // _SAMPLE]
     eye = gaussian.identity(size, marks)
-    if len(whole) < 2 * _SPIKES_EACH or not used.any():
+    if len(whole) < _FEWEST_SPIKES or not used.any():
         return Mixture(marks.new_ones(1), marks.new_zeros(1, size), eye[None])
     # Quartiles, since a few huge artefacts must not set the scale.
     low, middle, high = marks[whole][:, used].quantile(marks.new_tensor([0.25, 0.5, 0.75]), 0)
@@ -49,30 +53,69 @@ def fit(marks: Tensor, situations: Tensor, seed: int) -> Mixture:
     return Mixture(found.weights, (middle + found.means * scale) @ lift.T, covs)
 
 
+def expected_shares(shares: Tensor, situations: Tensor, weights: Tensor) -> Tensor:
+    """Each spike's chance of each source, `[S, J]`, from the other spikes of its situation alone.
+
+    Without its own vote, a spike in a rare situation cannot confirm itself.
+    """
+    local = shares.new_zeros(int(situations.max()) + 1, shares.shape[1])
+    votes = (local.index_add(0, situations, shares)[situations] - shares).relu()
+    votes = votes + _OVERALL * weights
+    return votes / votes.sum(1, keepdim=True)
+
+
+class _Fit(NamedTuple):
+    mixture: Mixture
+    shares: Tensor  # [S, J]
+    merit: float  # The log-likelihood, less a price for each free number.
+
+
 def _fit_scaled(x: Tensor, situations: Tensor, seed: int) -> Mixture:
-    eye, usual = gaussian.identity(x.shape[1], x), (x.abs() < 10).all(1)
-    centres = prototypes.k_means(x.clamp(-10, 10), min(MOST_SOURCES, len(x) // _SPIKES_EACH), seed)
-    shares = gaussian.identity(len(centres) + 1, x)[
-        torch.where(usual, torch.cdist(x, centres).argmin(1), len(centres))
-    ]
-    squares = (x[:, :, None] * x[:, None]).flatten(1)
-    wide = _WIDE * (squares[usual].mean(0).view_as(eye) + 0.01 * eye)
-    for _ in range(_ROUNDS):
+    """Start with too many sources, merge them one by one, and keep the best number."""
+    usual = (x.abs() < 10).all(1)
+    centres = prototypes.k_means(x.clamp(-10, 10), MOST_SOURCES, seed)
+    nearest = torch.where(usual, torch.cdist(x, centres).argmin(1), len(centres))
+    wide = _WIDE * (x[usual].T @ x[usual] / usual.sum() + 0.01 * gaussian.identity(x.shape[1], x))
+    refine = functools.partial(_expect_and_maximise, x, situations, wide)
+    best = last = refine(gaussian.identity(len(centres) + 1, x)[nearest], _ROUNDS)
+    for _ in range(len(centres) - 1):
+        last = refine(_merged(last), _ROUNDS_AFTER_MERGING)
+        best = max(best, last, key=lambda found: found.merit)
+    return refine(best.shares, _ROUNDS).mixture
+
+
+def _expect_and_maximise(
+    x: Tensor, situations: Tensor, wide: Tensor, shares: Tensor, rounds: int
+) -> _Fit:
+    size, squares = x.shape[1], (x[:, :, None] * x[:, None]).flatten(1)
+    for _ in range(rounds):
         totals, own = shares.sum(0) + 0.5, shares[:, :-1].T
         sizes = own.sum(1).clamp_min(1e-9)[:, None]
         means = own @ x / sizes
-        scatter = (own @ squares).view(-1, *eye.shape) - (sizes * means)[..., None] * means[:, None]
-        common = scatter.sum(0) / sizes.sum() + 1e-4 * eye
+        scatter = (own @ squares).view(-1, size, size) - (sizes * means)[..., None] * means[:, None]
+        common = scatter.sum(0) / sizes.sum() + 1e-4 * gaussian.identity(size, x)
         covs = (scatter + _COMMON * common) / (sizes[..., None] + _COMMON)
         found = Mixture(
             totals / totals.sum(), torch.cat([means, 0 * means[:1]]), torch.cat([covs, wide[None]])
         )
-        local = x.new_zeros(int(situations.max()) + 1, len(totals)).index_add(0, situations, shares)
-        # Without its own vote, a spike in a rare situation cannot confirm itself.
-        prior = (local[situations] - shares).relu() + _OVERALL * found.weights
         precisions = torch.linalg.inv(found.covs)
         pull = (precisions @ found.means[..., None])[..., 0]
         constant = (pull * found.means).sum(1) + torch.logdet(found.covs)
         logits = x @ pull.T - (squares @ precisions.flatten(1).T + constant) / 2
-        shares = logspace.exp(logspace.normalise(logits + prior.log())[0])
-    return found
+        logits = logits + expected_shares(shares, situations, found.weights).log()
+        shares = logspace.exp(logspace.normalise(logits)[0])
+    # A covariance is free only as far as its source's spikes outweigh the common one.
+    numbers = 1 + size + size * (size + 1) / 2 * sizes / (sizes + _COMMON)
+    return _Fit(found, shares, float(logits.logsumexp(1).sum() - _PRICE * numbers.sum()))
+
+
+def _merged(fit: _Fit) -> Tensor:
+    """The shares, with the two sources as one that are nearest for their size."""
+    weights, means, covs = (x[:-1] for x in fit.mixture)
+    gaps = (means[:, None] - means)[..., None]
+    distance = (gaps * torch.linalg.solve(covs[:, None] + covs, gaps)).sum((-2, -1))
+    cost = distance * (1 / weights[:, None] + 1 / weights).rsqrt()
+    kept, lost = divmod(int(cost.fill_diagonal_(torch.inf).argmin()), len(means))
+    shares = fit.shares.clone()
+    shares[:, kept] += shares[:, lost]
+    return torch.cat([shares[:, :lost], shares[:, lost + 1 :]], dim=1)

@@ -14,28 +14,54 @@ from torchfilter.decoding.methods.marked.sources import Sources, Spikes
 from torchfilter.decoding.methods.shared import prototypes
 from torchfilter.ops.events import Events
 
-_SITUATIONS = 48
+_SITUATIONS, _ROUNDS = 48, 15
 
 
-def find_sources(folds: Folds, events: Events, seed: int) -> Sources:
-    """On the CPU, so that every device gets the same. Untracked bins are one more situation."""
+def situations_of(folds: Folds, seed: int) -> Tensor:
+    """Each bin's kind of place and motion, `[T]`. Untracked bins are one more situation.
+
+    They are on the CPU, so that every device gets the same sources.
+    """
     points = torch.cat([folds.space.embed(folds.truth), 0.2 * motion(folds)[0]], dim=1).cpu()
     centres = prototypes.k_means(points, _SITUATIONS, seed)
     nearest = torch.cdist(points.nan_to_num(), centres).argmin(1)
-    situations = nearest.masked_fill(~folds.tracked.cpu(), len(centres))[events.steps]
+    return nearest.masked_fill(~folds.tracked.cpu(), len(centres))
+
+
+def find_sources(events: Events, situations: Tensor, electrodes: int, seed: int) -> Sources:
     mixtures = []
-    for electrode in progress.steps("sources of each electrode", range(folds.counts.shape[1])):
+    for electrode in progress.steps("sources of each electrode", range(electrodes)):
         own = events.electrodes == electrode
-        mixtures.append(mixture.fit(events.marks[own].double(), situations[own], seed))
+        marks = events.marks[own].double()
+        mixtures.append(mixture.fit(marks, situations[events.steps[own]], seed))
     return Sources.of(mixtures)
 
 
-def by_source(folds: Folds, sources: Sources, spikes: Spikes) -> Folds:
-    """The same folds, with the sources for units."""
+def in_hindsight(sources: Sources, spikes: Spikes, situations: Tensor) -> Spikes:
+    """The shares given each bin's situation too, by EM.
+
+    Rate maps from the marks' shares alone would hold the fields of every cell with like marks, and
+    decoding, which weighs the sources again, would blur them a second time.
+    """
+    weights, shares = sources.weights[spikes.electrodes], spikes.shares
+    cells = situations.to(spikes.bins)[spikes.bins] * len(sources.sizes) + spikes.electrodes
+    likelihoods = shares / weights.clamp_min(1e-20)
+    for _ in range(_ROUNDS):
+        shares = likelihoods * mixture.expected_shares(shares, cells, weights)
+        shares = shares / shares.sum(1, keepdim=True)
+    return spikes._replace(shares=shares)
+
+
+def by_source(folds: Folds, sources: Sources, spikes: Spikes, situations: Tensor) -> Folds:
+    """The same folds, with the sources for units.
+
+    Their `counts`, for the rate maps, are in hindsight. Their `values` are what decoding sees.
+    """
     other = copy.copy(folds)
-    other.counts = other.values = sources.counts(spikes, folds.counts)
+    other.values = sources.counts(spikes, folds.counts)
+    other.counts = sources.counts(in_hindsight(sources, spikes, situations), folds.counts)
     seen = (~folds.counts.isnan()).sum(0).clamp_min(1)[sources.homes]
-    other.rates = (other.counts.nansum(0) + 0.5) / seen
+    other.rates = (other.values.nansum(0) + 0.5) / seen
     return other
 
 

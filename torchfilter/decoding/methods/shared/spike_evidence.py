@@ -44,7 +44,11 @@ class SpikeEvidence(nn.Module):
         """One for the mean rates of a recording, and the `features` of all its bins."""
         evidence = cls(len(folds.rates), folds.dt).to(folds.truth)
         evidence.rates.copy_(folds.rates)
-        return evidence, folds.shared("spikes", evidence.features)
+        return evidence, folds.shared("spikes", evidence.features, cls._decoded_from(folds))
+
+    @staticmethod
+    def _decoded_from(folds: Folds) -> Tensor:
+        return folds.counts
 
     def features(self, counts: Tensor, memory: Tensor | None) -> tuple[Tensor, Tensor]:
         """The counts `[B, T, U]` and their running averages, `[5, B, T, U]`; and the memory."""
