@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfilter.models.layers import Adapter, find_adapter
+from torchfilter.models.stack import Stack, holds_learned
 from torchfilter.models.step import Step
 from torchfilter.ops import arrays, checks, precision
 from torchfilter.ops.arrays import Values as Values
@@ -81,6 +82,7 @@ class Component(nn.Module):
             return
         if hasattr(self, name):
             delattr(self, name)
+        value = Stack(name, value) if holds_learned(value) else value
         self._signatures[name] = read_signature(value) if callable(value) else None
         if value is None or callable(value) or isinstance(value, nn.Parameter):
             super().__setattr__(name, value)
@@ -107,6 +109,12 @@ class Component(nn.Module):
                 self._buffers[name] = old.to(new.device, torch.float32)
         self._adapt()
         return self
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        for name, term in self._modules.items():
+            if isinstance(term, Stack) and (key := prefix + name) in state_dict:
+                state_dict.update(term.entries_of(state_dict.pop(key), f"{key}."))
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: x for name, x in super().__getstate__().items() if name != "_adapters"}
