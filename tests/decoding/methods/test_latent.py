@@ -203,6 +203,9 @@ def test_the_layer_trains_between_an_encoder_and_a_head():
         optimiser.step()
     assert losses[-1] < 0.4 * state.var()
     assert encoder.weight.grad.abs().sum() > 0
+    # Scoring the encoder's own output would teach it to be constant.
+    assert layer(encoder(counts.sqrt())).loss is None
+    assert layer(encoder(counts.sqrt()).detach()).loss.requires_grad
 
 
 def test_trials_of_any_length_equal_their_padded_batch():
@@ -213,5 +216,15 @@ def test_trials_of_any_length_equal_their_padded_batch():
     close(ragged.loss, padded.loss, 0)
     close(ragged.rates, padded.rates, 0)
     assert layer.eval()(counts).loss is None
+    out = layer(counts.view(2, 8, 24), lengths=[8, 5], generator=[seeded(0), seeded(1)])
+    alone = layer(counts[8:13], generator=[seeded(1)])
+    close(out.latent[1, -1], alone.latent[-1], 1e-5)
+    close(out.state.particles[1], alone.state.particles[0], 1e-5)
+    short = LatentDynamics(24, 2).start(counts[:5])
+    close(layer.start(counts[None], lengths=[5]).loadings.bias, short.loadings.bias)
+    with pytest.raises(ValueError, match="expected a whole number from 0 to 8"):
+        layer(counts.view(2, 8, 24), lengths=[8, 30])
+    with pytest.raises(ValueError, match="continuous=True"):
+        layer(counts - 0.5)
     with pytest.raises(ValueError, match=r"expected \[B, T, 24\]"):
         layer(counts[:, 1:])

@@ -7,9 +7,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.rnn import unpad_sequence
 
 from torchfilter.decoding.methods.latent.model import Drift, Loadings, network
 from torchfilter.decoding.methods.latent.sampled import AffineEnsembleFilter
+from torchfilter.engine.arguments import read_lengths
 from torchfilter.engine.filter import Filter
 from torchfilter.engine.state import FilterState
 from torchfilter.filters.gaussian.extended import ExtendedKalmanFilter
@@ -43,7 +45,9 @@ class Latents(NamedTuple):
         latent, variance: The posterior moments of the state, `[B, T, size]`.
         rates: Each unit's expected count in a bin, or each feature's value, `[B, T, units]`.
         loss: In training, the mean negative log-likelihood of the hidden units' values under
-            those rates, up to a constant. It is None in evaluation, where no unit is hidden.
+            those rates, up to a constant. It is None in evaluation, where no unit is hidden. It
+            is also None if the input comes from an encoder that is being trained, which would
+            lower it by learning to say nothing.
         state: Pass it as `state=` to go on.
     """
 
@@ -112,9 +116,10 @@ class LatentDynamics(nn.Module):
     errors: Covariance | None
 
     @torch.no_grad()
-    def start(self, counts: Values) -> "LatentDynamics":
+    def start(self, counts: Values, *, lengths: Values | None = None) -> "LatentDynamics":
         """Start the rates from the means and principal components of `counts`, to train sooner."""
-        x = self._read(counts, None)[0].flatten(0, 1)
+        x, ends, _ = self._read(counts, lengths)
+        x = x.flatten(0, 1) if ends is None else torch.cat([*unpad_sequence(x, ends.cpu(), True)])
         mean = x.nanmean(0).nan_to_num()
         variance = (x[:_MOST_BINS] - mean).square().nanmean(0).nan_to_num(1).clamp_min(1e-12)
         spread = variance.sqrt() if self.continuous else (mean + 0.2).sqrt()
@@ -141,36 +146,34 @@ class LatentDynamics(nn.Module):
         smooth: bool = False,
     ) -> Latents:
         """Filter or `smooth` `counts` `[B, T, units]`, or a list of trials. NaN is missing."""
-        y, single = self._read(counts, lengths)
+        y, lengths, single = self._read(counts, lengths)
         hidden = self.hide(len(y), generator) if self.training and self.dropout else None
         seen = y if hidden is None else y.masked_fill(hidden, math.nan)
         run = self.filter.smooth if smooth else self.filter
-        out = run(seen, state=state, generator=generator)
+        out = run(seen, lengths=lengths, state=state, generator=generator)
         drive, loss = self.drive(out.mean), None
-        if hidden is not None:
+        if hidden is not None and not (self.continuous and y.requires_grad):
             targets = y.masked_fill(~hidden, math.nan)
             loss = self.surprise(drive, targets).sum() / (~targets.isnan()).sum().clamp_min(1)
         fields = out.mean, out.variance, self.rates(drive)
         latent, variance, rates = (x[0] if single else x for x in fields)
         return Latents(latent, variance, rates, loss, out.state)
 
-    def _read(self, counts: Values, lengths: Values | None) -> tuple[Tensor, bool]:
-        """`[B, T, units]` with NaN for padding, and whether there was no batch axis."""
+    def _read(self, counts: Values, lengths: Values | None) -> tuple[Tensor, Tensor | None, bool]:
+        """`[B, T, units]` with NaN for padding, its lengths, and whether it had no batch axis."""
         series = trials.read_series("counts", counts)
         y = series.values.to(self.loadings.bias)
         if y.ndim not in (2, 3) or y.shape[-1] != self.units:
             raise checks.shape_error("counts", y, f"[B, T, {self.units}] or [T, {self.units}]")
-        batch, lengths = (
-            y[None] if y.ndim == 2 else y,
-            series.lengths if lengths is None else lengths,
-        )
-        if lengths is not None:
-            ends = torch.as_tensor(lengths, device=y.device).reshape(-1, 1)
-            if len(ends) != len(batch):
-                raise checks.shape_error("lengths", ends[:, 0], f"[{len(batch)}]")
-            padding = torch.arange(batch.shape[1], device=y.device) >= ends
+        batch, ends = y[None] if y.ndim == 2 else y, None
+        if (lengths := series.lengths if lengths is None else lengths) is not None:
+            ends = read_lengths(lengths, len(batch), batch.shape[1], self.filter.validate)
+            padding = torch.arange(batch.shape[1], device=y.device) >= ends.to(y.device)[:, None]
             batch = batch.masked_fill(padding[..., None], math.nan)
-        return batch, y.ndim == 2
+        if self.filter.validate and not self.continuous:
+            expected = "a count, or NaN: for other signals, build the layer with continuous=True"
+            checks.forbid("counts", batch, (batch < 0) | (batch.frac() > 0), expected)
+        return batch, ends, y.ndim == 2
 
     def hide(self, batch: int, generator: Generators) -> Tensor:
         """Which units to hide in each trial, `[B, 1, units]`."""
