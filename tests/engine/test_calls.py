@@ -1,5 +1,7 @@
 """An online step keeps its prepared terms for as long as they hold, and no longer."""
 
+import copy
+
 import pytest
 import torch
 
@@ -60,3 +62,10 @@ def test_a_step_with_gradients_gets_them():
     f = build()
     expected = gradients(f(Y.expand(2, 1)[None], dt=0.1, state=f.state).mean[0, 0, 0], f)
     close(gradients(f.step(Y, dt=0.1).mean.sum(), f), expected, 1e-6)
+
+
+def test_a_belief_with_a_graph_can_be_copied_and_keeps_its_own():
+    f = build()
+    f.step(Y, dt=0.1)
+    close(copy.deepcopy(f).state.covariance, f.state.covariance, 0)
+    assert f.state.covariance.requires_grad

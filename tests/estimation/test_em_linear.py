@@ -235,7 +235,8 @@ def test_a_constant_channel_and_one_never_seen_leave_finite_values(start):
     model = model_of(None, tfl.GaussianObservation(learned(H), cov(start), learned([1, 1, 1])))
     y = model_of().simulate(30)[1]
     y[:, 1], y[:, 2] = 5.0, math.nan
-    assert tfl.fit_em(model, y, tolerance=0.1).converged
+    with pytest.warns(RuntimeWarning, match=r"the noise of channels \[1\] to 0"):
+        assert tfl.fit_em(model, y, tolerance=0.1).converged
     close(model.observation.offset[1:], [5, 1], 1e-2)
     assert tfl.KalmanFilter(model)(y).log_likelihood.isfinite()
 

@@ -163,6 +163,7 @@ def test_r_hat_sees_chains_that_differ_or_drift():
         ("priors is {}", {"priors": {}}),
         ("is a float; expected a distribution", {"priors": {"noise": 1.0}}),
         ("is a Poisson, whose support", {"priors": {"noise": D.Poisson(1.0)}}),
+        ("each prior must allow only", {"priors": {**PRIORS, "noise": D.Normal(0.0, 1.0)}}),
         ("start has 'level'", {"start": {"level": 1.0}}),
         ("not inside its prior's support", {"start": {"noise": -1.0}}),
         (r"has shape \[2\]; expected \[\] or \[3\]", {"start": {"noise": [1.0, 2.0]}}),

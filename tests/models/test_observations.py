@@ -149,3 +149,10 @@ def test_many_states_are_scored_a_part_at_a_time(monkeypatch):
         x, y, tfl.Step(y.new_ones(1, 1, 1), observed=y >= 0)
     )
     close(found, torch.distributions.Poisson(tuning(x)).log_prob(y).sum(-1))
+
+
+def test_a_negative_rate_points_to_log_rate():
+    parts = tfl.LinearGaussian(1.0, 0.1), tfl.PoissonObservation(lambda x: x - 10)
+    f = tfl.ParticleFilter(tfl.StateSpaceModel(tfl.Gaussian([0.0], 1.0), *parts), 4)
+    with pytest.warns(RuntimeWarning, match="give it as log_rate="):
+        f([[1.0]])

@@ -52,7 +52,7 @@ class Spikes(Common):
 
 @dataclass(frozen=True, kw_only=True)
 class Tracking(Spikes):
-    behaviour: Path | None = None
+    behaviour: Annotated[Path | None, tyro.conf.arg(aliases=["--behavior"])] = None
     """The file with the behaviour, if the recording itself has none."""
     state: tuple[str, ...] = ()
     """The series, variables, columns or body parts to decode. By default, the position."""

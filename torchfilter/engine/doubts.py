@@ -117,8 +117,8 @@ def _failure(f: Recursion, failed: Tensor, first: int) -> str:
     return (
         f"{type(f).__name__} failed first at step {first + step} of row {row}, and at "
         f"{int(failed.sum())} of {failed.numel()} steps in all (see `failed`): it diverged, or the "
-        f"observation is impossible under the model. {cure}."
-    )
+        f"observation is impossible under the model. {cure}. {f.model.observation.pitfall}"
+    ).rstrip()
 
 
 def _collapse(f: Recursion, runs: Tensor, first: int) -> str:

@@ -320,7 +320,11 @@ class Filter(Recursion[Held]):
         return super().__getattr__(name)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_prepared": None}
+        state: dict[str, Any] = {**super().__getstate__(), "_prepared": None}
+        for place in ("_buffers", "_private"):  # torch copies no tensor that has a graph.
+            held = {k: x.detach() for k, x in state[place].items() if x is not None and x.grad_fn}
+            state[place] = state[place] | held
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if runner := state.pop("_runner", None):  # Format 1 kept either of these under one name.

@@ -51,7 +51,7 @@ def sample_parameters(
     Args:
         build: Takes each parameter by name and returns a filter. A parameter has a value for each
             row of the batch: `[B, 1, 1]` for a number, `[B, 1, D]` for a vector and `[B, D, E]`
-            for a matrix, which every term of a model takes as it is.
+            for a matrix. Means, offsets, covariances and matrices take those shapes as they are.
         priors: A continuous torch distribution for each parameter, with its shape and support.
         y: The data, with `dt`, `inputs` and `lengths`, as for a filter's call. Several rows are
             independent trials that share the parameters.

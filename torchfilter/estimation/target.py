@@ -127,7 +127,15 @@ class Target:
         for name, x in self.priors.values(place).items():
             x = x.reshape(len(x), *[1] * (3 - x.ndim), *x.shape[1:])
             values[name] = x.to(self.device, self.dtype).repeat_interleave(self.trials, 0)
-        if not isinstance(f := self.build(**values), Filter):
+        try:
+            f = self.build(**values)
+        except ValueError as error:
+            given = ", ".join(f"{name} {list(x.shape)}" for name, x in values.items())
+            raise ValueError(
+                f"{error}. build was given {given}, with a value for each row; each prior must "
+                "allow only what its term does, such as positive values for a variance"
+            ) from error
+        if not isinstance(f, Filter):
             raise ValueError(
                 f"build returned a {type(f).__name__}; expected a filter, such as "
                 "ParticleFilter(model, 256)"

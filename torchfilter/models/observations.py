@@ -76,6 +76,11 @@ class Observation(Component):
         return False
 
     @property
+    def pitfall(self) -> str:
+        """A likely mistake in the model, to mention when a step fails."""
+        return ""
+
+    @property
     def needs_finite_state(self) -> bool:
         """Whether it holds a value for each of K states, and so means nothing for others."""
         return False

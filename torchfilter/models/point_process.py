@@ -67,6 +67,12 @@ class PoissonObservation(Observation):
         return True
 
     @property
+    def pitfall(self) -> str:
+        if not self.depends_on_state("rate") or isinstance(self.rate, Tuning):
+            return ""
+        return "If `rate` can be negative, as a linear layer can, give it as log_rate= instead."
+
+    @property
     def is_log_linear(self) -> bool:
         """Whether the log-rate is known to be C x + b: a matrix, layer or `ExponentialTuning`."""
         term = self.log_rate if self.rate is None else self.rate

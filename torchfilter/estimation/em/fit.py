@@ -20,6 +20,7 @@ from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.ops import checks, precision
 
 Expect = Callable[[StateSpaceModel, Steps], tuple[list[Block], float]]
+_VANISHED = 1e-15  # A variance that falls by this factor is rounding error.
 
 
 class EMResult(NamedTuple):
@@ -73,12 +74,20 @@ def fit_em(
         if not steps.sensing.observed.any():
             raise ValueError("y has no observed value; expected data to fit the model to")
         search = _Search(model, steps, expect)
-        history, converged = [search.value], False
+        history, converged, first = [search.value], False, _variances(model)
         while len(history) <= iterations and not converged:
             search.iterate(accelerate)
             history.append(search.value)
             # One small gain may only mean that a leap was undone.
             converged = len(history) > 2 and history[-1] - history[-3] <= tolerance
+    if vanished := (_variances(model) < _VANISHED * first).nonzero()[:, 0].tolist():
+        warnings.warn(
+            f"fit_em drove the noise of channels {vanished} to 0, so the likelihood has no "
+            "maximum. That happens to a channel that is constant or copies another: set it to "
+            "NaN, or hold the observation's cov fixed.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
     if not converged:
         warnings.warn(
             f"fit_em still gained {history[-1] - history[-2]:.2g} nats in the last of its "
@@ -87,6 +96,14 @@ def fit_em(
             stacklevel=3,
         )
     return EMResult(history[-1], history, converged)
+
+
+def _variances(model: StateSpaceModel) -> Tensor:
+    """Each channel's noise, if that is a constant term."""
+    sensor = model.observation
+    if "cov" not in sensor._signatures or (cov := sensor.known("cov")) is None:
+        return torch.zeros(0)
+    return cov.diagonal(dim1=-2, dim2=-1).flatten() if cov.ndim > 1 else cov.reshape(-1)
 
 
 def _choose(model: StateSpaceModel) -> Expect:
