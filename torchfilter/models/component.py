@@ -12,6 +12,7 @@ from torchfilter.models.stack import Stack, holds_learned
 from torchfilter.models.step import Step
 from torchfilter.ops import arrays, checks, precision
 from torchfilter.ops.arrays import Values as Values
+from torchfilter.ops.arrays import as_floats as as_floats
 
 Term = Values | Callable[..., Any]
 
@@ -40,12 +41,6 @@ def read_signature(fn: Callable[..., Any]) -> Signature:
     return Signature(
         bool(required - {*_CONTEXT}), tuple(name for name in _CONTEXT if name in offered)
     )
-
-
-def as_floats(name: str, value: object, sparse: bool = False) -> Tensor:
-    """`value` as a floating-point tensor. A tensor that already is one is not copied."""
-    tensor = arrays.as_tensor(name, value, exact=False, sparse=sparse)
-    return tensor if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())
 
 
 class Component(nn.Module):

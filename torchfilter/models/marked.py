@@ -186,7 +186,7 @@ def check_events(y: Tensor, num_electrodes: int, num_marks: int) -> None:
     """Raise a `ValueError` if `y` is not as `MarkedObservation.pack` would give it."""
     checks.forbid("y", y, y.isinf(), "a finite number, or NaN for a missing one")
     counts, electrodes, _ = events.split(y, num_electrodes, num_marks)
-    bad = (counts < 0) | (counts.frac() > 0)
+    bad = poisson.not_counts(counts)
     checks.forbid("y", counts, bad, "a count (a whole number of at least 0), or NaN if missing")
     bad = (electrodes < 0) | (electrodes >= counts.shape[-1]) | (electrodes.frac() > 0)
     expected = f"a whole number in [0, {counts.shape[-1]}), or NaN for an empty slot"

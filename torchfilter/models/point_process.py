@@ -59,7 +59,7 @@ class PoissonObservation(Observation):
             checks.require_nonnegative("rate", rate)
 
     def check_data(self, y: Tensor) -> None:
-        bad = (y < 0) | y.isinf() | (y.frac() > 0)
+        bad = poisson.not_counts(y)
         checks.forbid("y", y, bad, "a count (a whole number of at least 0), or NaN if missing")
 
     @property

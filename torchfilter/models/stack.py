@@ -27,8 +27,7 @@ class Stack(nn.Module):
             elif holds_learned(entry):
                 self.add_module(str(k), Stack(f"{name}[{k}]", entry))  # type: ignore[arg-type]
             else:
-                fixed = arrays.as_tensor(f"{name}[{k}]", entry, exact=False)
-                self.register_buffer(str(k), fixed if fixed.is_floating_point() else 1.0 * fixed)
+                self.register_buffer(str(k), arrays.as_floats(f"{name}[{k}]", entry))
         try:
             values = self._values()
         except TypeError:

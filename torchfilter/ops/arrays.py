@@ -65,6 +65,12 @@ def as_tensor(
     return value.to(dtype)
 
 
+def as_floats(name: str, value: object, sparse: bool = False) -> Tensor:
+    """`value` as a floating-point tensor. A tensor that already is one is not copied."""
+    tensor = as_tensor(name, value, exact=False, sparse=sparse)
+    return tensor if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())
+
+
 def as_array(name: str, value: object, *, missing: bool = False) -> np.ndarray:
     """`as_tensor` for NumPy. A plain array comes back as it is, however it lies in memory."""
     if _parts(value) is None and not isinstance(value, Tensor):

@@ -11,6 +11,11 @@ from torchfilter.ops import logspace
 _ROOT = (0.180560572, -0.268933115, 0.598079247, 0.013395432, 0.351893248, 0.125004592)
 
 
+def not_counts(y: Tensor) -> Tensor:
+    """Which entries are neither a whole number of at least 0, nor NaN."""
+    return (y < 0) | y.isinf() | (y.frac() > 0)
+
+
 def log_prob(
     counts: Tensor, rate: Tensor, log_rate: Tensor, exposure: Tensor, table: bool = False
 ) -> Tensor:

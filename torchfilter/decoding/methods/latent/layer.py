@@ -25,7 +25,7 @@ from torchfilter.models.observations import GaussianObservation
 from torchfilter.models.point_process import PoissonObservation
 from torchfilter.models.signals import NonlinearGaussian
 from torchfilter.models.state_space import StateSpaceModel
-from torchfilter.ops import checks, display, random, trials
+from torchfilter.ops import checks, display, poisson, random, trials
 from torchfilter.ops.random import Generators
 
 FILTERS: dict[str, type[Filter]] = {
@@ -172,7 +172,7 @@ class LatentDynamics(nn.Module):
             batch = batch.masked_fill(padding[..., None], math.nan)
         if self.filter.validate and not self.continuous:
             expected = "a count, or NaN: for other signals, build the layer with continuous=True"
-            checks.forbid("counts", batch, (batch < 0) | (batch.frac() > 0), expected)
+            checks.forbid("counts", batch, poisson.not_counts(batch), expected)
         return batch, ends, y.ndim == 2
 
     def hide(self, batch: int, generator: Generators) -> Tensor:
