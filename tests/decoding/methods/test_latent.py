@@ -85,10 +85,20 @@ def test_smoothing_in_blocks_gives_the_rates_and_the_behaviour_of_smoothing_at_o
 def test_a_slow_gain_is_the_running_mean_over_the_usual_count():
     gains, decay = SlowGains(2, 1.0), math.exp(-1 / 120)
     gains.usual.fill_(50.0)
-    found, _ = gains(torch.tensor([100.0, math.nan]).expand(1, 300, 2), None)
+    found, _ = gains(torch.tensor([100.0, 50.0]).expand(1, 300, 2), None)
     close(found[0, :, 0], 2 - decay ** torch.arange(300), 1e-3)
-    close(found[0, :, 1], found[0, :, 0])  # The missing unit goes with the other.
+    close(found[0, :, 1], 1.0)
     close(gains(torch.full((1, 5, 2), math.nan), None)[0], 1.0)
+
+
+def test_a_missing_unit_drifts_with_those_that_it_went_with_in_training():
+    signs = torch.tensor([1.0, -1.0, 0.0]).repeat(20)
+    drift = 0.3 * torch.sin(torch.arange(1200) / 20)[:, None]
+    gains = SlowGains(60, 1.0)
+    gains.learn(torch.poisson(50 * (1 + drift * signs)), usual=torch.full((60,), 50.0))
+    later = (50 * (1 + 0.2 * signs)).repeat(1, 900, 1)
+    later[..., :3] = math.nan
+    close(gains(later, None)[0][0, -1, :3], [1.2, 0.8, 1.0], 0.02)
 
 
 def test_a_lasting_change_of_gain_goes_to_the_rates_and_not_to_the_state(monkeypatch):

@@ -158,7 +158,7 @@ class LatentDecoder(Decoder):
         centres = min(len(fair), MOST_CENTRES)
         self._make(size=size, centres=centres, head=head, former=_resumes_former_fit(run))
         if self.slow_gains is not None:  # The readout knows the units as in the labelled bins.
-            self.slow_gains.usual.copy_(folds.rates)
+            self.slow_gains.learn(every.values, usual=folds.rates)
         self._train(every, run, _STAGE._replace(iterations=iterations))
         fair = fair if head else torch.ones_like(fair)
         with paths.unrecorded():
