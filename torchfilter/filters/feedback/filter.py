@@ -11,7 +11,15 @@ from torchfilter.engine.filter import Options
 from torchfilter.engine.result import Requests
 from torchfilter.engine.smoothing import Backward
 from torchfilter.filters.cloud import ParticleCloud
-from torchfilter.filters.feedback import diagnostics, mixture, prediction, slopes, steering, updates
+from torchfilter.filters.feedback import (
+    diagnostics,
+    general,
+    mixture,
+    prediction,
+    slopes,
+    steering,
+    updates,
+)
 from torchfilter.filters.feedback.cloud import Cloud, by_cloud, by_row, even_points
 from torchfilter.filters.feedback.gains import ConstantGain, Gain
 from torchfilter.filters.feedback.prediction import Forecast, Predicted
@@ -228,11 +236,6 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
         diagnose: bool = False,
     ) -> tuple[ParticleBelief, Tensor, Tensor | None]:
         x, log_weights = unrolled(by_cloud(belief.particles, self.clouds), period), None
-        if self.clouds > 1:
-            log_weights = mixture.cloud_log_weights(belief.log_weights, self.clouds)
-            cloud = Cloud.of(x) if cloud is None else cloud
-            cloud, log_weights = mixture.regroup(cloud, log_weights, self._even_points, period)
-            x = cloud.particles
         problem = updates.Problem(
             particles=x,
             known_cloud=cloud,
@@ -246,6 +249,8 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
             find_slopes=self._find_slopes,
             even_points=self._even_points if self._goes_by_moments and self.constant else None,
         )
+        if self.clouds > 1:
+            problem, log_weights = self._regroup(problem, belief, period)
         moved = self._update(problem)
         particles = by_row(moved.particles, len(y))
         if log_weights is None:
@@ -257,8 +262,25 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
             log_weights, log_likelihood = logspace.normalise(log_weights)
             each = mixture.particle_log_weights(log_weights, x.shape[1])
             belief = ParticleBelief(moments.wrap(particles, period), each)
-        found = diagnostics.measure(x, moved, log_weights, period) if diagnose else None
+        if not diagnose:
+            return belief, log_likelihood, None
+        found = diagnostics.measure(problem.particles, moved, log_weights, period)
         return belief, log_likelihood, found
+
+    def _regroup(
+        self, problem: updates.Problem, belief: ParticleBelief, period: Tensor | None
+    ) -> tuple[updates.Problem, Tensor]:
+        """The `problem` for the clouds once merged and split, and their log-weights."""
+        rough = None
+        if isinstance(self._update, updates.General) and self.model.state_size > 1:
+            some_of_each = belief.particles.detach()[:, :: self.clouds]
+            survey = Cloud.of(unrolled(some_of_each, period))
+            rough = general.rough_axes(survey, *problem.in_white_coordinates(survey))
+        log_weights = mixture.cloud_log_weights(belief.log_weights, self.clouds)
+        cloud, log_weights = mixture.regroup(
+            problem.cloud(), log_weights, self._even_points, period, rough
+        )
+        return problem._replace(particles=cloud.particles, known_cloud=cloud), log_weights
 
     def steer(self, x: Tensor, values: Tensor, errors: Tensor) -> Tensor:
         """K e + Ω dt for increments and a varying gain: see `steering.heun_step`."""

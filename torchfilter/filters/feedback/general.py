@@ -49,6 +49,13 @@ class Posterior(NamedTuple):
     misfit: Tensor  # [C]
 
 
+class Rough(NamedTuple):
+    """How the likelihood departs from a Gaussian one across a cloud."""
+
+    roughness: Tensor  # From 0 to 1, [C, 1, 1]
+    slope_errors: Tensor  # E of `expansion`, for slopes along the state's own axes, [C, D, D]
+
+
 class _Look(NamedTuple):
     """r at the moved cloud."""
 
@@ -98,6 +105,15 @@ def roughness(cloud: Cloud, log_likelihood: LogLikelihood, slopes: Slopes) -> Te
     """That of the likelihood across the cloud, from 0 to 1, `[C, 1, 1]`."""
     look = _look(cloud.white, Fit.identity(cloud.white), log_likelihood, slopes)
     return look.expansion.roughness
+
+
+@torch.no_grad()
+def rough_axes(cloud: Cloud, log_likelihood: LogLikelihood, slopes: Slopes) -> Rough:
+    """For a `cloud` with more particles than dimensions."""
+    expansion = _look(cloud.white, Fit.identity(cloud.white), log_likelihood, slopes).expansion
+    assert cloud.inverse_root is not None
+    slope_errors = cloud.inverse_root @ expansion.slope_errors @ cloud.inverse_root.mT
+    return Rough(expansion.roughness, slope_errors)
 
 
 def _look(white: Tensor, fit: Fit, log_likelihood: LogLikelihood, slopes: Slopes) -> _Look:

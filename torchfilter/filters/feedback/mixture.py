@@ -3,6 +3,7 @@
 Each cloud takes its own affine move, and its weight is multiplied by its marginal likelihood. To
 keep the clouds where they are needed, the pair that is most alike is merged before each update, and
 the widest cloud is split in two. Both keep the mixture's mean and covariance, and its shapes.
+Width counts most in the directions where the likelihood is rough, since one cloud serves the rest.
 
 A term is known by its moments alone, so its particles are then laid out afresh, on even points.
 """
@@ -13,15 +14,25 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfilter.filters.feedback.cloud import Cloud, by_cloud, by_row, for_each_cloud, log_det
+from torchfilter.filters.feedback.cloud import (
+    Cloud,
+    by_cloud,
+    by_row,
+    for_each_cloud,
+    log_det,
+    trace,
+)
+from torchfilter.filters.feedback.general import Rough
 from torchfilter.filters.particles import ParticleBelief
-from torchfilter.ops import logspace, moments, random
+from torchfilter.ops import gaussian, logspace, moments, random
 from torchfilter.ops.gaussian import Ridge
 
 # The merges and splits in a step. With mirrored place fields, a third gains little.
 _ROUNDS = 2
 _OFFSET = 0.7  # Each half of a split moves by so many standard deviations.
 _POWER_ITERATIONS = 4
+# The most that roughness counts for in a cloud's width. The rest is for bends in the signal.
+_ROUGH_SHARE = 0.8
 # The range of the blur between the first clouds, in their standard deviations. An even slice is
 # √12 of them wide. The multiples of the golden ratio scatter evenly over that range.
 _BLUR, _GOLDEN_RATIO = 5.0, (1 + math.sqrt(5)) / 2
@@ -77,18 +88,23 @@ def divided(particles: Tensor, clouds: int, white: Tensor, period: Tensor | None
 
 
 def regroup(
-    cloud: Cloud, log_weights: Tensor, white: Tensor, period: Tensor | None
+    cloud: Cloud,
+    log_weights: Tensor,
+    white: Tensor,
+    period: Tensor | None,
+    rough: Rough | None = None,
 ) -> tuple[Cloud, Tensor]:
     """The clouds, on the `white` points, and their `log_weights` `[B, K]` once merged and split."""
     shape = log_weights.shape
     terms = _Terms(
         log_weights[..., None, None], cloud.mean.unflatten(0, shape), cloud.cov.unflatten(0, shape)
     )
+    metric = _metric(terms, rough)
     for _ in range(_ROUNDS):
         kept, freed = _most_alike(terms, period)
         terms = _put(terms, kept, _merged(_take(terms, kept), _take(terms, freed), period))
-        widest = _widest(terms, freed)
-        first, second = _halves(_take(terms, widest))
+        widest = _widest(terms, freed, metric)
+        first, second = _halves(_take(terms, widest), metric)
         terms = _put(_put(terms, widest, first), freed, second)
     mean, cov = terms.mean.flatten(0, 1), terms.cov.flatten(0, 1)
     white = white.to(mean.dtype).expand(len(mean), -1, -1)
@@ -102,8 +118,20 @@ def _merged(a: _Terms, b: _Terms, period: Tensor | None) -> _Terms:
     return _Terms(logspace.add(a.log_weight, b.log_weight), b.mean + share * gap, cov)
 
 
-def _halves(term: _Terms) -> tuple[_Terms, _Terms]:
-    offset = _OFFSET * _longest_axis(term.cov)
+@torch.no_grad()
+def _metric(terms: _Terms, rough: Rough | None) -> Tensor | None:
+    """W `[B, 1, D, D]`, by which an axis a has the squared length a'W a. None stands for I."""
+    if rough is None:
+        return None
+    usual_cov = (terms.log_weight.softmax(1) * terms.cov).sum(1)
+    eye = gaussian.identity(usual_cov.shape[-1], usual_cov)
+    plain = eye / trace(usual_cov).clamp_min(1e-30)
+    by_roughness = rough.slope_errors / trace(rough.slope_errors @ usual_cov).clamp_min(1e-6)
+    return torch.lerp(plain, by_roughness, _ROUGH_SHARE * rough.roughness)[:, None]
+
+
+def _halves(term: _Terms, metric: Tensor | None) -> tuple[_Terms, _Terms]:
+    offset = _OFFSET * _longest_axis(term.cov, metric)
     log_weight, cov = term.log_weight - math.log(2), term.cov - offset.mT * offset
     return _Terms(log_weight, term.mean + offset, cov), _Terms(log_weight, term.mean - offset, cov)
 
@@ -140,9 +168,10 @@ def _most_alike(terms: _Terms, period: Tensor | None) -> tuple[Tensor, Tensor]:
 
 
 @torch.no_grad()
-def _widest(terms: _Terms, freed: Tensor) -> Tensor:
+def _widest(terms: _Terms, freed: Tensor, metric: Tensor | None) -> Tensor:
     """A mask for the cloud with the largest √weight × variance², but for the `freed` one."""
-    variance = _longest_axis(terms.cov).square().sum(-1, keepdim=True)
+    axis = _longest_axis(terms.cov, metric)
+    variance = (axis * _times(axis, metric)).sum(-1, keepdim=True)
     need = terms.log_weight / 2 + 2 * variance.clamp_min(1e-30).log()
     widest = _first_largest(need.masked_fill(freed, -math.inf)[..., 0, 0])
     return (torch.arange(freed.shape[1], device=freed.device) == widest[:, None])[..., None, None]
@@ -158,7 +187,7 @@ def _first_largest(values: Tensor) -> Tensor:
     return (values >= largest - slack).to(values.dtype).argmax(-1)
 
 
-def _longest_axis(cov: Tensor) -> Tensor:
+def _longest_axis(cov: Tensor, metric: Tensor | None = None) -> Tensor:
     """One standard deviation along about the longest axis, `[..., 1, D]`, by power iteration.
 
     It is P a / √(a'P a) for a unit vector a, so P less its square is never indefinite.
@@ -166,12 +195,21 @@ def _longest_axis(cov: Tensor) -> Tensor:
     variances = cov.diagonal(dim1=-2, dim2=-1)[..., None, :]
     scale = variances.detach().amax(-1, keepdim=True).clamp_min(1e-30)
     cov = cov / scale
-    direction = random.one_hot(_first_largest(variances.detach() / scale), cov)
+    if metric is not None:
+        metric = metric / metric.amax((-2, -1), keepdim=True)
+    widths = _times(cov.detach(), metric).diagonal(dim1=-2, dim2=-1)[..., None, :]
+    direction = random.one_hot(_first_largest(widths), cov)
     for _ in range(_POWER_ITERATIONS):
-        direction = direction @ cov
+        direction = _times(direction @ cov, metric)
         direction = direction * (direction.square().sum(-1, keepdim=True) + 1e-12).rsqrt()
     image = direction @ cov
     return image * scale.sqrt() * ((image * direction).sum(-1, keepdim=True) + 1e-12).rsqrt()
+
+
+def _times(vectors: Tensor, metric: Tensor | None) -> Tensor:
+    if metric is None:
+        return vectors
+    return vectors @ metric
 
 
 def _log_volume(cov: Tensor) -> Tensor:
