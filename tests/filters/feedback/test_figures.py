@@ -16,11 +16,6 @@ PROBLEMS = runpy.run_path(
 pytestmark = pytest.mark.filterwarnings("ignore:One cloud")
 slow = pytest.mark.slow
 SEEDS = [0, pytest.param(1, marks=slow), pytest.param(2, marks=slow)]
-KNOWN_MISSES = {
-    ("modes_in_many_dimensions", 1): "the error in the plane is 0.61",
-    ("lorenz_63", 1): "the error is 0.564",
-    ("lorenz_63", 2): "the error is 0.562",
-}
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -37,11 +32,9 @@ KNOWN_MISSES = {
     ],
 )
 @torch.no_grad()
-def test_the_error_is_within_its_limit(name, particles, clouds, limits, seed, request):
+def test_the_error_is_within_its_limit(name, particles, clouds, limits, seed):
     model, y, error = PROBLEMS[name](seed)
     errors = error(FPF(model, particles, clouds=clouds)(y))
-    if (name, seed) in KNOWN_MISSES:
-        request.applymarker(pytest.mark.xfail(reason=KNOWN_MISSES[name, seed]))
     assert all(found <= limit for found, limit in zip(errors, limits, strict=True)), errors
 
 

@@ -16,6 +16,7 @@ from torchfilter.filters.feedback import (
     general,
     mixture,
     prediction,
+    skew,
     slopes,
     steering,
     updates,
@@ -32,6 +33,7 @@ from torchfilter.models.chains import Chain
 from torchfilter.models.initial import Gaussian
 from torchfilter.models.marked import MarkedObservation
 from torchfilter.models.point_process import PoissonObservation
+from torchfilter.models.signals import LinearGaussian
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
 from torchfilter.ops import checks, logspace, moments, rows
@@ -145,6 +147,13 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
         return by_moments and self._spans_state and self.localisation is None
 
     @property
+    def _shows_folds(self) -> bool:
+        if self.noise != "matched" or self.clouds > 1:
+            return False
+        is_linear = isinstance(self.model.signal, LinearGaussian)
+        return not is_linear and skew.can_show(self.num_particles, self.model.state_size)
+
+    @property
     def _update(self) -> updates.Update:
         return updates.choose(
             self.model.observation,
@@ -153,6 +162,7 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
             eksp=self.point_process == "eksp",
             as_printed=self.noise == "sampled" and self.clouds == 1,
             spans_state=self._spans_state,
+            shows_folds=self._shows_folds,
         )
 
     def prepare_observation(self, step: Step) -> object:
@@ -219,7 +229,8 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
 
     def _predict(self, belief: ParticleBelief, step: Step) -> tuple[ParticleBelief, Predicted]:
         if self.noise == "matched":
-            predicted = prediction.matched(self.model.signal, belief.particles, step, self.clouds)
+            signal, stir = self.model.signal, self._update.needs_stirring
+            predicted = prediction.matched(signal, belief.particles, step, self.clouds, stir)
             if predicted is not None:
                 particles = moments.wrap(predicted.particles, step.period)
                 return belief._replace(particles=particles), predicted

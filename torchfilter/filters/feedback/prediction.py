@@ -9,8 +9,8 @@ Pham (2001), and in Taghvaei and Mehta (2016).
 
 One error is left: where f bends, cov(f(X)) depends on which particles were drawn. The signal's own
 noise washes that error out. Where it has too little, as in a chaotic system, the error would build
-up. Then cov(f(X)) is inflated to cover it, and the particles are stirred, so that the cloud grows
-no long tail. A linear signal gets neither.
+up. Then cov(f(X)) is inflated to cover it. The particles are also stirred, so that the cloud grows
+no long tail, unless the update sees to that (see `skew`). A linear signal gets neither.
 """
 
 from typing import NamedTuple
@@ -65,7 +65,7 @@ class Predicted(NamedTuple):
     deviation: Tensor | None  # That of the `Forecast`, if the noise was matched.
 
 
-def matched(signal: Signal, x: Tensor, step: Step, clouds: int) -> Predicted | None:
+def matched(signal: Signal, x: Tensor, step: Step, clouds: int, stir: bool) -> Predicted | None:
     """The particles `x` `[B, N, D]` a step later; None if the signal's moments are not known."""
     count, size = x.shape[1:]
     members = count // clouds
@@ -99,7 +99,7 @@ def matched(signal: Signal, x: Tensor, step: Step, clouds: int) -> Predicted | N
         bend = moments.wrap(by_cloud(images[:, count:], clouds) - chords, step.period)
         inflation = _inflation(bend, forecast)
         forecast = forecast._replace(inflation=inflation)
-        if members > size:
+        if stir and members > size:
             stirring = (_STIRRING * inflation).clamp_max(1) * _variance(deviation)
             drawn = drawn + normal * gaussian.sqrt(stirring)
     if root is None:

@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from torchfilter.filters.feedback import closed_forms, general, localised, slopes, steering
+from torchfilter.filters.feedback import closed_forms, general, localised, skew, slopes, steering
 from torchfilter.filters.feedback.cloud import Cloud, Moved, by_cloud, by_row
 from torchfilter.filters.feedback.gains import Gain
 from torchfilter.filters.unweighted import ensemble_kalman
@@ -67,6 +67,7 @@ class Update:
 
     name: ClassVar[str]
     default_steps: ClassVar[int] = 4  # The filter's `flow_steps`, unless the user gives them.
+    needs_stirring: ClassVar[bool] = True  # Whether the prediction must undo a fold in the cloud.
 
     def __call__(self, problem: Problem) -> Moved:
         raise NotImplementedError
@@ -78,6 +79,19 @@ class Linear(Update):
     def __call__(self, problem: Problem) -> Moved:
         observation = cast(GaussianObservation, problem.observation)
         return closed_forms.linear_gaussian(observation, problem.cloud(), problem.y, problem.step)
+
+
+class LinearAfterFolds(Linear):
+    name, needs_stirring = "linear-Gaussian, weighted where skewed", False
+
+    def __call__(self, problem: Problem) -> Moved:
+        cloud = problem.cloud()
+        kalman = super().__call__(problem._replace(known_cloud=cloud))
+        skewed = skew.significance(cloud.white)
+        if rows.surely_none(skewed > 0):
+            return kalman
+        log_weights = problem.log_likelihood(cloud.particles)
+        return skew.refined(kalman, cloud, skewed, log_weights, cast(Tensor, problem.even_points))
 
 
 class Increments(Update):
@@ -208,11 +222,13 @@ def choose(
     eksp: bool,
     as_printed: bool,
     spans_state: bool,
+    shows_folds: bool,
 ) -> Update:
     """The update for a filter's settings.
 
     With `as_printed`, increments take the paper's step. `spans_state` says that a cloud has more
-    particles than the state has dimensions.
+    particles than the state has dimensions, and `shows_folds` that it has enough to show how a
+    nonlinear signal has skewed it.
     """
     counts = isinstance(observation, PoissonObservation)
     increments = has_additive_noise(observation) and observation.continuous
@@ -225,7 +241,7 @@ def choose(
     if not constant_gain:
         return GainFlow()
     if isinstance(observation, GaussianObservation) and observation.is_known_linear:
-        return Linear()
+        return LinearAfterFolds() if shows_folds and not increments else Linear()
     if increments and observation.homogeneous:
         return Increments()
     if isinstance(observation, PoissonObservation) and observation.is_log_linear and spans_state:
