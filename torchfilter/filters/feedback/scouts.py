@@ -15,13 +15,14 @@ from torch import Tensor
 from torchfilter.filters.feedback.cloud import Cloud, Fit, trace
 from torchfilter.filters.feedback.expansion import Expansion
 from torchfilter.filters.feedback.slopes import LogLikelihood
-from torchfilter.ops import rows
+from torchfilter.ops import gaussian, rows
 
 # So many pairs of scouts stand at these numbers of standard deviations, on opposite sides.
 _PAIRS, _NEAREST, _FARTHEST = 8, 2.5, 10.0
-# Their weight: together they hold so many times the prior's variance, in each rough direction.
-# Chosen on the training part of `linear_track`, where 6 does as well as the exact filter and 0
-# doubles the error. With more, a cloud that is right is more often widened for nothing.
+# Their weight: together they hold so many times the prior's variance, times the square root of the
+# number of rough directions. Chosen on the training parts of `linear_track`, where 6 does as well
+# as the exact filter and 0 doubles the error, and of `w_maze`, where the root does no worse than
+# the number itself. With more, a cloud that is right is more often widened for nothing.
 _VARIANCE = 6.0
 
 
@@ -65,7 +66,7 @@ def _scout(
     # Each stands for an equal part of the variance, so the farther it is, the less it weighs.
     directions = torch.minimum(trace(expansion.rough_directions), 1 / trace(errors @ errors))
     has_heading = total_error > 1e-6  # A step in the likelihood leaves no error in its slopes.
-    variance = _VARIANCE * expansion.roughness * directions * has_heading
+    variance = _VARIANCE * expansion.roughness * gaussian.sqrt(directions) * has_heading
     prior_weights = variance / (2 * pairs * radii.square())
     # A trend that the cloud follows by itself, with its `shift`, is no discovery.
     trend = (points * shift).sum(-1).relu()
