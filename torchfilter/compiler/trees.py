@@ -96,6 +96,7 @@ def compiler_settings() -> AbstractContextManager[Any]:
     return torch._dynamo.config.patch(
         capture_scalar_outputs=True,
         capture_dynamic_output_shape_ops=True,
+        skip_nnmodule_hook_guards=False,  # Or a hook that comes after compiling would be ignored.
         # All filters share one entry point, and each model and shape is one variant of it.
         recompile_limit=4096,
         accumulated_recompile_limit=4096,

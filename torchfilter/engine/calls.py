@@ -85,6 +85,7 @@ def _plan_again(f: Recursion, data: Data, predict: bool, correct: bool) -> Plan:
             return kept.plan
     if f.validate:
         model.check()
+    f._require_no_obstacle()
     plan = _plan(f, data, predict, correct)
     f._prepared = Prepared(plan, settings, [x.clone() for x in values]) if settings else None
     return plan

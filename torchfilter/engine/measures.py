@@ -11,8 +11,8 @@ from torchfilter.compiler import trees
 from torchfilter.engine import arguments
 from torchfilter.engine import data as data_module
 from torchfilter.models.component import Values, adapt
-from torchfilter.models.observations import GaussianObservation
-from torchfilter.models.point_process import PoissonObservation
+from torchfilter.models.observations import has_additive_noise
+from torchfilter.models.point_process import has_poisson_counts
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.timeline import make_stage
 from torchfilter.ops import arrays, checks, gaussian, poisson, precision, sums
@@ -63,9 +63,9 @@ def _accumulate(
 ) -> Tensor:
     """Σ log p(y | x) - log q(y), where the first term is left out if there is no `x`."""
     observation, like = model.observation, precision.widen(model.anchor)
-    counts = isinstance(observation, PoissonObservation)
-    noisy = isinstance(observation, GaussianObservation) and not observation.sharpness.noiseless
-    if not (counts or (noisy and not observation.depends_on_state("cov"))):
+    counts = has_poisson_counts(observation)
+    noisy = has_additive_noise(observation) and not observation.sharpness.noiseless
+    if not (counts or noisy):
         raise ValueError(
             f"the model's {type(observation).__name__} has no reference measure; expected Poisson "
             "counts, or Gaussian noise in every channel that does not depend on the state"

@@ -17,6 +17,7 @@ from torchfilter.engine.data import Data, make_frames
 from torchfilter.engine.recursion import Recursion
 from torchfilter.engine.result import OBSERVATION, Requests
 from torchfilter.engine.state import FilterState, NormalLaw, PointLaw
+from torchfilter.models import short_cuts
 from torchfilter.models.observations import GaussianObservation, Observation
 from torchfilter.models.point_process import PoissonObservation
 from torchfilter.models.step import Step
@@ -48,6 +49,11 @@ def exchange(
 
 def _channels(f: Recursion, law: Law, state: FilterState, data: Data) -> list[Tensor]:
     model, observation, (batch, steps, channels) = f.model, f.model.observation, data.y.shape
+    if name := short_cuts.replaced(observation, short_cuts.CHANNEL_MOMENTS):
+        raise ValueError(
+            f"keep has 'observation', but this {type(observation).__name__} has its own `{name}`; "
+            "expected it to define channel_moments to match"
+        )
     if not steps:
         return [data.y.transpose(0, 1)] * 2
     prepare, varying = observation.prepare, observation.time_varying
@@ -70,10 +76,11 @@ def _channels(f: Recursion, law: Law, state: FilterState, data: Data) -> list[Te
 
 
 def _is_linear(observation: Observation) -> bool:
+    if not observation.is_homogeneous:
+        return False
     if isinstance(observation, PoissonObservation):
         return observation.is_log_linear
-    plain = isinstance(observation, GaussianObservation) and observation.homogeneous
-    return plain and cast(GaussianObservation, observation).linear
+    return isinstance(observation, GaussianObservation) and observation.linear
 
 
 def _over_points(

@@ -104,6 +104,10 @@ class Recursion(nn.Module, Generic[Held]):
         """The shape of the belief's first field, without its batch axis."""
         return (self.model.state_size,)
 
+    def present_obstacle(self) -> str | None:
+        """`obstacle` for the model as it is now, and for the settings that this filter has."""
+        return self.obstacle(self.model)
+
     def view(self, belief: Held) -> View:
         """The belief as results and `keep` functions see it, an instance of `view_type`."""
         return belief  # type: ignore[return-value]
@@ -186,8 +190,7 @@ class Recursion(nn.Module, Generic[Held]):
         batch, like = checks.require_count("batch", batch), self.model.anchor
         if self.validate:
             self.model.check()
-            if reason := self._degenerate(self.model):
-                raise ValueError(f"{type(self).__name__} {reason}, but the model has changed")
+        self._require_no_obstacle()
         clock = torch.full((batch,), self.model.start_time, dtype=torch.float64, device=like.device)
         if time is not None:
             given = arrays.as_tensor("time", time, torch.float64)
@@ -204,6 +207,10 @@ class Recursion(nn.Module, Generic[Held]):
         self.model.initial.require_batch(batch)
         with self._full_precision():
             return FilterState(self.initial_belief(batch, step), clock)
+
+    def _require_no_obstacle(self) -> None:
+        if reason := self.present_obstacle():
+            raise ValueError(f"{type(self).__name__} {reason}, but the model has changed")
 
     def _full_precision(self) -> AbstractContextManager[None]:
         return precision.full(self.model.anchor.device)

@@ -11,6 +11,7 @@ from torchfilter.engine.recursion import Recursion
 from torchfilter.engine.result import FilterResult, Keep
 from torchfilter.engine.state import FilterState
 from torchfilter.engine.step import Call
+from torchfilter.models import short_cuts
 from torchfilter.models.component import adapt
 from torchfilter.ops import rows
 from torchfilter.ops.random import Generators
@@ -41,6 +42,9 @@ def run(
     """An online step belongs to a `stream`, whose first step alone looks at the model's layers."""
     if stream is None or not stream.steps:
         adapt(f)
+    else:
+        short_cuts.refresh_terms(f.model.signal)
+        short_cuts.refresh_terms(f.model.observation)
     with doubts.gathered(stream):
         mark = rows.graph_mark()
         result = job(call := make_call(f, data, state, generator, keep, predict, correct))

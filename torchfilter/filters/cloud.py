@@ -53,7 +53,7 @@ class ParticleCloud(Filter[ParticleBelief]):
         return ParticleBelief(moments.wrap(x, step.period), log_weights)
 
     def predict_belief(self, belief: ParticleBelief, step: Step) -> ParticleBelief:
-        x, score = self.model.signal.sample_weighted(belief.particles, step)
+        x, score = self.model.signal.draw_for_filter(belief.particles, step)
         if x.shape != belief.particles.shape:
             raise checks.shape_error("the signal's sample", x, str(list(belief.particles.shape)))
         log_weights = belief.log_weights if score is None else belief.log_weights + score

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
+from torchfilter.models import short_cuts
 from torchfilter.models.layers import Adapter, find_adapter
 from torchfilter.models.stack import Stack, holds_learned
 from torchfilter.models.step import Step
@@ -119,6 +120,11 @@ class Component(nn.Module):
         return any(name in s.context for s in self._signatures.values() if s for name in context)
 
     @property
+    def is_homogeneous(self) -> bool:
+        """Whether its class is `homogeneous`, and no patch has put that in doubt."""
+        return self.homogeneous and not short_cuts.is_patched(self)
+
+    @property
     def time_varying(self) -> bool:
         """Whether `prepare` can give different results for steps of equal length."""
         return self.asks_for("t", "u", "history", "observed")
@@ -136,12 +142,12 @@ class Component(nn.Module):
 
     def constants(self) -> Iterator[object]:
         """All that `prepare` depends on besides dt, with None for what cannot be looked into."""
-        yield self.homogeneous or None
+        yield type(self) if self.is_homogeneous else None
         for name, signature in self._signatures.items():
             if (value := getattr(self, name)) is None or signature is None:
                 dense = getattr(value, "layout", torch.strided) == torch.strided
                 yield name if value is None else value if dense else None
-            elif vars(type(value)).get("constant"):
+            elif vars(type(value)).get("constant") and short_cuts.is_exactly(value, type(value)):
                 yield from (*value.parameters(), *value.buffers())
             else:
                 yield None
@@ -246,6 +252,7 @@ def adapt(module: nn.Module) -> None:
     """Look again at the functions in `module`, whose layers may have come or changed since."""
     for part in module.modules():
         if isinstance(part, Component):
+            short_cuts.refresh_terms(part)
             part._adapt()
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchfilter.models import draws, laws
+from torchfilter.models import draws, laws, short_cuts
 from torchfilter.models.component import Component
 from torchfilter.models.noise import Noise
 from torchfilter.models.observations import Observation, require_channels
@@ -124,6 +124,7 @@ class DistributionSignal(Signal):
     """
 
     homogeneous = True
+    _sample_calls_weighted = True
 
     def __init__(self, fn: Callable[..., Distribution]) -> None:
         super().__init__()
@@ -175,7 +176,7 @@ class DistributionSignal(Signal):
         return terms.expand(torch.broadcast_shapes(terms.shape, x.shape[:2]))
 
     def pairwise_log_prob(self, moved: Tensor, x: Tensor, step: Step) -> Tensor:
-        if type(self).log_prob is not DistributionSignal.log_prob:
+        if not short_cuts.holds(self, short_cuts.PAIRWISE_DENSITY):
             return super().pairwise_log_prob(moved, x, step)
         # With the targets on an axis before the law's own, `fn` is called on each state once.
         return self.log_prob(moved.transpose(0, 1)[:, :, None], x, step).permute(1, 2, 0)

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, distributions, nn
 
-from torchfilter.models import laws
+from torchfilter.models import laws, short_cuts
 from torchfilter.models.component import Component, Term, covariance_layout, require_size
 from torchfilter.models.step import Step
 from torchfilter.ops import checks, gaussian, logspace, moments, random, rows
@@ -101,7 +101,7 @@ class Gaussian(Initial):
         return mean, cov
 
     def known_moments(self, like: Tensor, step: Step) -> tuple[Tensor, Tensor] | None:
-        return self.moments(step) if type(self).sample is Gaussian.sample else None
+        return self.moments(step)
 
     def sample(self, like: Tensor, step: Step) -> Tensor:
         if self.diffuse:
@@ -229,6 +229,8 @@ def as_initial(law: Any) -> Initial:
     if isinstance(law, Initial):
         return law
     base = law.base_dist if isinstance(law, distributions.Independent) else law
+    if isinstance(law, distributions.Distribution) and not short_cuts.is_torch_law(law, base):
+        return TorchDistribution(law)
     if isinstance(base, distributions.Normal) and base.loc.ndim <= 1:
         return Gaussian(_source(base.loc), _Squared(_source(base.scale)))
     if isinstance(law, distributions.MultivariateNormal):

@@ -26,6 +26,7 @@ class JumpDiffusion(GaussianSignal):
 
     continuous = True
     solver = "euler"
+    _sample_calls_weighted = True
 
     def __init__(
         self,
@@ -51,7 +52,8 @@ class JumpDiffusion(GaussianSignal):
 
     @property
     def has_density(self) -> bool:
-        return not self.has_jumps and (self.cov is not None or self.diffusion is not None)
+        diffuses = self.cov is not None or self.diffusion is not None
+        return diffuses and not self.has_jumps and super().has_density
 
     def check(self) -> None:
         self.check_finite("drift", "diffusion", "jump")

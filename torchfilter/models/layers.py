@@ -239,14 +239,3 @@ class _Widening(TorchFunctionMode):
                 if isinstance(running, Tensor) and isinstance(updated, Tensor):
                     running.copy_(updated)
         return result
-
-
-def has_hooks(layer: nn.Module) -> bool:
-    return bool(layer._forward_hooks or layer._forward_pre_hooks)
-
-
-def is_linear_layer(term: object) -> bool:
-    """Whether `term` is known to compute weight x + bias, and nothing else."""
-    if not isinstance(term, nn.Module) or has_hooks(term):
-        return False
-    return type(term).forward is nn.Linear.forward

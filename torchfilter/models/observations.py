@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfilter.models import short_cuts
 from torchfilter.models.component import Component, Term, require_size
-from torchfilter.models.layers import is_linear_layer
 from torchfilter.models.learnable import Covariance
 from torchfilter.models.sharpness import Sharpness, measure
 from torchfilter.models.step import Step
@@ -51,6 +51,12 @@ class Observation(Component):
 
     def tabulate(self, states: Tensor, step: Step) -> object:
         """`prepare`, for a filter that will only ever ask about `states` `[B or 1, K, D]`."""
+        return self.prepare(step)
+
+    def terms_for_states(self, states: Tensor, step: Step) -> object:
+        """`tabulate`, unless a replaced method may ask about other states than these."""
+        if short_cuts.holds(self, short_cuts.TABLE):
+            return self.tabulate(states, step)
         return self.prepare(step)
 
     def check_data(self, y: Tensor) -> None:
@@ -101,6 +107,13 @@ class Observation(Component):
         return matrix
 
 
+def has_additive_noise(observation: Observation) -> bool:
+    """Whether y = h(x) + Gaussian noise that does not depend on x."""
+    if not isinstance(observation, GaussianObservation) or observation.depends_on_state("cov"):
+        return False
+    return short_cuts.holds(observation, short_cuts.KNOWN_NOISE)
+
+
 def require_channels(y: Tensor, channels: int) -> None:
     if y.shape[-1] != channels:
         raise ValueError(f"y has {y.shape[-1]} channels; expected {channels}, as the model gives")
@@ -128,14 +141,18 @@ class GaussianObservation(Observation):
 
     @property
     def linear(self) -> bool:
-        return not any(self.depends_on_state(name) for name in ("h", "cov", "offset"))
+        if any(self.depends_on_state(name) for name in ("h", "cov", "offset")):
+            return False
+        return short_cuts.holds(self, short_cuts.LINEAR_RESPONSE)
 
     @property
     def is_known_linear(self) -> bool:
         """Whether y is linear in x, by a matrix or a linear layer, with noise that is free of x."""
         if not self.homogeneous or self.depends_on_state("cov") or self.depends_on_state("offset"):
             return False
-        return not self.depends_on_state("h") or is_linear_layer(self.h)
+        if not short_cuts.holds(self, short_cuts.LINEAR_RESPONSE):
+            return False
+        return not self.depends_on_state("h") or short_cuts.is_linear_layer(self.h)
 
     def check(self) -> None:
         self.check_finite("h", "offset")

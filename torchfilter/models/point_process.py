@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfilter.models import short_cuts
 from torchfilter.models.component import Term
-from torchfilter.models.layers import has_hooks, is_linear_layer
 from torchfilter.models.observations import Observation, require_channels
 from torchfilter.models.step import Step
 from torchfilter.models.tuning import ExponentialTuning, Tuning
@@ -77,13 +77,24 @@ class PoissonObservation(Observation):
     def is_log_linear(self) -> bool:
         """Whether the log-rate is known to be C x + b: a matrix, layer or `ExponentialTuning`."""
         term = self.log_rate if self.rate is None else self.rate
-        if not self.homogeneous:  # A subclass may compute its rates in any way.
+        if not self.homogeneous or not short_cuts.holds(self, short_cuts.LINEAR_RESPONSE):
             return False
         if self.rate is not None:
-            return type(term) is ExponentialTuning and not has_hooks(term)
+            return isinstance(term, ExponentialTuning) and term.follows_formula
         if isinstance(term, Tensor):
             return term.ndim == 2
-        return is_linear_layer(term)
+        return short_cuts.is_linear_layer(term)
+
+    @property
+    def has_closed_form(self) -> bool:
+        """Whether the tuning's `expected` gives the rates under a Gaussian."""
+        tuning = self.rate
+        if not isinstance(tuning, Tuning) or not tuning.has_closed_form:
+            return False
+        if not short_cuts.holds(self, short_cuts.LINEAR_RESPONSE):
+            return False
+        unchanged = short_cuts.holds(tuning, short_cuts.TUNING_EXPECTATION)
+        return unchanged and short_cuts.is_plain_call(tuning)
 
     def log_linear(self, size: int, dt: Tensor) -> LogLinear:
         """The expected counts in `dt` `[B or 1, 1, 1]` and its dtype, if it `is_log_linear`."""
@@ -106,20 +117,29 @@ class PoissonObservation(Observation):
         """The rates `[B, N, L]` and their logarithms."""
         if step.terms is not None:
             return step.terms
-        if isinstance(self.rate, Tuning):
-            log_rate = self.rate.log_rate(x)
-        elif self.rate is None:
+        if self.rate is None:
             log_rate = self.response("log_rate", x, step)
-        else:
-            rate = self.response("rate", x, step)
-            return rate, logspace.log(rate)
-        return logspace.exp(log_rate), log_rate
+            return logspace.exp(log_rate), log_rate
+        if isinstance(self.rate, Tuning) and self._reads_tuning_directly:
+            log_rate = self.rate.log_rate(x)
+            return logspace.exp(log_rate), log_rate
+        rate = self.response("rate", x, step)
+        if isinstance(self.rate, Tuning):
+            return rate, self.rate.log_of(rate, x)
+        return rate, logspace.log(rate)
+
+    @property
+    def _reads_tuning_directly(self) -> bool:
+        if not isinstance(self.rate, Tuning) or not short_cuts.is_plain_call(self.rate):
+            return False
+        return short_cuts.holds(self, short_cuts.OWN_RATES)
 
     def log_prob(self, x: Tensor, y: Tensor, step: Step) -> Tensor:
-        if step.terms is None and isinstance(self.rate, Tuning):
+        if step.terms is None and isinstance(self.rate, Tuning) and self._reads_tuning_directly:
             size = max(1, _NUMBERS // y.numel())
             if x.shape[1] > size and rows.on_host(x):
-                return torch.cat([self.log_prob(part, y, step) for part in x.split(size, 1)], 1)
+                parts = x.split(size, 1)
+                return torch.cat([PoissonObservation.log_prob(self, p, y, step) for p in parts], 1)
             rate, log_rate = self.rate.for_likelihood(x)
         else:
             rate, log_rate = self.rates(x, step)
@@ -140,3 +160,10 @@ class PoissonObservation(Observation):
     def sample(self, x: Tensor, step: Step) -> Tensor:
         rate, _ = self.rates(x, step)
         return random.poisson(rate * step.dt, step.noise.uniform(rate))
+
+
+def has_poisson_counts(observation: Observation) -> bool:
+    """Whether y is Poisson at the observation's `rates`."""
+    if not isinstance(observation, PoissonObservation):
+        return False
+    return short_cuts.holds(observation, short_cuts.KNOWN_NOISE)

@@ -1,10 +1,11 @@
 """The base class of signals, and the signals whose transitions are Gaussian."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchfilter.models import short_cuts
 from torchfilter.models.component import Component, Term, require_size
 from torchfilter.models.step import Step
 from torchfilter.ops import checks, discretise, gaussian, moments, rows
@@ -21,6 +22,7 @@ class Signal(Component):
 
     continuous: bool = False
     regimes: int = 0
+    _sample_calls_weighted: ClassVar[bool] = False  # And not the other way round.
 
     def start(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor | None]:
         """Initial states with their regimes, and the score `[B, N]` of drawing those."""
@@ -42,7 +44,8 @@ class Signal(Component):
 
     @property
     def has_density(self) -> bool:
-        return type(self).log_prob is not Signal.log_prob
+        defined = type(self).log_prob is not Signal.log_prob or "log_prob" in self.__dict__
+        return defined and short_cuts.holds(self, short_cuts.DENSITY)
 
     def with_length(self, step: Step) -> tuple[Step, Tensor]:
         """A step of length 0 has no density. Give such rows length 1, and say which they are."""
@@ -68,13 +71,11 @@ class Signal(Component):
         """
         return None
 
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        # The moments that a class inherits need not be those of a draw that it has replaced.
-        names = {"sample", "sample_weighted", "transition_moments"}
-        nearest = next(kind for kind in cls.__mro__ if names & vars(kind).keys())
-        if "transition_moments" not in vars(nearest):
-            cls.transition_moments = Signal.transition_moments  # type: ignore[method-assign]
+    def draw_for_filter(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor | None]:
+        """`sample_weighted`, unless that would skip a `sample` that the user has replaced."""
+        if self._sample_calls_weighted and not short_cuts.holds(self, short_cuts.WEIGHTED_DRAW):
+            return self.sample(x, step), None
+        return self.sample_weighted(x, step)
 
 
 class GaussianSignal(Signal):
@@ -105,7 +106,7 @@ class GaussianSignal(Signal):
         return gaussian.log_prob(moments.wrap(moved - mean, step.period), cov)
 
     def pairwise_log_prob(self, moved: Tensor, x: Tensor, step: Step) -> Tensor:
-        if type(self).log_prob is not GaussianSignal.log_prob:
+        if not short_cuts.holds(self, short_cuts.PAIRWISE_DENSITY):
             return super().pairwise_log_prob(moved, x, step)
         return gaussian.pairwise_log_prob(moved, *self.gaussian_part(x, step), step.period)
 
@@ -213,3 +214,8 @@ class NonlinearGaussian(GaussianSignal):
         require_size("the result of f", mean, x.shape[-1], "the state")
         require_size("the signal's cov", cov, x.shape[-1], "the state")
         return mean.expand_as(x), cov
+
+
+def is_linear_gaussian(signal: Signal) -> bool:
+    """Whether a step is exactly what the signal's `transition` says."""
+    return isinstance(signal, LinearGaussian) and short_cuts.holds(signal, short_cuts.LINEAR_STEP)

@@ -45,6 +45,7 @@ class SwitchingLinearGaussian(Signal):
     """
 
     homogeneous = True
+    _sample_calls_weighted = True
 
     def __init__(
         self,

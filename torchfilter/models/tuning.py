@@ -11,6 +11,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from torchfilter.models import short_cuts
 from torchfilter.models.component import Values, as_floats
 from torchfilter.ops import checks, gaussian, kernels, logspace, poisson, precision, rows
 from torchfilter.ops.arrays import as_tensor
@@ -30,6 +31,21 @@ class Tuning(nn.Module):
         """The rate, which need be accurate only beside its peak, and its logarithm."""
         log_rate = self.log_rate(x)
         return logspace.exp(log_rate), log_rate
+
+    def log_of(self, rate: Tensor, x: Tensor) -> Tensor:
+        """The logarithm of the `rate` that a call gave for `x`, with its hooks and any `forward`.
+
+        Where both it and `log_rate` say that it has underflowed, the latter stands in.
+        """
+        log_rate = logspace.log(rate)
+        if type(self).log_rate is Tuning.log_rate or (own := self.log_rate(x)).shape != rate.shape:
+            return log_rate
+        return torch.where((rate == 0) & (logspace.exp(own) == 0), own, log_rate)
+
+    @property
+    def follows_formula(self) -> bool:
+        """Whether a call gives the rates that the library's class describes."""
+        return short_cuts.is_plain_call(self) and short_cuts.holds(self, short_cuts.TUNING_FORMULA)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """It stays in float32 in a network of half precision, which cannot place a centre."""
@@ -102,7 +118,7 @@ class GaussianTuning(Tuning):
         return bump if self.log_baseline is None else logspace.add(bump, self.log_baseline)
 
     def for_likelihood(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        plain = self.log_baseline is None and type(self).log_rate is GaussianTuning.log_rate
+        plain = self.log_baseline is None and self.follows_formula
         if not (plain and rows.traced_for_host(x) and x.dtype == torch.float32):
             return super().for_likelihood(x)
         distance = self._distance(x)

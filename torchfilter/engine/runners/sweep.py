@@ -36,8 +36,10 @@ class Sweep(Runner, Generic[Swept]):
         if not (plan.signal.fixed and plan.observation.fixed) or f.model.history:
             raise Declined("dt, or a term of the model, changes from step to step")
         for part in (f.model.signal, f.model.observation):
-            if not part.homogeneous:
-                raise Declined(f"{type(part).__name__} does not declare itself homogeneous")
+            if not part.is_homogeneous:
+                raise Declined(
+                    f"{type(part).__name__} does not declare itself homogeneous, or is patched"
+                )
         if data.active is not None:
             raise Declined("the call has lengths")
         if not all(isinstance(what, str) for _, what in plan.keep):

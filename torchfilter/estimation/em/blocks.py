@@ -11,6 +11,7 @@ from torchfilter.estimation.ascent import climb
 from torchfilter.estimation.em.steps import select
 from torchfilter.models.component import Component
 from torchfilter.models.learnable import Covariance, Positive, Probabilities
+from torchfilter.models.short_cuts import is_exactly
 from torchfilter.models.step import Step
 
 # A logarithm stands for no rate or probability below this.
@@ -114,7 +115,7 @@ def _alone(parameters: list[Tensor], uses: Counter[Tensor]) -> bool:
 
 def _is_plain(term: object) -> bool:
     """Whether `assign` can give it any value of its kind."""
-    if isinstance(term, nn.Module) and type(term) in (Covariance, Positive, Probabilities):
+    if isinstance(term, nn.Module) and is_exactly(term, Covariance, Positive, Probabilities):
         return all(p.requires_grad for p in term.parameters())
     return isinstance(term, nn.Parameter)
 

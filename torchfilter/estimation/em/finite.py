@@ -24,6 +24,7 @@ from torchfilter.models.observations import (
     Observation,
 )
 from torchfilter.models.point_process import PoissonObservation
+from torchfilter.models.short_cuts import is_exactly
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
 from torchfilter.ops import logspace, precision, random
@@ -59,7 +60,7 @@ def expect(model: StateSpaceModel, steps: Steps) -> tuple[list[Block], float]:
         Choices("the signal", chain, steps.move, transition, moved),
         emissions.given(probs),
     ]
-    if is_linear(model) and type(model.observation) is GaussianObservation:
+    if is_linear(model) and is_exactly(model.observation, GaussianObservation):
         cov = torch.diag_embed(probs) - probs[:, :, None] * probs[:, None]
         blocks[2] = sensor_block(model.observation, steps, probs, cov)
     return blocks, out.log_likelihood.sum().item()
@@ -103,7 +104,10 @@ class Choices(Block):
     ) -> None:
         super().__init__(label, part, step)
         self.read, self.counts = read, counts
-        self.terms = {Categorical: ("probs",), MarkovChain: ("transition",)}.get(type(part), ())
+        if is_exactly(part, Categorical):
+            self.terms = ("probs",)
+        elif is_exactly(part, MarkovChain):
+            self.terms = ("transition",)
 
     def objective(self) -> Tensor:
         return _expected_log(self.counts, logspace.log(self.read()))
@@ -124,9 +128,9 @@ class Emissions(Block):
 
     def __init__(self, model: StateSpaceModel, steps: Steps) -> None:
         part, step = model.observation, steps.sensing
-        if type(part) is PoissonObservation:
+        if is_exactly(part, PoissonObservation):
             self.terms = ("log_rate",) if part.rate is None else ("rate",)
-        elif type(part) is CategoricalObservation:
+        elif is_exactly(part, CategoricalObservation):
             self.terms = ("probs",)
         tabled = self.terms and not any(map(part.depends_on_state, self.terms))
         # A function of the state expects it in the model's dtype.

@@ -19,6 +19,7 @@ from torchfilter.estimation.em.steps import Steps, as_term, pick, select
 from torchfilter.filters.gaussian.kalman import KalmanFilter
 from torchfilter.models.initial import Gaussian
 from torchfilter.models.observations import GaussianObservation, require_channels
+from torchfilter.models.short_cuts import is_exactly
 from torchfilter.models.signals import LinearGaussian
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.ops import gaussian
@@ -78,7 +79,7 @@ def _start(model: StateSpaceModel, steps: Steps, mean: Tensor, cov: Tensor) -> R
         return Linear(mean.new_zeros(1, 1, model.state_size, 0), spread, centre)
 
     moments = Moments(mean, cov if varies(read()) else cov.sum(0, keepdim=True))
-    names = Names(None, "mean") if type(initial) is Gaussian else None
+    names = Names(None, "mean") if is_exactly(initial, Gaussian) else None
     return Regression("the initial law", initial, step, read, moments, names)
 
 
@@ -91,5 +92,5 @@ def _moves(model: StateSpaceModel, steps: Steps, mean: Tensor, cov: Tensor) -> R
         return Linear(*signal.transition(step))
 
     moments = Moments(mean, cov if varies(read()) else cov.sum(0, keepdim=True))
-    names = Names("matrix", "offset") if type(signal) is LinearGaussian else None
+    names = Names("matrix", "offset") if is_exactly(signal, LinearGaussian) else None
     return Regression("the signal", signal, step, read, moments, names)

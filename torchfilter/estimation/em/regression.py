@@ -15,6 +15,7 @@ from torchfilter.estimation.em.steps import Steps, pick, select
 from torchfilter.models.component import Component
 from torchfilter.models.learnable import Probabilities
 from torchfilter.models.observations import GaussianObservation
+from torchfilter.models.short_cuts import is_exactly
 from torchfilter.models.step import Step
 from torchfilter.ops import gaussian
 from torchfilter.ops.kalman import Linear
@@ -213,7 +214,7 @@ def sensor_block(
         joint[rows, :size, :size] += spread + full(noise, size)
         joint[rows, :size, size:] += cross
         joint[rows, size:, :size] += cross.mT
-    names = Names("h", "offset") if type(observation) is GaussianObservation else None
+    names = Names("h", "offset") if is_exactly(observation, GaussianObservation) else None
     moments = Moments(torch.cat([y, mean], 1), joint)
     return Regression("the observation", observation, step, read, moments, names)
 

@@ -29,11 +29,13 @@ from torchfilter.filters.particles import ParticleBelief
 from torchfilter.filters.unweighted import transport
 from torchfilter.filters.unweighted.localisation import as_localisation
 from torchfilter.filters.unweighted.transport import unrolled
+from torchfilter.models import short_cuts
 from torchfilter.models.chains import Chain
 from torchfilter.models.initial import Gaussian
 from torchfilter.models.marked import MarkedObservation
-from torchfilter.models.point_process import PoissonObservation
-from torchfilter.models.signals import LinearGaussian
+from torchfilter.models.observations import has_additive_noise
+from torchfilter.models.point_process import PoissonObservation, has_poisson_counts
+from torchfilter.models.signals import is_linear_gaussian
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
 from torchfilter.ops import checks, logspace, moments, rows
@@ -84,7 +86,6 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
         if not (gain is None or isinstance(gain, Gain)):
             raise ValueError(f"gain is a {type(gain).__name__}; expected a Gain")
         self.gain = ConstantGain() if gain is None else gain
-        self.constant = type(self.gain).forward is ConstantGain.forward
         taper = getattr(self.gain, "localisation", None) if self.constant else None
         self.localisation = as_localisation(taper, model)
         self.noise = checks.require_choice("noise", noise, ("matched", "sampled"))
@@ -102,6 +103,18 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
             return "needs a state that can move smoothly, not a Markov chain"
         return None
 
+    def present_obstacle(self) -> str | None:
+        self._check_settings()
+        return super().present_obstacle()
+
+    @property
+    def constant(self) -> bool:
+        """Whether the gain is the constant one, which is then never called."""
+        gain = self.gain
+        if type(gain).forward is not ConstantGain.forward:
+            return False
+        return not short_cuts.has_hooks(gain) and short_cuts.holds(gain, short_cuts.CALL)
+
     def _check_settings(self) -> None:
         observation, size = self.model.observation, self.model.state_size
         localised, eksp = self.localisation is not None, self.point_process == "eksp"
@@ -109,10 +122,12 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
             raise ValueError(
                 "point_process is 'eksp', which has its own gain; expected no other gain"
             )
+        if localised and not self.constant:
+            raise ValueError("a localised gain is never called; expected no hook or patch on it")
         if isinstance(observation, MarkedObservation) and (eksp or localised):
             raise ValueError("the events have marks; expected point_process='flow', not localised")
-        counts = isinstance(observation, PoissonObservation)
-        if localised and not (counts or updates.has_additive_noise(observation)):
+        counts = has_poisson_counts(observation)
+        if localised and not (counts or has_additive_noise(observation)):
             raise ValueError(
                 f"the gain is localised, but a {type(observation).__name__} has no term for each "
                 "channel; expected counts, or Gaussian noise that does not depend on the state"
@@ -150,7 +165,7 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
     def _shows_folds(self) -> bool:
         if self.noise != "matched" or self.clouds > 1:
             return False
-        is_linear = isinstance(self.model.signal, LinearGaussian)
+        is_linear = is_linear_gaussian(self.model.signal)
         return not is_linear and skew.can_show(self.num_particles, self.model.state_size)
 
     @property
@@ -175,7 +190,9 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
 
     def initial_belief(self, batch: int, step: Step) -> ParticleBelief:
         belief, initial = super().initial_belief(batch, step), self.model.initial
-        known = initial.known_moments(belief.particles, step) if self.noise == "matched" else None
+        known = None
+        if self.noise == "matched" and short_cuts.holds(initial, short_cuts.INITIAL_MOMENTS):
+            known = initial.known_moments(belief.particles, step)
         # A Gaussian is cut into clouds smoothly, from one; any other law by its particles' order.
         divisible = self.clouds > 1 and known is not None and isinstance(initial, Gaussian)
         if known is not None:
@@ -335,7 +352,7 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
         """A filter that was pickled before there was matched noise goes on with its plain draw."""
         if "gain" not in state["_modules"]:  # The latent layer's own filter for features.
             state["_modules"]["gain"] = ConstantGain()
-            state.update(constant=True, point_process="flow", flow_steps=1)
+            state.update(point_process="flow", flow_steps=1)
         super().__setstate__({"noise": "sampled", "clouds": 1, **state})
         if "_even_points" not in self._buffers:
             self._make_even_points()

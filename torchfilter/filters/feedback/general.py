@@ -64,11 +64,20 @@ class _Look(NamedTuple):
 
 
 def posterior(
-    cloud: Cloud, log_likelihood: LogLikelihood, slopes: Slopes, passes: int, scouting: bool
+    cloud: Cloud,
+    log_likelihood: LogLikelihood,
+    slopes: Slopes,
+    passes: int,
+    scouting: bool,
+    hold: Tensor | None = None,
 ) -> Posterior:
-    """The fit after at most so many `passes`, and its importance-sampled log-likelihood."""
-    hold = None
-    if torch.is_grad_enabled():
+    """The fit after at most so many `passes`, and its importance-sampled log-likelihood.
+
+    `hold` `[C, 1, 1]` is how far the points are held still; by default, the `roughness`.
+    """
+    if not torch.is_grad_enabled():
+        hold = None
+    elif hold is None:
         hold = roughness(cloud, log_likelihood, slopes)
     white = _held(cloud.white, hold)
     fit = Fit.identity(white)

@@ -19,7 +19,8 @@ import torch
 from torch import Tensor
 
 from torchfilter.filters.feedback.cloud import Cloud, by_cloud, by_row, covariance, for_each_cloud
-from torchfilter.models.signals import GaussianSignal, LinearGaussian, Signal
+from torchfilter.models import short_cuts
+from torchfilter.models.signals import GaussianSignal, Signal, is_linear_gaussian
 from torchfilter.models.step import Step
 from torchfilter.ops import ensemble, gaussian, moments, rows
 
@@ -67,9 +68,11 @@ class Predicted(NamedTuple):
 
 def matched(signal: Signal, x: Tensor, step: Step, clouds: int, stir: bool) -> Predicted | None:
     """The particles `x` `[B, N, D]` a step later; None if the signal's moments are not known."""
+    if not short_cuts.holds(signal, short_cuts.MATCHED_MOMENTS):
+        return None
     count, size = x.shape[1:]
     members = count // clouds
-    pairs = 0 if isinstance(signal, LinearGaussian) else min(_PAIRS, members // 2)
+    pairs = 0 if is_linear_gaussian(signal) else min(_PAIRS, members // 2)
     points = x
     if pairs:
         midpoints = _midpoints(by_cloud(x, clouds), pairs, step.period)
@@ -126,6 +129,8 @@ def _gaussian_root(signal: Signal, noise_cov: Tensor, step: Step) -> Tensor | No
     """Q^½ if the noise is Gaussian and that is at hand. It saves finding f again for the draw."""
     if not isinstance(signal, GaussianSignal) or signal.has_jumps:
         return None
+    if not short_cuts.holds(signal, short_cuts.OWN_NOISE):
+        return gaussian.root(noise_cov)
     if gaussian.is_diagonal(noise_cov) and step.terms.root is None:
         return gaussian.root(noise_cov)
     return step.terms.root

@@ -13,8 +13,8 @@ from torchfilter.filters.feedback.gains import Gain
 from torchfilter.filters.unweighted import ensemble_kalman
 from torchfilter.filters.unweighted.localisation import Localisation
 from torchfilter.filters.unweighted.transport import Evidence
-from torchfilter.models.observations import GaussianObservation, Observation
-from torchfilter.models.point_process import PoissonObservation
+from torchfilter.models.observations import GaussianObservation, Observation, has_additive_noise
+from torchfilter.models.point_process import PoissonObservation, has_poisson_counts
 from torchfilter.models.step import Step
 from torchfilter.ops import ensemble, logspace, moments, rows
 
@@ -53,13 +53,16 @@ class Problem(NamedTuple):
 
         return log_likelihood, self.find_slopes(log_likelihood, cloud.white)
 
-    def general_posterior(self, cloud: Cloud, passes: int) -> general.Posterior:
+    def general_posterior(
+        self, cloud: Cloud, passes: int, hold: Tensor | None = None
+    ) -> general.Posterior:
         # Several clouds have their own tails, which scouts would only blur.
         alone = len(cloud.mean) == len(self.y)
         if self.even_points is not None:
             white = self.even_points.to(cloud.mean.dtype)
             cloud = cloud._replace(white=white.expand(len(cloud.mean), -1, -1))
-        return general.posterior(cloud, *self.in_white_coordinates(cloud), passes, scouting=alone)
+        log_likelihood, find_slopes = self.in_white_coordinates(cloud)
+        return general.posterior(cloud, log_likelihood, find_slopes, passes, alone, hold)
 
 
 class Update:
@@ -180,7 +183,7 @@ class GainFlow(Update):
             hold = torch.maximum(roughness, (4 * (sharpness - 1)).clamp(0, 1))
         if rows.surely_none(hold > 0):
             return Moved(flowed, log_likelihood)
-        found = problem.general_posterior(cloud, General.default_steps)
+        found = problem.general_posterior(cloud, General.default_steps, hold)
         anchored = cloud.states(found.fit.at(shape))
         followed = torch.lerp(flowed, anchored, hold)
         particles = torch.lerp(flowed, anchored, roughness).detach() + (
@@ -209,11 +212,6 @@ def _mean_likelihood(problem: Problem) -> Tensor:
     return torch.threshold(total, logspace.LOG_ZERO / 2, -math.inf)
 
 
-def has_additive_noise(observation: Observation) -> bool:
-    """Whether y = h(x) + Gaussian noise that does not depend on x."""
-    return isinstance(observation, GaussianObservation) and not observation.depends_on_state("cov")
-
-
 def choose(
     observation: Observation,
     *,
@@ -230,7 +228,7 @@ def choose(
     particles than the state has dimensions, and `shows_folds` that it has enough to show how a
     nonlinear signal has skewed it.
     """
-    counts = isinstance(observation, PoissonObservation)
+    counts = has_poisson_counts(observation)
     increments = has_additive_noise(observation) and observation.continuous
     if eksp and counts:
         return KushnerStratonovichPoisson()

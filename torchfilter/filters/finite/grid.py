@@ -17,6 +17,7 @@ from torchfilter.filters.finite.base import FiniteFilter
 from torchfilter.filters.finite.belief import CategoricalBelief
 from torchfilter.filters.finite.propagators import PROPAGATORS, cell_variance
 from torchfilter.filters.particles import ParticleBelief
+from torchfilter.models import short_cuts
 from torchfilter.models.chains import Chain
 from torchfilter.models.component import Values
 from torchfilter.models.grid import Bounds, grid_states, make_lattice
@@ -118,8 +119,15 @@ class GridFilter(FiniteFilter, listed=True):
         if model.state_size > 3:
             return f"needs a state of at most 3 dimensions, not {model.state_size}"
         if all(kind.obstacle(model.signal) for kind in PROPAGATORS.values()):
+            if reason := short_cuts.obstacle("signal", model.signal, short_cuts.DENSITY):
+                return reason
             return "needs a signal with a drift and diffusion, or with a transition density"
-        return None
+        return short_cuts.obstacle("initial law", model.initial, short_cuts.INITIAL_DENSITY)
+
+    def present_obstacle(self) -> str | None:
+        if needed := self.propagator.obstacle(self.model.signal):
+            return f"has method={self.method!r}, which needs {needed}"
+        return super().present_obstacle()
 
     @property
     def belief_shape(self) -> tuple[int, ...]:
@@ -140,7 +148,7 @@ class GridFilter(FiniteFilter, listed=True):
         return self.propagator.prepare(self.model.signal, step)
 
     def prepare_observation(self, step: Step) -> Any:
-        return self.model.observation.tabulate(
+        return self.model.observation.terms_for_states(
             grid_states(self.grid, step, self.model.observation.time_varying), step
         )
 

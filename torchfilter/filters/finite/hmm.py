@@ -11,6 +11,7 @@ from torchfilter.filters.finite import tables
 from torchfilter.filters.finite.base import FiniteFilter
 from torchfilter.filters.finite.belief import CategoricalBelief
 from torchfilter.filters.finite.sweep import ChainSweep, CompiledChainSweep
+from torchfilter.models import short_cuts
 from torchfilter.models.chains import Chain
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
@@ -71,7 +72,10 @@ class HMMFilter(FiniteFilter, listed=True):
     def obstacle(cls, model: StateSpaceModel) -> str | None:
         if not isinstance(model.signal, Chain):
             return f"needs a Markov chain, not a {type(model.signal).__name__}"
-        return None
+        replaced_step = short_cuts.obstacle("signal", model.signal, short_cuts.CHAIN_STEP)
+        return replaced_step or short_cuts.obstacle(
+            "initial law", model.initial, short_cuts.INITIAL_TERMS
+        )
 
     def prepare_observation(self, step: Step) -> object:
         return tables.tabulate(self.model.observation, self.model.state_size, step)

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfilter.models import short_cuts
 from torchfilter.models.grid import chain_on_grid, grid_states
 from torchfilter.models.jump_diffusion import JumpDiffusion
 from torchfilter.models.signals import GaussianSignal
@@ -23,7 +24,9 @@ class Propagator:
 
     @staticmethod
     def obstacle(signal: Any) -> str | None:
-        return None if hasattr(signal, "velocity") else "a LinearSDE or JumpDiffusion"
+        if hasattr(signal, "velocity") and short_cuts.holds(signal, short_cuts.DIFFUSION_STEP):
+            return None
+        return "a LinearSDE or JumpDiffusion, with its own step"
 
     def numbers(self) -> int:
         """Roughly how many float64 numbers the terms of one step take."""
@@ -122,6 +125,7 @@ class Fourier(Propagator):
         if (
             isinstance(signal, JumpDiffusion)
             and signal.drift_is_constant()
+            and short_cuts.holds(signal, short_cuts.CONSTANT_DIFFUSION)
             and not any(map(signal.depends_on_state, terms))
         ):
             return None
@@ -156,7 +160,7 @@ class Kernel(Propagator):
     def prepare(self, signal: Any, step: Step) -> Tensor:
         x = grid_states(self.grid, step, signal.time_varying)
         step = step._replace(terms=signal.prepare(step))
-        if isinstance(signal, GaussianSignal):
+        if isinstance(signal, GaussianSignal) and short_cuts.holds(signal, short_cuts.STATED_STEP):
             mean, cov = signal.moments(x, step)
             cov = gaussian.at_least(cov.double(), cell_variance(self.grid, x))
             scores = gaussian.pairwise_log_prob(x.double(), mean.double(), cov, step.period)
@@ -177,6 +181,7 @@ class Deposit(Propagator):
             isinstance(signal, GaussianSignal)
             and not signal.continuous
             and not signal.depends_on_state("cov")
+            and short_cuts.holds(signal, short_cuts.STATED_STEP)
         ):
             return None
         return "a discrete-time Gaussian signal whose cov does not depend on the state"

@@ -14,6 +14,7 @@ from torchfilter.engine.runners.base import Declined
 from torchfilter.engine.runners.compiled import GeneratedLoop
 from torchfilter.engine.runners.sweep import Sweep
 from torchfilter.engine.step import Call
+from torchfilter.filters.finite import tables
 from torchfilter.filters.finite.belief import CategoricalBelief
 from torchfilter.models.chains import Chain
 from torchfilter.models.observations import (
@@ -84,7 +85,7 @@ class ChainSweep(Sweep[CategoricalBelief]):
     def _evidence(self, data: Data) -> tuple[Tensor, Tensor | None]:
         """log p(y | state) `[T, B, K]`, and the steps without data, if there may be any."""
         step, observation = self.observation.base, self.model.observation
-        if isinstance(observation, LogLikelihood):  # The data are those; one NaN voids a step.
+        if tables.scores_are_data(observation):  # One NaN voids a step.
             require_channels(data.y, self.model.state_size)
             evidence = data.y.to(step.dt.dtype).transpose(0, 1)
             if rows.surely_none(blind := data.y.sum(-1).isnan().T):

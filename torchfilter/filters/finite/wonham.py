@@ -29,7 +29,7 @@ class WonhamFilter(HMMFilter, listed=True):
         counts = isinstance(model.observation, (PoissonObservation, MarkedObservation))
         if not (model.observation.continuous or counts):
             return "needs a DiffusionObservation, PoissonObservation or MarkedObservation"
-        return None
+        return super().obstacle(model)
 
 
 def decision_log_odds(

@@ -18,9 +18,9 @@ from torchfilter.filters.gaussian.base import (
 from torchfilter.filters.gaussian.belief import AnyGaussian, GaussianBelief
 from torchfilter.filters.gaussian.kalman import correct_linear, predict
 from torchfilter.filters.gaussian.smoother import Tangent
-from torchfilter.models.observations import GaussianObservation
-from torchfilter.models.point_process import PoissonObservation
-from torchfilter.models.signals import GaussianSignal, LinearGaussian
+from torchfilter.models.observations import GaussianObservation, has_additive_noise
+from torchfilter.models.point_process import PoissonObservation, has_poisson_counts
+from torchfilter.models.signals import GaussianSignal, is_linear_gaussian
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
 from torchfilter.models.tuning import ExponentialTuning, GaussianTuning
@@ -86,6 +86,14 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
             self.register_buffer(
                 name, values.to(model.anchor.device).view(torch.int64), persistent=False
             )
+
+    @property
+    def _takes_closed_form(self) -> bool:
+        """Whether the tuning's own expected rates take the place of the nodes, as it is now."""
+        observation = self.model.observation
+        if not self.closed_form or not isinstance(observation, PoissonObservation):
+            return False
+        return observation.has_closed_form
 
     @property
     def log_linear_counts(self) -> bool:
@@ -163,13 +171,13 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The mean `[B, 1, D]` of z, a root of its covariance, and the log-likelihood `[B]`."""
         observation, hermite = self.model.observation, self.quadrature == "gauss-hermite"
-        if isinstance(observation, GaussianObservation) and not observation.depends_on_state("cov"):
+        if has_additive_noise(observation):
             z, factor, evidence = self._regress(mean, root, y, step)
             return (
                 self._reweigh(mean, root, y, step, z, factor) if hermite else (z, factor, evidence)
             )
         z = torch.zeros_like(mean)
-        if self.closed_form or not hermite:
+        if self._takes_closed_form or not hermite:
             return self._ascend(mean, root, y, step)
         factor = gaussian.identity(z.shape[-1], z).expand_as(root)
         for left in reversed(range(_PASSES)):
@@ -223,7 +231,7 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
         tuning = getattr(observation, "rate", None)
 
         def terms(z: Tensor, spread: Tensor) -> Tensor:
-            if self.closed_form and isinstance(observation, PoissonObservation):
+            if self._takes_closed_form and isinstance(observation, PoissonObservation):
                 rates = _expected_rates(
                     cast(ClosedForm, tuning), place(mean, root, z, step), spread, step
                 )
@@ -234,7 +242,7 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
                 .flatten(1, 2)
                 .to(step.dt.dtype)
             )
-            if isinstance(observation, PoissonObservation):
+            if isinstance(observation, PoissonObservation) and has_poisson_counts(observation):
                 parts = observation.split_log_prob(*observation.rates(x, step), y, step)
             else:
                 parts = torch.nn.functional.pad(observation.log_prob(x, y, step)[..., None], (0, 1))
@@ -242,7 +250,7 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
 
         spread, z = root, torch.zeros_like(mean)
         # An event of a Gaussian tuning curve is exact after one step.
-        quadratic = self.closed_form and isinstance(tuning, GaussianTuning)
+        quadratic = self._takes_closed_form and isinstance(tuning, GaussianTuning)
         for _ in range(1 if quadratic else _NEWTON_STEPS):
             found = newton.update(functools.partial(terms, spread=spread), z, 1, widen=True)
             z, spread = found.mean, matmul(root, found.root)
@@ -253,7 +261,7 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
 
 
 def _is_all_linear(model: StateSpaceModel) -> bool:
-    return isinstance(model.signal, LinearGaussian) and is_linear(model)
+    return is_linear_gaussian(model.signal) and is_linear(model)
 
 
 def _expected_rates(

@@ -20,11 +20,17 @@ from torchfilter.filters.gaussian.belief import (
     with_roots,
 )
 from torchfilter.filters.gaussian.smoother import GaussianPaths, RauchTungStriebel, Tangent
+from torchfilter.models import short_cuts
 from torchfilter.models.component import require_size
 from torchfilter.models.initial import Gaussian
 from torchfilter.models.observations import GaussianObservation, require_channels
 from torchfilter.models.point_process import PoissonObservation
-from torchfilter.models.signals import GaussianSignal, GaussianTerms, LinearGaussian
+from torchfilter.models.signals import (
+    GaussianSignal,
+    GaussianTerms,
+    LinearGaussian,
+    is_linear_gaussian,
+)
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
 from torchfilter.ops import gaussian, log_linear, moments
@@ -71,7 +77,8 @@ class GaussianFilter(Filter[AnyGaussian]):
             return f"needs a signal with Gaussian steps, not a {type(model.signal).__name__}"
         if not isinstance(model.initial, Gaussian):
             return "needs a Gaussian initial law"
-        return None
+        replaced_step = short_cuts.obstacle("signal", model.signal, short_cuts.STEP_MOMENTS)
+        return replaced_step or initial_obstacle(model)
 
     @property
     def splits(self) -> bool:
@@ -95,16 +102,19 @@ class GaussianFilter(Filter[AnyGaussian]):
 
     @property
     def linear_signal(self) -> bool:
-        return isinstance(self.model.signal, LinearGaussian)
+        return is_linear_gaussian(self.model.signal)
 
     @property
     def linear_observation(self) -> bool:
         return is_linear(self.model)
 
     def prepare_signal(self, step: Step) -> object:
-        if not isinstance(signal := self.model.signal, LinearGaussian):
+        signal = self.model.signal
+        if not isinstance(signal, LinearGaussian) or not self.linear_signal:
             terms = signal.prepare(step)
             if not isinstance(terms, GaussianTerms) or terms.cov is None:
+                return terms
+            if not short_cuts.holds(signal, short_cuts.OWN_NOISE):
                 return terms
             require_size("the signal's cov", terms.cov, self.model.state_size, "the state")
             cov = gaussian.dense(terms.cov.double(), self.model.state_size)
@@ -163,6 +173,21 @@ class GaussianFilter(Filter[AnyGaussian]):
 def is_linear(model: StateSpaceModel) -> bool:
     """Whether the observation is Gaussian, with a matrix for `h`."""
     return isinstance(model.observation, GaussianObservation) and model.observation.linear
+
+
+def linear_obstacle(model: StateSpaceModel) -> str | None:
+    """Why the observation cannot take Kalman's update, or None if it can."""
+    if is_linear(model):
+        return None
+    if isinstance(model.observation, GaussianObservation):
+        reason = short_cuts.obstacle("observation", model.observation, short_cuts.LINEAR_RESPONSE)
+        if reason:
+            return reason
+    return "needs a Gaussian observation whose h is a matrix, not a function of the state"
+
+
+def initial_obstacle(model: StateSpaceModel) -> str | None:
+    return short_cuts.obstacle("initial law", model.initial, short_cuts.INITIAL_TERMS)
 
 
 def gaussian_belief(initial: Gaussian, batch: int, step: Step) -> GaussianBelief:

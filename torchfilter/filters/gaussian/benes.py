@@ -7,10 +7,11 @@ from torch import Tensor
 
 from torchfilter.engine.filter import Filter
 from torchfilter.engine.smoothing import Backward, Moves
-from torchfilter.filters.gaussian.base import gaussian_belief, is_linear
+from torchfilter.filters.gaussian.base import gaussian_belief, initial_obstacle, linear_obstacle
 from torchfilter.filters.gaussian.belief import AnyGaussian, GaussianBelief, joined
 from torchfilter.filters.gaussian.kalman import correct_linear
 from torchfilter.filters.gaussian.smoother import GaussianPaths, RauchTungStriebel, Tangent
+from torchfilter.models import short_cuts
 from torchfilter.models.benes import BenesPrior, BenesSDE
 from torchfilter.models.initial import Gaussian
 from torchfilter.models.noise import Noise
@@ -47,15 +48,17 @@ class BenesFilter(Filter[BenesBelief], listed=True):
     def obstacle(cls, model: StateSpaceModel) -> str | None:
         if not isinstance(model.signal, BenesSDE) or model.angles:
             return "needs a BenesSDE, and no angles"
-        if not is_linear(model):
-            return "needs a Gaussian observation whose h is a matrix, not a function of the state"
+        if reason := short_cuts.obstacle("signal", model.signal, short_cuts.CONSTANT_DIFFUSION):
+            return reason
+        if reason := linear_obstacle(model):
+            return reason
         initial = model.initial
         point = (
             isinstance(initial, Gaussian) and isinstance(initial.cov, float) and initial.cov == 0
         )
         if not (point or (isinstance(initial, BenesPrior) and initial.signal is model.signal)):
             return "needs signal.prior(mean, cov) or Gaussian(mean, 0) as the initial law"
-        return None
+        return initial_obstacle(model)
 
     @property
     def working_dtype(self) -> torch.dtype:

@@ -16,6 +16,7 @@ from torchfilter.filters.gaussian.base import (
 )
 from torchfilter.filters.gaussian.belief import AnyGaussian
 from torchfilter.filters.gaussian.smoother import Tangent
+from torchfilter.models import short_cuts
 from torchfilter.models.observations import GaussianObservation
 from torchfilter.models.point_process import PoissonObservation
 from torchfilter.models.signals import GaussianSignal
@@ -49,6 +50,8 @@ class ExtendedKalmanFilter(GaussianFilter, listed=True):
             return f"needs a Gaussian or Poisson observation, not a {type(observation).__name__}"
         if isinstance(observation, GaussianObservation) and observation.depends_on_state("cov"):
             return "needs observation noise that does not depend on the state"
+        if reason := short_cuts.obstacle("observation", observation, short_cuts.KNOWN_NOISE):
+            return reason
         if isinstance(observation, PoissonObservation) and model.initial.diffuse:
             return "needs a finite initial cov for counts"
         return super().obstacle(model)

@@ -9,10 +9,11 @@ from torch import Tensor
 from torchfilter.engine.filter import Options
 from torchfilter.engine.runners.base import Declined
 from torchfilter.filters.gaussian import degenerate
-from torchfilter.filters.gaussian.base import GaussianFilter, is_linear
+from torchfilter.filters.gaussian.base import GaussianFilter, linear_obstacle
 from torchfilter.filters.gaussian.belief import AnyGaussian, GaussianBelief, SplitBelief
 from torchfilter.filters.gaussian.smoother import Tangent
 from torchfilter.filters.gaussian.sweep import LinearSweep
+from torchfilter.models import short_cuts
 from torchfilter.models.observations import GaussianObservation
 from torchfilter.models.signals import LinearGaussian
 from torchfilter.models.state_space import StateSpaceModel
@@ -96,8 +97,10 @@ class KalmanFilter(GaussianFilter, listed=True):
     def obstacle(cls, model: StateSpaceModel) -> str | None:
         if not isinstance(model.signal, LinearGaussian):
             return f"needs a LinearGaussian or LinearSDE, not a {type(model.signal).__name__}"
-        if not is_linear(model):
-            return "needs a Gaussian observation whose h is a matrix, not a function of the state"
+        if reason := short_cuts.obstacle("signal", model.signal, short_cuts.LINEAR_STEP):
+            return reason
+        if reason := linear_obstacle(model):
+            return reason
         return super().obstacle(model)
 
     @property

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from torchfilter.engine.filter import Filter, Options
 from torchfilter.engine.smoothing import Backward
-from torchfilter.filters.gaussian.base import gaussian_belief, is_linear
+from torchfilter.filters.gaussian.base import gaussian_belief, initial_obstacle, linear_obstacle
 from torchfilter.filters.switching.belief import SwitchingBelief, take
 from torchfilter.filters.switching.smoother import Ancestry, BackwardPaths, BackwardSmoother
+from torchfilter.models import short_cuts
 from torchfilter.models.initial import Gaussian
 from torchfilter.models.observations import GaussianObservation
 from torchfilter.models.state_space import StateSpaceModel
@@ -44,9 +45,13 @@ class SwitchingFilter(Filter[SwitchingBelief], listed=True):
     def obstacle(cls, model: StateSpaceModel) -> str | None:
         if not isinstance(model.signal, SwitchingLinearGaussian):
             return f"needs a SwitchingLinearGaussian, not a {type(model.signal).__name__}"
-        if not is_linear(model):
-            return "needs a Gaussian observation whose h is a matrix, not a function of the state"
-        return None if isinstance(model.initial, Gaussian) else "needs a Gaussian initial law"
+        if reason := short_cuts.obstacle("signal", model.signal, short_cuts.STATED_STEP):
+            return reason
+        if reason := linear_obstacle(model):
+            return reason
+        if not isinstance(model.initial, Gaussian):
+            return "needs a Gaussian initial law"
+        return initial_obstacle(model)
 
     @property
     def working_dtype(self) -> torch.dtype:

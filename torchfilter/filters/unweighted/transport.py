@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchfilter.filters.particles import ParticleBelief
 from torchfilter.filters.unweighted.localisation import Localisation
+from torchfilter.models import short_cuts
 from torchfilter.models.chains import Chain
 from torchfilter.models.observations import GaussianObservation, Observation
 from torchfilter.models.state_space import StateSpaceModel
@@ -27,7 +28,7 @@ def obstacle(model: StateSpaceModel, *served: type[Observation]) -> str | None:
     if not isinstance(observation, served):
         wanted = " or ".join(kind.__name__ for kind in served)
         return f"needs a {wanted}, not a {type(observation).__name__}"
-    return None
+    return short_cuts.obstacle("observation", observation, short_cuts.KNOWN_NOISE)
 
 
 def unrolled(x: Tensor, period: Tensor | None) -> Tensor:

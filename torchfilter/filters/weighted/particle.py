@@ -14,6 +14,8 @@ from torchfilter.filters.weighted.beliefs import RegimeCloud
 from torchfilter.filters.weighted.laplace import LaplaceProposal
 from torchfilter.filters.weighted.proposals import (
     FunctionProposal,
+    OptimalChainProposal,
+    OptimalGaussianProposal,
     Proposal,
     is_gaussian,
     optimal_proposal,
@@ -90,6 +92,20 @@ class ParticleFilter(ParticleCloud, listed=True):
                     "the signal switches between regimes; expected no proposal and no optimal "
                     "transport, or a SwitchingFilter"
                 )
+
+    def present_obstacle(self) -> str | None:
+        signal, kind = self.model.signal, type(self.proposal)
+        if kind in (OptimalGaussianProposal, OptimalChainProposal):
+            fits = kind is optimal_proposal(self.model)
+        elif kind is LaplaceProposal:
+            fits = is_gaussian(signal)
+        elif kind is FunctionProposal or self.gradient == "marginal":
+            fits = signal.has_density
+        else:
+            fits = True
+        if not fits:
+            return "has a proposal or a gradient that relies on the law that it was built with"
+        return super().present_obstacle()
 
     def view(self, belief: ParticleBelief) -> ParticleBelief | RegimeCloud:
         x, size = belief.particles, self.model.state_size
@@ -196,15 +212,15 @@ def _as_proposal(
         if not counted:
             raise ValueError(
                 f"proposal is 'laplace', but the model has a {type(signal).__name__} and a "
-                f"{type(observation).__name__}; expected a Gaussian signal without jumps, and a "
-                "PoissonObservation"
+                f"{type(observation).__name__}; expected a Gaussian signal without jumps or "
+                "replaced methods, and a PoissonObservation"
             )
         return LaplaceProposal()
     if (kind := optimal_proposal(model)) is None:
         raise ValueError(
             "proposal is 'optimal', but this model has none in closed form; expected a Markov "
             "chain, or a Gaussian signal without jumps and a Gaussian observation whose h is a "
-            "matrix" + counted * ". For counts, use proposal='laplace'"
+            "matrix, with no method replaced" + counted * ". For counts, use proposal='laplace'"
         )
     return kind()
 

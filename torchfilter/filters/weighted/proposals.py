@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, distributions
 
+from torchfilter.models import short_cuts
 from torchfilter.models.benes import BenesSDE
 from torchfilter.models.chains import Chain
 from torchfilter.models.component import Component, covariance_layout, require_size
@@ -124,9 +125,10 @@ class FunctionProposal(Proposal):
 def _draw(law: Any, x: Tensor, step: Step) -> tuple[Tensor, Tensor]:
     """A draw from what the user's function returned, and its log-density."""
     base = law.base_dist if isinstance(law, distributions.Independent) else law
-    if isinstance(base, distributions.Normal):
+    plain = isinstance(law, distributions.Distribution) and short_cuts.is_torch_law(law, base)
+    if plain and isinstance(base, distributions.Normal):
         law = base.loc, base.scale.square().expand_as(x)
-    elif isinstance(law, distributions.MultivariateNormal):
+    elif plain and isinstance(law, distributions.MultivariateNormal):
         law = law.loc, law.covariance_matrix.expand(*x.shape, -1)
     if isinstance(law, distributions.Distribution):
         moved = step.noise.sample(law)
@@ -152,12 +154,13 @@ def _draw(law: Any, x: Tensor, step: Step) -> tuple[Tensor, Tensor]:
 def is_gaussian(signal: Signal) -> bool:
     """Whether the next state is exactly Gaussian given the current one."""
     exact = isinstance(signal, GaussianSignal) and not isinstance(signal, BenesSDE)
-    return exact and not signal.has_jumps
+    return exact and not signal.has_jumps and short_cuts.holds(signal, short_cuts.STATED_STEP)
 
 
 def optimal_proposal(model: StateSpaceModel) -> type[Proposal] | None:
     """The kind that draws from p(x' | x, y), if that has a closed form."""
     if isinstance(model.signal, Chain):
-        return OptimalChainProposal
+        drawn_by_its_probs = short_cuts.holds(model.signal, short_cuts.STATED_STEP)
+        return OptimalChainProposal if drawn_by_its_probs else None
     linear = isinstance(model.observation, GaussianObservation) and model.observation.linear
     return OptimalGaussianProposal if linear and is_gaussian(model.signal) else None
