@@ -284,7 +284,8 @@ def test_every_filter_follows_a_change_or_refuses_it(seed, when):
                 case.change()
             found = online(f, y, **call) if when == "between online steps" else f(y, **call).mean
         except ValueError as error:
-            assert any(word in str(error) for word in ("needs", "replaced", "proposal")), error
+            if not any(word in str(error) for word in ("needs", "replaced", "proposal")):
+                raise
             continue
         right = case.after.means(data)
         effect = np.abs(case.before.means(data) - right).mean()

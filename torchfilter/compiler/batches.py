@@ -1,14 +1,16 @@
 """Running a step that was compiled for some number of rows on another number."""
 
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchfilter.compiler import trees
+from torchfilter.compiler import independence, trees
 from torchfilter.compiler.trees import Carry, Repeated
-from torchfilter.ops.rows import map_fields
+from torchfilter.ops.rows import as_accelerator, map_fields
+
+Found = TypeVar("Found")
 
 
 class Batches:
@@ -18,24 +20,43 @@ class Batches:
         self._compiled: dict[Hashable, list[int]] = {}
         self._verdicts: dict[Hashable, bool] = {}
 
-    def rows(
-        self, step: Repeated, context: Any, carry: Any, x: Any, wanted: int, slack: int = 1
-    ) -> int:
-        """How many rows to run at a time, of which `wanted` would be best.
+    def choose(
+        self,
+        step: Repeated,
+        context: Any,
+        carry: Any,
+        xs: Any,
+        wanted: int,
+        capture: Callable[[int], tuple[Found, dict[Hashable, Any]]],
+        slack: int = 1,
+    ) -> tuple[int, Found]:
+        """How many rows to run at a time, of which `wanted` would be best, and their graph.
 
         A number that has been compiled for is taken if it is no more than `slack` times smaller.
-        Any but the batch's own needs a step that treats each row by itself.
+        Any but the batch's own needs a step that treats each row by itself. `capture` gives the
+        graph for a number of rows, with notes that last as long as that graph is the step's.
         """
+        x = trees.map_tensors(lambda values: values[0], xs)
         batch, each = len(carry[0]), tuple(v.shape[1:] for v in trees.tensors((carry, x)))
         kind = _signature((step, context)), each, carry[0].dtype, torch.is_grad_enabled()
         known = self._compiled.setdefault(kind, [])
         for rows in (*sorted(n for n in known if slack * n >= wanted)[:1], wanted, batch):
-            if rows != batch and (key := (kind, batch, rows)) not in self._verdicts:
-                self._verdicts[key] = _treats_rows_alike(step, context, carry, x, rows)
-            if rows == batch or self._verdicts[kind, batch, rows]:
+            if rows == batch:
+                found, _ = capture(rows)
+                break
+            is_new = (key := (kind, batch, rows)) not in self._verdicts
+            if is_new:
+                self._verdicts[key] = _treats_rows_apart(step, context, carry, x, rows)
+            if not self._verdicts[key]:
+                continue
+            # The model may have changed since that verdict, and would then have another graph.
+            found, notes = capture(rows)
+            if (note := ("rows are apart", batch)) not in notes:
+                notes[note] = is_new or _treats_rows_apart(step, context, carry, x, rows)
+            if notes[note]:
                 break
         known += [rows] * (rows not in known)
-        return rows
+        return rows, found
 
 
 def pad(carry: Carry, xs: Any, rows: int) -> tuple[Carry, Any]:
@@ -54,22 +75,32 @@ def trim(carry: Carry, ys: Sequence[Tensor], batch: int) -> tuple[Carry, Sequenc
 
 
 @torch.no_grad()
-def _treats_rows_alike(step: Repeated, context: Any, carry: Any, x: Any, rows: int) -> bool:
-    """Whether the last rows get the same results in a batch of `rows`.
+def _treats_rows_apart(step: Repeated, context: Any, carry: Any, x: Any, rows: int) -> bool:
+    """Whether each row gets the same results in a batch of `rows`, whatever the values.
 
-    They do not if the model holds a value for each row, or mixes them.
+    It does not if the model holds a value for each row, or mixes them.
     """
-    batch, shared = len(carry[0]), min(rows, len(carry[0]))
-    index = torch.arange(rows, device=carry[0].device).add(batch - shared).clamp_max(batch - 1)
-    whole = trees.tensors(step(*context, carry, x))
+    batch, device = len(carry[0]), carry[0].device
+
+    def with_rows(count: int) -> Any:
+        index = torch.arange(count, device=device) % batch
+        return trees.map_tensors(lambda value: value[index], (carry, x))
+
+    # An axis of length 1 broadcasts, so its graph is no guide. A single row is tried as well.
+    larger = max(batch, rows)
+    smaller = min(batch, rows) if min(batch, rows) > 1 else larger + 1
+    given = {count: with_rows(count) for count in (smaller, larger)}
+    with as_accelerator(carry[0]):  # Where no branch depends on a value.
+        if independence.obstacle(lambda count: step(*context, *given[count]), (smaller, larger)):
+            return False
+    if min(batch, rows) > 1:
+        return True
     try:
-        part = step(*context, *trees.map_tensors(lambda value: value[index], (carry, x)))
+        single, among_others = (step(*context, *with_rows(count)) for count in (1, larger))
     except (RuntimeError, ValueError, IndexError):
         return False
-    return all(
-        len(b) == rows and _is_close(a[-shared:], b[:shared])
-        for a, b in zip(whole, trees.tensors(part), strict=True)
-    )
+    pairs = zip(trees.tensors(single), trees.tensors(among_others), strict=True)
+    return all(len(a) == 1 and _is_close(a, b[:1]) for a, b in pairs)
 
 
 def _is_close(a: Tensor, b: Tensor) -> bool:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.fx import GraphModule
 
-from torchfilter.compiler import graphs, numbers, trees
+from torchfilter.compiler import batches, graphs, numbers, trees
 from torchfilter.ops.rows import map_fields
 
 _FIXED: ContextVar[set[str]] = ContextVar("fixed")
@@ -86,9 +86,14 @@ def capture(
 
 
 def capture_rows(
-    step: trees.Repeated, context: Any, carry: Any, xs: Any, rows: int, fixed: set[str] | None
-) -> tuple[Captured, bool]:
-    """The first step of `xs` for so many `rows`, and whether it has a gradient to pass on."""
+    step: trees.Repeated, context: Any, carry: Any, xs: Any, fixed: set[str] | None, rows: int
+) -> tuple[tuple[Captured, bool], dict[Any, Any]]:
+    """The first step of `xs` for so many `rows`, and whether it has a gradient to pass on.
+
+    They come with the graph's notes, as `Batches.choose` asks.
+    """
+    if rows > len(carry[0]):
+        carry, xs = batches.pad(carry, trees.map_tensors(lambda x: x[:1], xs), rows)
 
     def attempt(trains: bool) -> Captured:
         def stand_in(x: Tensor, wanted: bool) -> Tensor:
@@ -105,8 +110,9 @@ def capture_rows(
         # Functions can close over further parameters, which only the graph shows.
         plain = attempt(False)
         if not (torch.is_grad_enabled() and any(x.requires_grad for x in plain.constants)):
-            return plain, False
-    return attempt(True), True
+            return (plain, False), plain.programs
+    trained = attempt(True)
+    return (trained, True), trained.programs
 
 
 _record = torch.compile(_flat, backend=_Recorder, fullgraph=True, dynamic=False)

@@ -12,10 +12,10 @@ from torchfilter.ops import rows
 from torchfilter.ops.derivatives import outside_checkpoint
 
 if TYPE_CHECKING:
-    from torchfilter.compiler.cuda.folding import Folded
     from torchfilter.compiler.cuda.kernels import Kernel
     from torchfilter.compiler.cuda.loops import Program
     from torchfilter.compiler.cuda.toolchain import Resources
+    from torchfilter.compiler.folded import Folded
 
 Result = TypeVar("Result")
 
@@ -63,7 +63,7 @@ class Compilation:
 
     def kernel(
         self, step: Repeated[Carry], context: tuple[object, ...], carry: Carry, xs: object
-    ) -> "Folded":
+    ) -> "Folded[Program]":
         """Generate one GPU kernel for all steps, and one for their backward pass."""
         from torchfilter.compiler.cuda import folding
 
@@ -78,7 +78,7 @@ class Compilation:
 
     def blocks(
         self, step: Repeated[Carry], context: tuple[object, ...], carry: Carry, xs: object
-    ) -> "Folded":
+    ) -> "Folded[Program]":
         """Record blocks of compiled steps as CUDA graphs, and those of their backward pass."""
         from torchfilter.compiler.cuda import folding
 
@@ -94,8 +94,9 @@ class Compilation:
         """Call one compiled step for each x."""
         from torchfilter.compiler import numbers
 
-        batch, first = len(next(iter(carry))), trees.map_tensors(lambda x: x[0], xs)
-        size = self._sizes["steps"].rows(step, context, carry, first, batch)
+        batch = len(next(iter(carry)))
+        # Its graph is not at hand to keep notes, so a batch is examined whenever it is padded.
+        size, _ = self._sizes["steps"].choose(step, context, carry, xs, batch, lambda _: (None, {}))
         context, (carry, xs) = trees.map_tensors(
             trees.fresh, (context, batches.pad(carry, xs, size))
         )

@@ -210,7 +210,7 @@ def regression(cross: Tensor, root: Tensor) -> Tensor:
 
 def pairwise_log_prob(points: Tensor, mean: Tensor, cov: Tensor, period: Tensor | None) -> Tensor:
     """log N(points_m; mean_n, cov_n), as `[B, N, M]`."""
-    white, constant = whitener(cov, torch.ones_like(mean[:1, :1], dtype=torch.bool))
+    white, constant = whitener(cov, mean.new_ones(1, 1, mean.shape[-1], dtype=torch.bool))
     gap = moments.wrap(points[:, None] - mean[:, :, None], period)
     scaled = gap * white[:, :, None] if is_diagonal(white) else gap @ white.mT
     return constant[..., None] - scaled.square().sum(-1) / 2
@@ -232,7 +232,7 @@ def whitener(cov: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
 def log_prob(residual: Tensor, cov: Tensor, observed: Tensor | None = None) -> Tensor:
     """log N(residual; 0, cov) `[B, N]`, marginal over the channels that are not observed."""
     if observed is None:
-        observed = torch.ones_like(residual[:1, :1], dtype=torch.bool)
+        observed = residual.new_ones(1, 1, *residual.shape[2:], dtype=torch.bool)
     return white_log_prob(residual, *whitener(cov, observed))
 
 

@@ -11,8 +11,7 @@ from torch import nn
 import torchfilter as tfl
 from tests.contract.subjects import FIRST
 from tests.helpers import close, gradients, seeded
-from torchfilter.compiler.cuda import blocks, device, rules
-from torchfilter.compiler.cuda.trials import Trial
+from torchfilter.compiler.cuda import blocks, device, folding, rules
 from torchfilter.engine import paths
 
 
@@ -125,7 +124,7 @@ class TestFirstUse:
             self.timed.append(kind := type(run.program.forward).__name__)
             return seconds[kind]
 
-        monkeypatch.setattr(Trial, "seconds", read)
+        monkeypatch.setattr(folding, "_seconds", read)
 
     def refused(self, cause):
         with pytest.warns(RuntimeWarning, match=f"not as one GPU kernel: .*{cause}"):

@@ -12,7 +12,7 @@ from tests.helpers import seeded
 from torchfilter.compiler.capture import Captured
 from torchfilter.compiler.cuda import tiles
 from torchfilter.compiler.cuda.loops import Program
-from torchfilter.compiler.cuda.source import Unfit
+from torchfilter.compiler.trials import Unfit
 
 pytest.importorskip("triton")
 from torchfilter.compiler.cuda import kernels, lowering

@@ -23,7 +23,9 @@ from torchfilter.compiler.cpu import loops, shards
 from torchfilter.compiler.cpu.loops import Tensors
 from torchfilter.compiler.cpu.programs import Program, join_rows, room
 from torchfilter.compiler.graphs import Body, aten, split
+from torchfilter.compiler.trials import Trial, Unfit
 from torchfilter.ops import memory
+from torchfilter.ops.derivatives import outside_checkpoint
 
 
 class TrainedProgram(Program):
@@ -54,24 +56,47 @@ class TrainedProgram(Program):
         self._body = Body(
             module, running, given, constants, [*by_carry, *totals], by_xs, self.small
         )
-        self._tangents, self._options = tangents[carried:], options
+        self._tangents, self._options, self._step = tangents[carried:], options, step.function
         self._backwards: dict[tuple[bool, ...], Callable[..., list[Tensor]]] = {}
 
-    def backward(self, present: tuple[bool, ...]) -> Callable[..., list[Tensor]]:
-        """The loop for a loss that uses only some of the ys."""
+    def backward(self, present: tuple[bool, ...], inputs: Tensors) -> Callable[..., list[Tensor]]:
+        """The loop for a loss that uses only some of the ys. A new one is tried on `inputs`."""
         if present not in self._backwards:
             live = list(itertools.compress(self._tangents, present))
             dead = [x for x in self._tangents if x not in live]
             body = self._body._replace(xs=[*live, *self._body.xs])
             body = body._replace(zeros=graphs.vanishing(body.module, dead, [*live, *body.carry]))
             try:
-                loop = loops.build(body, self.length, self._options, reverse=True)
-            except trees.compiler_errors() as error:
-                message = f"a filter's backward pass runs eagerly: {type(error).__name__}"
+                self._backwards[present] = loops.build(body, self.length, self._options, True)
+                self._require_eager_gradient(present, inputs)
+            except (Unfit, *trees.compiler_errors()) as error:
+                self._backwards[present] = loops.build(body, self.length, None, reverse=True)
+                message = f"a filter's backward pass runs eagerly: {trees.reason(error)}"
                 warnings.warn(message, RuntimeWarning, stacklevel=2)
-                loop = loops.build(body, self.length, None, reverse=True)
-            self._backwards[present] = loop
+            except BaseException:  # Such as Ctrl-C, which must not leave a loop that is untried.
+                self._backwards.pop(present, None)
+                raise
         return self._backwards[present]
+
+    def _require_eager_gradient(self, present: tuple[bool, ...], inputs: Tensors) -> None:
+        """Compare with autograd through the captured step, for the first shard's first steps."""
+        leaves = [x.detach().requires_grad_(k in self.wanted) for k, x in enumerate(inputs)]
+        carry, xs, constants = self.parts(leaves)
+        used = [*itertools.compress(self.smooth[self.carried :], present)]
+
+        def scored(results: Tensors) -> tuple[Tensors, Tensors]:
+            return list(results[: self.carried]), [results[k] for k in used]
+
+        with torch.enable_grad(), outside_checkpoint():
+            first_shard = [x[: self.rows] for x in carry], [x[:, : self.rows] for x in xs]
+            trial = Trial(
+                lambda carry, x: scored(self._step(*carry, *x, *constants)),
+                (),
+                *first_shard,
+                constants,
+                trains=True,
+            )
+            trial.require_agreement(lambda carry, xs: scored(self(*carry, *xs, *constants)))
 
     def _joint(self, step: Captured, inputs: Tensors) -> GraphModule:
         """From inputs, tangents and the constants' sums so far, to results and gradients."""
@@ -110,7 +135,7 @@ class TrainedProgram(Program):
             x.new_zeros(x.shape) if t is None else t for x, t in zip(carry, tangents, strict=False)
         ]
         by_ys = [tangents[k] for k in self.smooth[carried:]]
-        backward = self.backward(tuple(t is not None for t in by_ys))
+        backward = self.backward(tuple(t is not None for t in by_ys), inputs)
         stepped = [*(t for t in by_ys if t is not None), *xs]
         wanted = [inputs[k] for k in self.wanted[carried:] if k not in self.summed]
         by_xs = [room(batch, len(x), x[0], x) for x in wanted]

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchfilter.compiler.cuda.rules import RULES, rule
-from torchfilter.compiler.cuda.source import Unfit
 from torchfilter.compiler.cuda.tiles import Number, Tile, apply
+from torchfilter.compiler.trials import Unfit
 
 Operand = Tile | Number
 # CUDA's own functions, which torch calls too, by their names in torch and in libdevice.

@@ -6,9 +6,9 @@ from torch import Tensor
 from torchfilter.compiler import graphs
 from torchfilter.compiler.cuda import lowering, toolchain
 from torchfilter.compiler.cuda.loops import Loop, Tensors
-from torchfilter.compiler.cuda.source import Unfit
 from torchfilter.compiler.cuda.toolchain import Resources
 from torchfilter.compiler.graphs import value
+from torchfilter.compiler.trials import Unfit
 from torchfilter.ops import precision
 
 # Triton's time grows much faster than the text: from seconds at 1,000 lines to minutes at 2,600.

@@ -11,8 +11,8 @@ from torch.fx import GraphModule, Node
 
 from torchfilter.compiler import graphs
 from torchfilter.compiler.capture import Captured
-from torchfilter.compiler.cuda.source import Unfit
 from torchfilter.compiler.graphs import Decompositions, aten, split
+from torchfilter.compiler.trials import Unfit
 
 Tensors = Sequence[Tensor]
 # The backward loop works a step out again, but for these: they are slow, and ancestors that were

@@ -15,9 +15,10 @@ from torchfilter.compiler import graphs
 from torchfilter.compiler.cuda import algebra, elementwise, indexing, memory, tiles  # noqa: F401
 from torchfilter.compiler.cuda.loops import Loop
 from torchfilter.compiler.cuda.rules import RULES
-from torchfilter.compiler.cuda.source import Source, Unfit
+from torchfilter.compiler.cuda.source import Source
 from torchfilter.compiler.cuda.tiles import Tile
 from torchfilter.compiler.graphs import aten, value
+from torchfilter.compiler.trials import Unfit
 
 _COMPOSITE = (
     *(aten._softmax, aten._log_softmax, aten.linalg_vector_norm, aten.native_layer_norm),

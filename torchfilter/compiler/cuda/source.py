@@ -7,6 +7,8 @@ from contextlib import contextmanager
 
 import torch
 
+from torchfilter.compiler.trials import Unfit
+
 _TYPES = {
     torch.bool: "tl.int1",
     torch.uint8: "tl.uint8",
@@ -17,10 +19,6 @@ _TYPES = {
     torch.float32: "tl.float32",
     torch.float64: "tl.float64",
 }
-
-
-class Unfit(NotImplementedError):
-    """This step, with these shapes, cannot or should not take this path."""
 
 
 def type_name(dtype: torch.dtype) -> str:

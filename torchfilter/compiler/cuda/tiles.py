@@ -14,7 +14,8 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from torchfilter.compiler.cuda.source import Source, Unfit, type_name
+from torchfilter.compiler.cuda.source import Source, type_name
+from torchfilter.compiler.trials import Unfit
 
 Shape = tuple[int, ...]
 Number = bool | int | float

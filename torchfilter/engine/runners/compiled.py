@@ -6,8 +6,8 @@ from torch import Tensor
 
 from torchfilter.compiler import trees
 from torchfilter.compiler.compilation import Compilation
-from torchfilter.compiler.cuda.source import Unfit
 from torchfilter.compiler.trees import Carry, Repeated
+from torchfilter.compiler.trials import Unfit
 from torchfilter.engine.runners.base import Declined
 from torchfilter.engine.runners.stepwise import Stepwise
 from torchfilter.engine.step import Call

@@ -1,4 +1,4 @@
-"""A program's first use on a real device: it is compared with eager steps, and timed."""
+"""A program's first use: it is compared with eager steps, and on a GPU it is timed."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -7,15 +7,16 @@ import torch
 from torch import Tensor
 
 from torchfilter.compiler import trees
-from torchfilter.compiler.cuda import device
-from torchfilter.compiler.cuda.source import Unfit
 from torchfilter.compiler.trees import Carry, Repeated
-from torchfilter.ops.rows import map_fields
 
 Run = Callable[[Carry, object], tuple[Carry, Sequence[Tensor]]]
 _COMPARED, _TIMED, _ATTEMPTS = 3, 32, 3
 # Of a tensor's typical size. A fault in generated code is far larger, and rounding far smaller.
 _VALUES, _GRADIENTS = 3e-3, 2e-2
+
+
+class Unfit(NotImplementedError):
+    """This step, with these shapes, cannot or should not take this path."""
 
 
 class Trial(NamedTuple):
@@ -35,8 +36,8 @@ class Trial(NamedTuple):
                 return
         raise Unfit(f"on its first use, {fault}")
 
-    def seconds(self, run: Run) -> float:
-        """For a fixed number of steps, and their backward pass if the call has one."""
+    def job(self, run: Run) -> Callable[[], None]:
+        """What to time: a fixed number of steps, and their backward pass if the call has one."""
         carry, xs, wanted = self._start(0, _TIMED)
 
         def job() -> None:
@@ -44,7 +45,7 @@ class Trial(NamedTuple):
             if self.trains:
                 _gradients(results, [torch.ones_like(x) for x in results], wanted)
 
-        return device.seconds(job, self.carry[0].device)
+        return job
 
     def _start(self, first: int, count: int) -> tuple[Sequence[Tensor], object, list[Tensor]]:
         """Steps of the call, which begin again if it has too few, and what has a gradient."""
@@ -53,7 +54,7 @@ class Trial(NamedTuple):
             lambda x: x.detach()[index % len(x)].requires_grad_(self.trains and x.requires_grad),
             self.xs,
         )
-        carry = map_fields(lambda x: x.detach().requires_grad_(self.trains), self.carry)
+        carry = trees.map_tensors(lambda x: x.detach().requires_grad_(self.trains), self.carry)
         given = *carry, *trees.tensors(xs), *self.constants
         return carry, xs, [x for x in given if x.requires_grad]
 

@@ -1,0 +1,48 @@
+"""A program that repeats a captured step, as the generated loop and the GPU's paths share it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchfilter.compiler import batches, trees
+from torchfilter.compiler.capture import Captured
+from torchfilter.compiler.trees import Carry
+from torchfilter.compiler.trials import Trial, Unfit
+
+Result = TypeVar("Result")
+Program = TypeVar("Program", bound=Callable[..., Sequence[Tensor]])
+
+
+@dataclass(frozen=True)
+class Folded(Generic[Program]):
+    """Repeats `carry, ys = step(*context, carry, x)` along `xs`, and stacks the ys."""
+
+    captured: Captured
+    program: Program
+    trial: Trial
+    rows: int  # The batch is padded to a multiple of this.
+
+    def __call__(self, carry: Carry, xs: object) -> tuple[Carry, Sequence[Tensor]]:
+        batch, count = len(next(iter(carry))), len(self.captured.carry)
+        carry, xs = batches.pad(carry, xs, self.rows)
+        leaves = trees.tensors(xs)
+        given = *carry, *[leaves[k] for k in self.captured.used], *self.captured.constants
+        found = self.program(*given)
+        return batches.trim(type(carry)(*found[:count]), found[count:], batch)
+
+
+def once(captured: Captured, name: str, job: Callable[[], Result]) -> Result:
+    """What `job` gave for this graph, or why it failed. Other shapes get a chance of their own."""
+    if name not in captured.programs:
+        try:
+            captured.programs[name] = job()
+        except torch.OutOfMemoryError:
+            raise Unfit("the device ran out of memory while it was tried") from None
+        except Exception as error:  # On unknown hardware, building may fail in any way.
+            captured.programs[name] = Unfit(trees.reason(error))
+    if isinstance(found := captured.programs[name], Unfit):
+        raise Unfit(*found.args)
+    return found
