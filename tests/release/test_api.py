@@ -64,7 +64,7 @@ def test_a_flag_may_gain_choices_and_nothing_else():
     assert not takes_old_values("Literal['a', 'c'] = 'a'", old)
 
 
-@pytest.mark.parametrize("command", ["evaluate", "fit", "decode", "adapt", "run"])
+@pytest.mark.parametrize("command", ["evaluate", "fit", "decode", "adapt", "run", "check"])
 def test_no_flag_is_removed_or_changed(command, capsys):
     now = REFERENCE["flags"]()
     with pytest.raises(SystemExit):

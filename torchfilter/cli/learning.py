@@ -123,13 +123,24 @@ def prepare(options: Evaluate | Fit) -> tuple[Decoder, Training]:
                 raise ValueError(f"{found}; expected {' or '.join(methods)}")
     if options.iterations is not None:
         checks.require_count("--iterations", options.iterations, minimum=0)
-    if options.resume and not (options.out and (options.out / CHECKPOINTS).is_dir()):
-        raise ValueError(f"--resume found no {CHECKPOINTS}; name the interrupted run with --out")
-    common.require_free(options.out, options.overwrite or options.resume)
+    if not (options.out and _was_stopped_early(options.out)):
+        if options.resume and not (options.out and (options.out / CHECKPOINTS).is_dir()):
+            raise ValueError(
+                f"--resume found no {CHECKPOINTS}; name the interrupted run with --out"
+            )
+        common.require_free(options.out, options.overwrite or options.resume)
     kind: Any = METHODS[options.method]
     compiled = None if options.compile == "auto" else options.compile == "always"
     training = Training(options.iterations, compile=compiled)
     return kind(period=options.period or None, seed=options.seed, **more), training
+
+
+def _was_stopped_early(out: Path) -> bool:
+    """Whether `out` holds a run's logs and nothing else, so that to start again loses nothing."""
+    if not (out / LOGS).is_dir():
+        return False
+    files = (path for path in out.rglob("*") if not path.is_dir())
+    return all(path.is_relative_to(out / LOGS) for path in files)
 
 
 def suited(decoder: Decoder, recording: Recording) -> Decoder:

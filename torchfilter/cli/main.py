@@ -29,13 +29,28 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, OSError) as error:
         _say("error", error)
         return 2
-    except MemoryError:
-        _say("error", "out of memory; use wider bins, or choose --epochs")
+    except (MemoryError, RuntimeError) as error:
+        if not _is_out_of_memory(error):
+            raise
+        place = "the GPU's memory" if "CUDA" in str(error) else "memory"
+        _say("error", f"out of {place}; use wider bins or a smaller model, or choose --epochs")
         return 2
     except KeyboardInterrupt:
         _say("error", "interrupted")
         return 130
     return 0
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    """torch's allocator for the CPU raises a plain `RuntimeError`."""
+    signs = (
+        "out of memory",
+        "can't allocate memory",
+        "not enough memory",
+        "bad_alloc",
+        "ALLOC_FAILED",
+    )
+    return isinstance(error, MemoryError) or any(sign in str(error) for sign in signs)
 
 
 def _parse(argv: Sequence[str] | None) -> Any:

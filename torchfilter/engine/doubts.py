@@ -34,6 +34,7 @@ class Stream:
     steps: int = 0
     collapsed: Tensor | None = None  # [B]: for how many steps running, if for any.
     told: set[str] = field(default_factory=set)
+    recent: list[list[Tensor]] = field(default_factory=list)  # The steps that `residuals` awaits.
 
 
 class _Gathering(NamedTuple):
@@ -77,19 +78,19 @@ def examine(f: Recursion, out: FilterResult, peak: Tensor | None) -> None:
     """Note failed steps and a lasting collapse. A healthy result is read once."""
     if not (f.validate and rows.has_values(out.failed)):
         return
-    stream = Stream() if (gathering := _OPEN.get()) is None else gathering.stream
+    run = stream()
     heavy = None if peak is None else peak > -math.log(2)
     suspect = out.failed if heavy is None else out.failed | heavy
-    if stream.collapsed is None and not suspect.any():
+    if run.collapsed is None and not suspect.any():
         return
     if (failed := out.failed.cpu()).any():
-        note("failed", _failure(f, failed, stream.steps))
+        note("failed", _failure(f, failed, run.steps))
     if heavy is not None:
         observed = (out.step_log_likelihood != 0).cpu() & ~failed
-        runs = _runs(heavy.cpu(), observed, stream.collapsed)
-        stream.collapsed = runs[:, -1] if runs[:, -1].any() else None
+        runs = _runs(heavy.cpu(), observed, run.collapsed)
+        run.collapsed = runs[:, -1] if runs[:, -1].any() else None
         if (runs >= _LASTING).any():
-            note("collapse", _collapse(f, runs, stream.steps))
+            note("collapse", _collapse(f, runs, run.steps))
 
 
 def _runs(heavy: Tensor, observed: Tensor, before: Tensor | None) -> Tensor:
@@ -100,10 +101,15 @@ def _runs(heavy: Tensor, observed: Tensor, before: Tensor | None) -> Tensor:
     return count - torch.where(observed & ~heavy, count, 0).cummax(1).values
 
 
-def steps_before() -> int:
-    """How many steps the online run that this call belongs to has taken already."""
+def stream() -> Stream:
+    """The online run that this call belongs to, or else one of its own."""
     gathering = _OPEN.get()
-    return 0 if gathering is None else gathering.stream.steps
+    return Stream() if gathering is None else gathering.stream
+
+
+def steps_before() -> int:
+    """How many steps that run has taken already."""
+    return stream().steps
 
 
 def earliest(flags: Tensor) -> tuple[int, int]:

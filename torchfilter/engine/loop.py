@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchfilter.engine import doubts, observing, paths
+from torchfilter.engine import doubts, observing, paths, residuals
 from torchfilter.engine.data import window
 from torchfilter.engine.plan import Record
 from torchfilter.engine.result import BELIEF, PEAK, Chunks, FilterResult, name_kept
@@ -37,6 +37,7 @@ def run(call: Call) -> FilterResult:
     # Flagged anew, as a finite float64 may overflow in float32.
     out = FilterResult(mean, variance, total, steps, steps == -math.inf, state, kept)
     doubts.examine(f, out, watched.pop(PEAK, None))
+    residuals.examine(call, out, trains)
     if watched:
         f.review(watched)
     return out

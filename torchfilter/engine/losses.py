@@ -35,8 +35,9 @@ def likelihood_loss(
 def belief_log_density(
     f: Recursion, out: FilterResult, x: Values, *, bandwidth: Values | None = None
 ) -> Tensor:
-    """The log-density `[B, T]` that each belief gives the true state `x`; 0 where `x` is NaN.
+    """The log-density `[B, T]` that each belief gives the true state `x`.
 
+    Entries of `x` that are NaN are marginalised out, so a step with no label scores 0.
     `out` must come from `f(..., keep="belief")`. Particles become a mixture of Student's t kernels
     whose scale is `bandwidth`: a number or `[D]`, which may be learned.
     """
@@ -49,16 +50,33 @@ def belief_log_density(
         width = arrays.as_tensor("bandwidth", bandwidth).to(like).expand(truth.shape[-1])
     if width is not None and f.validate:
         checks.require_positive("bandwidth", width)
-    known = truth.isfinite().all(-1)
-    truth = torch.where(known[..., None], truth, out.mean.detach())
-    belief: Any = out.belief
-    if known.ndim == 1:
-        belief, truth = rows.map_fields(lambda field: field[None], belief), truth[None]
-    if not known.numel():
+    known = truth.isfinite()
+    labelled, whole = known.any(-1), known.all(-1)
+    if not labelled.numel():
         return out.step_log_likelihood
+    truth = torch.where(known, truth, out.mean.detach())
+    belief: Any = out.belief
+    if labelled.ndim == 1:
+        belief = rows.map_fields(lambda field: field[None], belief)
+        truth, known = truth[None], known[None]
     with f._full_precision():
         density = torch.func.vmap(lambda b, at: f.log_density(b, at, width), 1, 1)(belief, truth)
-    return torch.where(known, density.reshape(known.shape), 0.0).to(out.log_likelihood.dtype)
+        density = density.reshape(labelled.shape)
+        if _needs_marginal(f, labelled & ~whole):
+            marginal = torch.func.vmap(lambda *given: f.marginal_log_density(*given, width), 1, 1)
+            density = torch.where(whole, density, marginal(belief, truth, known).view_as(density))
+    return torch.where(labelled, density, 0.0).to(out.log_likelihood.dtype)
+
+
+def _needs_marginal(f: Recursion, partial: Tensor) -> bool:
+    if type(f).marginal_log_density is not Recursion.marginal_log_density:
+        return f.model.state_size > 1 and not rows.surely_none(partial)
+    if rows.has_values(partial) and partial.any():
+        raise ValueError(
+            f"x has NaN in only some entries of a step, but {type(f).__name__} defines no "
+            "marginal_log_density; expected all or none of a step to be NaN"
+        )
+    return False
 
 
 def state_loss(
@@ -72,4 +90,4 @@ def state_loss(
     """The negative of `belief_log_density`, in nats a labelled step."""
     truth = read_states(x, out.mean.shape)
     density = belief_log_density(f, out, truth, bandwidth=bandwidth)
-    return _mean(-density, truth.isfinite().all(-1).to(density.device), lengths)
+    return _mean(-density, truth.isfinite().any(-1).to(density.device), lengths)

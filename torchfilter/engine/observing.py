@@ -18,7 +18,7 @@ from torchfilter.engine.recursion import Recursion
 from torchfilter.engine.result import OBSERVATION, Requests
 from torchfilter.engine.state import FilterState, NormalLaw, PointLaw
 from torchfilter.models import short_cuts
-from torchfilter.models.observations import GaussianObservation, Observation
+from torchfilter.models.observations import GaussianObservation, Observation, has_additive_noise
 from torchfilter.models.point_process import PoissonObservation
 from torchfilter.models.step import Step
 from torchfilter.models.timeline import make_stage
@@ -43,11 +43,12 @@ def exchange(
     names, columns = [name for name, _ in keep], list(columns)
     if OBSERVATION[0] in names:
         pair = slice(first := names.index(OBSERVATION[0]), first + 2)
-        columns[pair] = _channels(f, f.law(*columns[pair]), state, data)
+        columns[pair] = channel_moments(f, f.law(*columns[pair]), state, data)
     return columns
 
 
-def _channels(f: Recursion, law: Law, state: FilterState, data: Data) -> list[Tensor]:
+def channel_moments(f: Recursion, law: Law, state: FilterState, data: Data) -> list[Tensor]:
+    """The mean and variance of y, `[T, B, L]` each, for a `law` of the state with time first."""
     model, observation, (batch, steps, channels) = f.model, f.model.observation, data.y.shape
     if name := short_cuts.replaced(observation, short_cuts.CHANNEL_MOMENTS):
         raise ValueError(
@@ -58,7 +59,8 @@ def _channels(f: Recursion, law: Law, state: FilterState, data: Data) -> list[Te
         return [data.y.transpose(0, 1)] * 2
     prepare, varying = observation.prepare, observation.time_varying
     stage = make_stage(prepare, varying, data.dt, model.period(True), f.working_dtype)
-    if stage.fixed and _is_linear(observation):  # Many steps can then be taken as one.
+    # Many steps can be taken as one if they are alike, and their points are known beforehand.
+    if stage.fixed and (_is_linear(observation) or _is_alike_at_points(observation, law)):
         points = law.weights.shape[-1] if isinstance(law, PointLaw) else model.state_size
         span = max(1, _NUMBERS // (batch * points * channels))
         each = [stage.base] * math.ceil(steps / span)
@@ -73,6 +75,12 @@ def _channels(f: Recursion, law: Law, state: FilterState, data: Data) -> list[Te
         average = _over_points if isinstance(law, PointLaw) else _over_normal
         found.append(average(observation, a, b, step))
     return [torch.cat(column, dim=1).transpose(0, 1) for column in zip(*found, strict=True)]
+
+
+def _is_alike_at_points(observation: Observation, law: Law) -> bool:
+    return (
+        isinstance(law, PointLaw) and observation.is_homogeneous and has_additive_noise(observation)
+    )
 
 
 def _is_linear(observation: Observation) -> bool:

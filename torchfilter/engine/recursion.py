@@ -158,6 +158,10 @@ class Recursion(nn.Module, Generic[Held]):
     def review(self, watched: dict[str, Tensor]) -> None:
         """Warn of what the records `[B, T, ...]` that `watch` asked for show."""
 
+    def cure_for_overconfidence(self) -> str:
+        """A sentence on the settings that help when this filter is sure and wrong, if any do."""
+        return ""
+
     def _element(self, y: Tensor, moves: list[Step], step: Step) -> Element:
         """A step as an element of a parallel scan."""
         raise NotImplementedError
@@ -170,6 +174,12 @@ class Recursion(nn.Module, Generic[Held]):
     def log_density(self, belief: Held, x: Tensor, bandwidth: Tensor | None) -> Tensor:
         """The log-density `[B]` that the belief gives the states `x` `[B, D]`."""
         raise ValueError(f"{type(self).__name__} has no density")
+
+    def marginal_log_density(
+        self, belief: Held, x: Tensor, known: Tensor, bandwidth: Tensor | None
+    ) -> Tensor:
+        """The same for the entries of `x` that are `known` `[B, D]`, whatever the others are."""
+        raise NotImplementedError
 
     # What every kind of call uses.
 

@@ -142,6 +142,12 @@ class Target:
             )
         return f
 
+    def _is_moderate(self, place: Tensor) -> Tensor:
+        least = torch.finfo(self.dtype).tiny ** 0.5
+        values = [x.reshape(len(place), -1) for x in self.priors.values(place).values()]
+        sizes = torch.cat(values, dim=1).abs()
+        return ((sizes == 0) | ((sizes > least) & (sizes < 1 / least))).all(1)
+
     def __call__(self, place: Tensor) -> tuple[Tensor, Tensor]:
         """The log-likelihood and the log prior of each chain, `[C]`. Neither is NaN."""
         log_prior = self.priors.log_density(place)
@@ -150,7 +156,11 @@ class Target:
         for name, x in self.priors.values(place).items():
             back = self.priors.maps[name].inv(x.to(self.dtype).double())
             valid &= back.isfinite().reshape(len(x), -1).all(1)
-        f = self._filter(torch.where(valid[:, None], place, 0.0))
+        try:
+            f = self._filter(torch.where(valid[:, None], place, 0.0))
+        except ValueError:  # `build` may have overflowed on a value's square or reciprocal.
+            valid &= self._is_moderate(place)
+            f = self._filter(torch.where(valid[:, None], place, 0.0))
         # A poor proposal is expected to fail or collapse, and is refused without a warning.
         validate, f.validate = f.validate, False
         try:

@@ -3,6 +3,7 @@
 import math
 from typing import Unpack
 
+import torch
 from torch import Tensor
 
 from torchfilter.engine.filter import Filter, Options
@@ -10,7 +11,7 @@ from torchfilter.engine.smoothing import Backward
 from torchfilter.engine.state import PointLaw
 from torchfilter.filters.particles import ParticleBelief
 from torchfilter.filters.unweighted.smoother import EnsembleSmoother
-from torchfilter.models.chains import Chain
+from torchfilter.models.chains import Chain, possible_states
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
 from torchfilter.ops import checks, kernels, logspace, moments
@@ -71,20 +72,26 @@ class ParticleCloud(Filter[ParticleBelief]):
         return EnsembleSmoother(self.predict_interval, count)
 
     def log_density(self, belief: ParticleBelief, x: Tensor, bandwidth: Tensor | None) -> Tensor:
+        return self.marginal_log_density(belief, x, torch.ones_like(x, dtype=torch.bool), bandwidth)
+
+    def marginal_log_density(
+        self, belief: ParticleBelief, x: Tensor, known: Tensor, bandwidth: Tensor | None
+    ) -> Tensor:
         """A mixture of kernels. Their default width is Scott's rule, with the ESS for N."""
         period = self.model.period()
         period = None if period is None else period.to(x)
         states = belief.particles[..., : self.model.state_size]
         belief = ParticleBelief(states, logspace.normalise(belief.log_weights)[0])
         if isinstance(self.model.signal, Chain):
-            return logspace.logsumexp(
-                belief.log_weights + logspace.log((belief.particles * x[:, None]).sum(-1))
-            )
+            wanted = torch.where(known.all(-1, keepdim=True), x, possible_states(x, known))
+            agreement = (belief.particles * wanted[:, None]).sum(-1)
+            return logspace.logsumexp(belief.log_weights + logspace.log(agreement))
         if bandwidth is None:
-            shrink = belief.ess[:, None] ** (-1 / (x.shape[-1] + 4))
+            shrink = belief.ess[:, None] ** (-1 / (known.sum(-1, keepdim=True).to(x.dtype) + 4))
             variance = belief.summarise(period)[1] / 3  # The kernels' own variance is 3.
-            bandwidth = ((variance + 1e-20).sqrt() * shrink).detach()[:, None]
-        return kernels.mixture_log_density(x, *belief, bandwidth, period)
+            variance = torch.where(variance > 0, variance, 1e-20)  # All particles are in one place.
+            bandwidth = (variance.sqrt() * shrink).detach()[:, None]
+        return kernels.mixture_log_density(x, *belief, bandwidth, period, known)
 
     def extra_repr(self) -> str:
         return f"num_particles={self.num_particles}"

@@ -147,3 +147,9 @@ class ContinuousMarkovChain(Chain):
     def prepare(self, step: Step) -> Tensor:
         rates = _square("rates", self.evaluate("rates", step))
         return discretise.chain_transition(rates, step.dt[..., None])
+
+
+def possible_states(x: Tensor, known: Tensor) -> Tensor:
+    """1 for the states `[B, K]` that agree with the `known` entries of a one-hot `x`, or else 0."""
+    named = known & (x > 0)
+    return torch.where(named.any(-1, keepdim=True), named, ~known).to(x.dtype)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch import distributions as td
 from torch.distributions import constraints
+from torch.distributions.utils import lazy_property
 
 from torchfilter.ops import gaussian, logspace
 
@@ -59,7 +60,26 @@ def log_prob(law: td.Distribution, value: Tensor, observed: Tensor | None = None
         spare = _some_point(law, value).detach()
         safe = torch.where(used.reshape(*used.shape, *[1] * event), value, spare)
         terms = torch.where(inside, law.log_prob(safe), -math.inf)
+    terms = _nan_outside_domain(law, terms)
     return terms if present is None else torch.where(present, terms, 0.0)
+
+
+def _nan_outside_domain(law: td.Distribution, terms: Tensor) -> Tensor:
+    """NaN where a parameter is out of bounds, as a negative rate is. torch would give a number."""
+    declared = type(law).arg_constraints
+    if not isinstance(declared, dict):
+        return terms
+    for name, constraint in declared.items():
+        if isinstance(getattr(type(law), name, None), lazy_property) and name not in law.__dict__:
+            continue  # It is derived from another, as `probs` may be from `logits`.
+        bounds = constraints.unit_interval if constraint is constraints.simplex else constraint
+        bounds = getattr(bounds, "base_constraint", bounds)
+        low, high = getattr(bounds, "lower_bound", None), getattr(bounds, "upper_bound", None)
+        if low is None or not isinstance(value := getattr(law, name, None), Tensor):
+            continue
+        outside = value < low if high is None else (value < low) | (value > high)
+        terms = torch.where(_over(outside, constraint.event_dim).any(-1), math.nan, terms)
+    return terms
 
 
 def _over(x: Tensor, axes: int) -> Tensor:

@@ -4,15 +4,14 @@ Each is a module with no arguments, and fits wherever a model takes the plain va
 `constant`: their result depends on their parameters and buffers alone.
 """
 
+import math
+
 import torch
 from torch import Tensor, nn
 
 from torchfilter.models.component import Values, as_floats
 from torchfilter.ops import checks
 from torchfilter.ops.precision import widen
-
-# exp of twice this is still a normal float32 number, and so is its square.
-_LOG_SCALE_LIMIT = 21.0
 
 
 class Covariance(nn.Module):
@@ -44,7 +43,10 @@ class Covariance(nn.Module):
         self.log_scale = nn.Parameter(scale.log())
 
     def forward(self) -> Tensor:
-        scale = widen(self.log_scale).clamp(-_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT).exp()
+        log_scale = widen(self.log_scale)
+        # The variance stays within the normal numbers of its dtype, and has no other floor.
+        limit = -math.log(torch.finfo(log_scale.dtype).tiny) / 2 - 1
+        scale = log_scale.clamp(-limit, limit).exp()
         if self.lower is None:
             return scale.square()
         factor = scale[..., None] * self.lower.tril(-1) + torch.diag_embed(scale)

@@ -12,7 +12,7 @@ from torchfilter.models.component import Component, Term, require_size
 from torchfilter.models.learnable import Covariance
 from torchfilter.models.sharpness import Sharpness, measure
 from torchfilter.models.step import Step
-from torchfilter.ops import checks, gaussian, logspace, moments, random, rows
+from torchfilter.ops import checks, gaussian, logspace, moments, random, rows, windings
 from torchfilter.ops.kalman import Linear
 
 
@@ -197,6 +197,19 @@ class GaussianObservation(Observation):
             cov = self.exposure(self.covariance("cov", step, x), step)
         require_size("the observation's cov", cov, mean.shape[-1], "h(x)")
         return self.exposure(mean, step), cov
+
+    def unwrapped_moments(
+        self, x: Tensor, step: Step, period: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """`moments`, with no jump in an angle across the unrolled states `x` of that `period`."""
+        mean, cov = self.moments(x, step)
+        if self.linear:
+            return mean, cov
+
+        def h(states: Tensor) -> Tensor:
+            return self.moments(states, step)[0]
+
+        return windings.unwrapped(h, x, mean, period, step.period), cov
 
     def channel_moments(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor]:
         mean, cov = self.moments(x, step)

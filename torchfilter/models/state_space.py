@@ -19,6 +19,7 @@ from torchfilter.ops.random import Generators
 from torchfilter.ops.rows import has_values
 
 Angles = Sequence[int] | Mapping[int, float]
+_SWEEP = 64  # The steps in which an angle is taken round, to see which channels follow it.
 
 
 class StateSpaceModel(nn.Module):
@@ -31,7 +32,7 @@ class StateSpaceModel(nn.Module):
         angles: The entries of the state that are angles: indices for radians, or a mapping from
             index to period, such as `{0: 360}`. Estimates lie within half a period of 0.
         observed_angles: The same for the channels of a `GaussianObservation`. By default a
-            channel is an angle if a full turn of the state adds a full turn to it.
+            channel is an angle if a full turn of the state takes it once round.
         substeps: Into how many parts a continuous signal splits each step.
         start_time: The time of the initial state, or the index of the first discrete step.
     """
@@ -167,16 +168,21 @@ class StateSpaceModel(nn.Module):
         step = Step(
             one, t=torch.zeros_like(one, dtype=torch.float64 if self.continuous else torch.long)
         )
-        probe = one.new_tensor([[[0.1], [0.7], [-0.4]]]).repeat(1, 1, self.state_size)
+        starts = one.new_tensor([[0.1], [0.7], [-0.4]]).repeat(1, self.state_size)
+        shares = torch.linspace(0, 1, _SWEEP + 1, dtype=one.dtype, device=one.device)
         found: dict[int, float] = {}
-        with torch.no_grad():
-            level = observation.response("h", probe, step)
-            for index, period in self.angles.items():
-                turned = probe.clone()
-                turned[..., index] += period
-                turns = (observation.response("h", turned, step) - level).abs() / period
-                channels = ((turns - 1).abs() < 1e-3).flatten(0, 1).all(0).nonzero()[:, 0]
-                found.update(dict.fromkeys(channels.tolist(), period))
+        for index, period in self.angles.items():
+            sweeps = starts[:, None].repeat(1, len(shares), 1)
+            sweeps[..., index] += period * shares
+            with torch.no_grad():
+                values = observation.response("h", sweeps.flatten(0, 1)[None], step)
+            changes = values.unflatten(1, sweeps.shape[:2]).diff(dim=2) / period
+            # Where h wraps its angle, one change is a whole turn more or less than the others.
+            changes = changes - changes.round()
+            smooth = (changes.abs() < 1 / 8).all(2)
+            winds = ((changes.sum(2).abs() - 1).abs() < 1e-3) & smooth
+            channels = winds.flatten(0, 1).all(0).nonzero()[:, 0]
+            found.update(dict.fromkeys(channels.tolist(), period))
         return found
 
 

@@ -119,7 +119,7 @@ class Ridge(NamedTuple):
     @classmethod
     def of(cls, size: int, like: Tensor) -> "Ridge":
         eye, limits = identity(size, like), torch.finfo(like.dtype)
-        return cls(eye, 1 + eye * (4 * (size + 4) * limits.eps), eye * limits.tiny**0.625)
+        return cls(eye, 1 + eye * (4 * (size + 4) * limits.eps), eye * limits.tiny**0.8)
 
     def added(self, matrix: Tensor, scale: float = 1.0) -> Tensor:
         return torch.addcmul(self.floor, matrix, self.factors, value=scale)

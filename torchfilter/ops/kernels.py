@@ -50,18 +50,26 @@ def average(weights: Tensor, values: Tensor) -> Tensor:
 
 
 def mixture_log_density(
-    target: Tensor, points: Tensor, log_weights: Tensor, width: Tensor, period: Tensor | None
+    target: Tensor,
+    points: Tensor,
+    log_weights: Tensor,
+    width: Tensor,
+    period: Tensor | None,
+    known: Tensor | None = None,
 ) -> Tensor:
     """The log-density at `target` `[..., D]` of kernels on weighted `points` `[..., N, D]`.
 
     The kernels are Student's t with 3 degrees of freedom and scale `width`, `[D]` or
-    `[..., 1, D]`. Their heavy tails keep a few lost steps from taking over a loss.
+    `[..., 1, D]`. Their heavy tails keep a few lost steps from taking over a loss. The density is
+    marginal over the entries of `target` that are not `known`.
     """
-    size, freedom = target.shape[-1], 3
-    distance = (moments.wrap(target[..., None, :] - points, period) / width).square().sum(-1)
+    counted = (torch.ones_like(target) if known is None else known.to(target.dtype))[..., None, :]
+    size, freedom = counted.sum(-1), 3
+    gaps = moments.wrap(target[..., None, :] - points, period) * counted
+    distance = (gaps / width).square().sum(-1)
     power = (freedom + size) / 2
-    constant = (
-        math.lgamma(power) - math.lgamma(freedom / 2) - size / 2 * math.log(freedom * math.pi)
+    constant = power.lgamma() - math.lgamma(freedom / 2) - size / 2 * math.log(freedom * math.pi)
+    log_kernel = (
+        constant - (width.log() * counted).sum(-1) - power * torch.log1p(distance / freedom)
     )
-    log_kernel = constant - width.log().sum(-1) - power * torch.log1p(distance / freedom)
     return logspace.logsumexp(log_weights + log_kernel)

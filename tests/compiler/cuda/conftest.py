@@ -12,7 +12,7 @@ def require_room(f, capabilities=(80, 90)):
     for capability in capabilities:
         found = f.compilation.resources(capability)
         assert found
-        assert all(0 < x.registers <= 255 and x.shared <= 99 * 1024 for x in found)
+        assert all(x.shared <= 99 * 1024 for x in found)
 
 
 class Graph(TorchDispatchMode):

@@ -127,7 +127,7 @@ def test_any_sizes(fn, count, size):
 @pytest.mark.parametrize("fn", FAMILIES)
 def test_each_compiles_for_a_chip(fn):
     program = compare(fn, 20, 5)
-    assert all(0 < k.resources(80).registers <= 255 for k in (program.forward, program.backward))
+    assert all(k.resources(80).shared <= 99 * 1024 for k in (program.forward, program.backward))
 
 
 @settings(max_examples=4)

@@ -1,5 +1,6 @@
 """Training checkpoints: whole or absent, and read without running code."""
 
+import io
 import pickle
 from collections.abc import Iterable
 from pathlib import Path
@@ -18,8 +19,10 @@ _DAMAGE = RuntimeError, OSError, EOFError, pickle.UnpicklingError, KeyError, Typ
 
 
 def save(path: Path, fingerprint: str, contents: dict[str, Any]) -> None:
-    with whole_file(path) as partial, partial.open("wb") as stream:
-        torch.save({"format": FORMAT, "fingerprint": fingerprint, **contents}, stream)
+    # torch's own writer would turn a full disk into a RuntimeError that names no cause.
+    torch.save({"format": FORMAT, "fingerprint": fingerprint, **contents}, stream := io.BytesIO())
+    with whole_file(path) as partial:
+        partial.write_bytes(stream.getbuffer())
 
 
 def load(path: Path, fingerprint: str) -> dict[str, Any]:

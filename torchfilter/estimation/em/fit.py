@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -21,6 +21,8 @@ from torchfilter.ops import checks, precision
 
 Expect = Callable[[StateSpaceModel, Steps], tuple[list[Block], float]]
 _VANISHED = 1e-15  # A variance that falls by this factor is rounding error.
+# A value is raised so many times, tenfold in its scale, while that loses no more than so many nats.
+_PLATEAU_STEPS, _LEVEL = 12, 1e-3
 
 
 class EMResult(NamedTuple):
@@ -80,6 +82,8 @@ def fit_em(
             history.append(search.value)
             # One small gain may only mean that a leap was undone.
             converged = len(history) > 2 and history[-1] - history[-3] <= tolerance
+            if converged and search.leave_plateau(tolerance):
+                history[-1], converged = search.value, False
     if vanished := (_variances(model) < _VANISHED * first).nonzero()[:, 0].tolist():
         warnings.warn(
             f"fit_em drove the noise of channels {vanished} to 0, so the likelihood has no "
@@ -167,6 +171,48 @@ class _Search:
         if self.value < before[1]:  # Rounding can do that at the top.
             ascent.write(self.parameters, start)
             self.blocks, self.value = before
+
+    def leave_plateau(self, tolerance: float) -> bool:
+        """Whether it gains to make small variances, rates or probabilities far larger.
+
+        EM changes such a value in proportion to itself, so near 0 it stands still on a slope.
+        """
+        for parameter, entries, is_log in self._small_values():
+            start, before = parameter.clone(), (self.blocks, self.value)
+            best = start, *before
+            for _ in range(_PLATEAU_STEPS):
+                raised = parameter + math.log(10) if is_log else parameter * 100
+                parameter.copy_(torch.where(entries, raised, parameter))
+                try:
+                    self.look()
+                except (ValueError, torch.linalg.LinAlgError):
+                    break
+                if not self.value > best[2] - _LEVEL:
+                    break
+                if self.value > best[2]:
+                    best = parameter.clone(), self.blocks, self.value
+            gained = best[2] > before[1] + max(tolerance, _LEVEL)
+            values, self.blocks, self.value = best if gained else (start, *before)
+            parameter.copy_(values)
+            if gained:
+                return True
+        return False
+
+    def _small_values(self) -> Iterator[tuple[Tensor, Tensor, bool]]:
+        """Parameters, the entries to raise together, and whether they hold logarithms."""
+        learned = set(self.parameters)
+        for name, parameter in self.model.named_parameters():
+            kind = name.rpartition(".")[2]
+            if parameter not in learned or kind not in ("log_scale", "log_value", "cov"):
+                continue
+            is_log, everything = kind != "cov", torch.ones_like(parameter, dtype=torch.bool)
+            yield parameter, everything, is_log
+            logs = parameter if is_log else parameter.abs().log() / 2
+            small = logs < logs.max() - math.log(100)
+            if not is_log and parameter.ndim > 1:
+                small = small & torch.eye(parameter.shape[-1], device=small.device).bool()
+            if small.any():
+                yield parameter, small, is_log
 
     def leap(self, start: Tensor, first: Tensor) -> None:
         """Follow the parabola through three iterates, and take one more step from there."""

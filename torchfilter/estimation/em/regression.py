@@ -20,7 +20,7 @@ from torchfilter.models.step import Step
 from torchfilter.ops import gaussian
 from torchfilter.ops.kalman import Linear
 
-_LEAST_VARIANCE = 1e-18  # About the least that a `Covariance` holds.
+_LEAST_SHARE = 1e-18  # A variance is kept above this share of its entry's mean square.
 _NUMBERS = 2**22  # The room for the matrices of steps with missing channels.
 
 
@@ -158,8 +158,12 @@ class Regression(Block):
 
     def _solve_cov(self) -> None:
         best = gaussian.symmetric(self.scatter(self.read()).sum(0)) / len(self.moments.mean)
-        variances, old = best.diagonal().clamp_min(_LEAST_VARIANCE), self.part.known("cov")
+        old = self.part.known("cov")
         assert old is not None
+        squares = self.moments.mean[:, : self.size].square().mean(0)
+        squares = torch.where(squares > 0, squares, squares.max())
+        least = (_LEAST_SHARE * squares).clamp_min(100 * torch.finfo(old.dtype).tiny)
+        variances = torch.maximum(best.diagonal(), least)
         if old.ndim == 2:
             best = _definite(best, variances, ridge=max(64 * torch.finfo(old.dtype).eps, 1e-10))
         else:
@@ -170,7 +174,7 @@ class Regression(Block):
 def _definite(cov: Tensor, variances: Tensor, ridge: float) -> Tensor:
     """A constant channel is made independent, and a copy of another gets a little noise."""
     scale, eye = variances.sqrt(), gaussian.identity(len(cov), cov)
-    inverse = (variances > _LEAST_VARIANCE) / scale
+    inverse = (variances <= cov.diagonal()) / scale
     correlation = cov * inverse * inverse[:, None] * (1 - eye) + eye
     lacking = (ridge - torch.linalg.eigvalsh(correlation)[0]).relu()
     return (correlation + lacking * eye) * scale * scale[:, None]

@@ -270,6 +270,7 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
             observation=self.model.observation,
             y=y,
             step=step,
+            period=period,
             flow_steps=self.flow_steps,
             gain=None if self.constant else self.gain,
             steer=self.steer,
@@ -343,6 +344,11 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
 
     def review(self, watched: dict[str, Tensor]) -> None:
         diagnostics.warn_of_misfit(watched["_misfit"], self.num_particles, self.model.state_size)
+
+    def cure_for_overconfidence(self) -> str:
+        if self.noise == "sampled":
+            return "Use noise='matched', which inflates a cloud that the signal bends."
+        return "Use more particles, or clouds=8 if the posterior may have several modes."
 
     def extra_repr(self) -> str:
         settings = f"noise={self.noise!r}, clouds={self.clouds}, update={self._update.name!r}"

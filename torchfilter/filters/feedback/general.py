@@ -68,11 +68,12 @@ def posterior(
     log_likelihood: LogLikelihood,
     slopes: Slopes,
     passes: int,
-    scouting: bool,
+    scouted: LogLikelihood | None,
     hold: Tensor | None = None,
 ) -> Posterior:
     """The fit after at most so many `passes`, and its importance-sampled log-likelihood.
 
+    `scouted` is the likelihood as the scouts see it, or None to send none.
     `hold` `[C, 1, 1]` is how far the points are held still; by default, the `roughness`.
     """
     if not torch.is_grad_enabled():
@@ -104,8 +105,8 @@ def posterior(
         settled = settled | (~thin & (step_size < _SETTLED_STEP))
         if rows.surely_none(~settled):
             break
-    if scouting:
-        fit = scouts.widened(fit, cloud, first_look.expansion, log_likelihood, found.log_likelihood)
+    if scouted is not None:
+        fit = scouts.widened(fit, cloud, first_look.expansion, scouted, found.log_likelihood)
     return found._replace(fit=fit)
 
 

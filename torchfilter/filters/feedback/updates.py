@@ -27,6 +27,7 @@ class Problem(NamedTuple):
     observation: Observation
     y: Tensor
     step: Step
+    period: Tensor | None  # Of the state.
     flow_steps: int
     gain: Gain | None  # None for the constant gain.
     steer: Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -56,13 +57,23 @@ class Problem(NamedTuple):
     def general_posterior(
         self, cloud: Cloud, passes: int, hold: Tensor | None = None
     ) -> general.Posterior:
-        # Several clouds have their own tails, which scouts would only blur.
-        alone = len(cloud.mean) == len(self.y)
         if self.even_points is not None:
             white = self.even_points.to(cloud.mean.dtype)
             cloud = cloud._replace(white=white.expand(len(cloud.mean), -1, -1))
         log_likelihood, find_slopes = self.in_white_coordinates(cloud)
-        return general.posterior(cloud, log_likelihood, find_slopes, passes, alone, hold)
+
+        def within_one_turn(points: Tensor) -> Tensor:
+            """Further out, a scout would only find the cloud's own peak again."""
+            gaps = points @ cloud.root
+            inside = (moments.wrap(gaps, self.period) == gaps).all(-1)
+            return torch.where(inside, log_likelihood(points), -math.inf)
+
+        scouted: slopes.LogLikelihood | None = log_likelihood
+        if len(cloud.mean) > len(self.y):
+            scouted = None  # Several clouds have their own tails, which scouts would only blur.
+        elif self.period is not None:
+            scouted = within_one_turn
+        return general.posterior(cloud, log_likelihood, find_slopes, passes, scouted, hold)
 
 
 class Update:
@@ -118,7 +129,7 @@ class General(Update):
     name = "general"
 
     def __call__(self, problem: Problem) -> Moved:
-        cloud = problem.cloud()
+        cloud = problem.cloud() if problem.period is None else _cut_opposite_posterior(problem)
         found = problem.general_posterior(cloud, problem.flow_steps)
         particles = cloud.moved(found.fit.shift, found.fit.factor)
         return Moved(particles, found.log_likelihood, found.misfit)
@@ -145,7 +156,7 @@ class GainStep(Update):
 
     def __call__(self, problem: Problem) -> Moved:
         observation, x = cast(GaussianObservation, problem.observation), problem.particles
-        predictions, _ = observation.moments(x, problem.step)
+        predictions, _ = observation.unwrapped_moments(x, problem.step, problem.period)
         seen = Evidence.of(observation, predictions, problem.y, problem.step, problem.localisation)
         deviation = moments.centre(x, None)[1]
         constant = ensemble.half_shift if observation.continuous else ensemble_kalman.square_root
@@ -204,6 +215,18 @@ class KushnerStratonovichPoisson(Update):
         expected = rate * step.dt * step.observed
         particles = steering.kushner_stratonovich_poisson(x, problem.y, log_rate, expected)
         return Moved(particles, log_likelihood)
+
+
+def _cut_opposite_posterior(problem: Problem) -> Cloud:
+    """The cloud, with its angles unrolled about their mean under the likelihood.
+
+    A cloud that goes round the circle would otherwise have a peak near its cut at both of its ends.
+    """
+    x = problem.particles
+    with torch.no_grad():
+        values = slopes.worst_for_impossible(problem.log_likelihood(x))
+        middle = moments.weighted_mean(x, values.softmax(1), problem.period)[:, None]
+    return Cloud.of(middle + moments.wrap(x - middle, problem.period))
 
 
 def _mean_likelihood(problem: Problem) -> Tensor:

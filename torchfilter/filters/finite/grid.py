@@ -1,6 +1,7 @@
 """The filtering equations solved on a grid."""
 
 import functools
+import itertools
 import math
 import os
 from collections.abc import Sequence
@@ -21,12 +22,15 @@ from torchfilter.models import short_cuts
 from torchfilter.models.chains import Chain
 from torchfilter.models.component import Values
 from torchfilter.models.grid import Bounds, grid_states, make_lattice
+from torchfilter.models.initial import Gaussian, TorchDistribution
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
 from torchfilter.ops import checks, gaussian, lattice, logspace, moments, sums
-from torchfilter.ops.rows import has_values
+from torchfilter.ops.rows import has_values, on_host
 
 _DENSE_POINTS = {"exponential": 1024, "kernel": 4096}
+_ONE_CELL = 0.9  # A Gaussian that the grid resolves puts at most 0.79 on one point.
+_TURNS = range(-3, 4)  # A prior that reaches further round the circle is flat on it.
 _EDGE_MASS = 1e-3
 
 
@@ -145,7 +149,27 @@ class GridFilter(FiniteFilter, listed=True):
         return self.propagator.share(self.model.signal, step)
 
     def prepare_signal(self, step: Step) -> Any:
-        return self.propagator.prepare(self.model.signal, step)
+        terms = self.propagator.prepare(self.model.signal, step)
+        if self.method == "kernel" and self.validate and (step.t is None or on_host(terms)):
+            self._note_unresolved(terms)
+        return terms
+
+    def _note_unresolved(self, transition: Tensor) -> None:
+        """A law narrower than a cell sends each point to its nearest, and loses its drift."""
+        if not has_values(transition):
+            return
+        shares = transition.detach().unflatten(-1, self.grid.shape)
+        for axis in range(size := len(self.grid.shape)):
+            along = shares.movedim(axis - size, 2).reshape(
+                *shares.shape[:2], self.grid.shape[axis], -1
+            )
+            if along.sum(-1).amax(-1).median() > _ONE_CELL:
+                doubts.note(
+                    "spacing",
+                    f"The signal's step is narrower than the grid's spacing on axis {axis}, so its "
+                    "moves are rounded to whole cells and a small drift is lost. Unless the state "
+                    "lies on the grid's points, use more points or narrower bounds.",
+                )
 
     def prepare_observation(self, step: Step) -> Any:
         return self.model.observation.terms_for_states(
@@ -157,8 +181,7 @@ class GridFilter(FiniteFilter, listed=True):
             8 * batch * self.grid.total * self.model.state_size, f"a batch of {batch}"
         )
         x = grid_states(self.grid, step)
-        log_density = self.model.initial.log_density(x, cell_variance(self.grid, x).to(x), step)
-        log_probs, log_mass = logspace.normalise(log_density)
+        log_probs, log_mass = logspace.normalise(self._initial_log_density(x, step))
         if self.validate:
             checks.forbid(
                 "the initial law's log-mass on the grid",
@@ -167,6 +190,20 @@ class GridFilter(FiniteFilter, listed=True):
                 "bounds that hold it",
             )
         return CategoricalBelief(log_probs.expand(batch, -1))
+
+    def _initial_log_density(self, x: Tensor, step: Step) -> Tensor:
+        """Summed over the turns of each angle, as the particle filters wrap their draws."""
+        initial, cell = self.model.initial, cell_variance(self.grid, x).to(x)
+        if step.period is None or not isinstance(initial, (Gaussian, TorchDistribution)):
+            return initial.log_density(x, cell, step)
+        if (known := initial.known_moments(x, step)) is not None:
+            x = known[0] + moments.wrap(x - known[0], step.period)
+        turns = [_TURNS if axis in self.model.angles else [0] for axis in range(x.shape[-1])]
+        terms = [
+            initial.log_density(x + x.new_tensor(k) * step.period, cell, step._replace(period=None))
+            for k in itertools.product(*turns)
+        ]
+        return logspace.logsumexp(torch.stack(terms, -1))
 
     def predict_belief(self, belief: CategoricalBelief, step: Step) -> CategoricalBelief:
         p = self.propagator.move(logspace.exp(belief.log_probs.double()), step)
@@ -207,6 +244,20 @@ class GridFilter(FiniteFilter, listed=True):
         corners, shares = (v[..., 0] for v in self.grid.corners(x[:, None]))
         terms = belief.log_probs.gather(1, corners) + logspace.log(shares.to(belief.log_probs))
         return logspace.logsumexp(terms) - math.log(self.grid.volume)
+
+    def marginal_log_density(
+        self, belief: CategoricalBelief, x: Tensor, known: Tensor, bandwidth: Tensor | None
+    ) -> Tensor:
+        points, heights = self.grid.points(belief.log_probs)[0], torch.ones_like(belief.log_probs)
+        for axis, spacing in enumerate(self.grid.spacing):
+            places, at = points[:, axis], x[:, axis, None]
+            if self.grid.periodic[axis]:
+                gap = moments.wrap(at - places, at.new_full((), spacing * self.grid.shape[axis]))
+            else:
+                gap = torch.maximum(torch.minimum(at, places.amax()), places.amin()) - places
+            hat = (1 - gap.abs() / spacing).relu() / spacing
+            heights = heights * torch.where(known[:, axis, None], hat, 1.0)
+        return logspace.logsumexp(belief.log_probs + logspace.log(heights))
 
     def zakai(
         self, y: Values, *, reference_rate: Values = 1.0, **call: Any

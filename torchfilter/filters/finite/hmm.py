@@ -12,7 +12,7 @@ from torchfilter.filters.finite.base import FiniteFilter
 from torchfilter.filters.finite.belief import CategoricalBelief
 from torchfilter.filters.finite.sweep import ChainSweep, CompiledChainSweep
 from torchfilter.models import short_cuts
-from torchfilter.models.chains import Chain
+from torchfilter.models.chains import Chain, possible_states
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
 from torchfilter.ops import gaussian, logspace, random, scans, sparse
@@ -67,6 +67,11 @@ class HMMFilter(FiniteFilter, listed=True):
 
     def log_density(self, belief: CategoricalBelief, x: Tensor, bandwidth: Tensor | None) -> Tensor:
         return torch.where(x > 0, belief.log_probs, 0.0).sum(-1)
+
+    def marginal_log_density(
+        self, belief: CategoricalBelief, x: Tensor, known: Tensor, bandwidth: Tensor | None
+    ) -> Tensor:
+        return logspace.logsumexp(belief.log_probs + logspace.log(possible_states(x, known)))
 
     @classmethod
     def obstacle(cls, model: StateSpaceModel) -> str | None:

@@ -33,6 +33,7 @@ from torchfilter.ops import (
     moments,
     newton,
     quadrature,
+    windings,
 )
 from torchfilter.ops.gaussian import matmul
 
@@ -127,7 +128,7 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
         else:
             root = gaussian.root(cov)
         moved, noise = self._move_nodes(belief, root, step)
-        mean, cov = _match(moved, self.rule[1], step.period)
+        mean, cov = _match(moved, self.rule[1])
         return GaussianBelief(moments.wrap(mean, step.period)[:, 0], (cov + noise)[:, 0])
 
     def linearise_signal(self, belief: AnyGaussian, step: Step) -> Tangent:
@@ -136,15 +137,19 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
             return super().linearise_signal(belief, step)
         root = gaussian.root(belief.covariance[:, None])
         moved, noise = self._move_nodes(belief, root, step)
-        mean, _ = _match(moved, self.rule[1], step.period)
-        slope, misfit = self._fit(moments.wrap(moved - mean, step.period))
+        mean, _ = _match(moved, self.rule[1])
+        slope, misfit = self._fit(moved - mean)
         return Tangent(mean, gaussian.divide(slope, root), misfit + noise)
 
     def _move_nodes(self, belief: AnyGaussian, root: Tensor, step: Step) -> tuple[Tensor, Tensor]:
         """f at the nodes `[B, N, D]`, and the mean of Q `[B, 1, D, D]`."""
         nodes, weights = self.rule
         signal = cast(GaussianSignal, self.model.signal)
-        moved, noise = signal.moments(place(belief.mean[:, None], root, nodes, step), step)
+        x = place(belief.mean[:, None], root, nodes, step)
+        moved, noise = signal.moments(x, step)
+        moved = windings.unwrapped(
+            lambda states: signal.moments(states, step)[0], x, moved, step.period, step.period
+        )
         noise = gaussian.dense(_average(noise.double(), weights), root.shape[-1])
         return moved.double(), noise
 
@@ -152,7 +157,7 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
         """The M whose M z best fits centred `values` at the nodes, and the misfit's covariance."""
         nodes, weights = self.rule
         slope = (values * weights[..., None]).mT @ nodes
-        return slope[:, None], _match(values - nodes @ slope.mT, weights, None)[1]
+        return slope[:, None], _match(values - nodes @ slope.mT, weights)[1]
 
     def correct_belief(
         self, belief: AnyGaussian, y: Tensor, step: Step, period: Tensor | None
@@ -163,39 +168,39 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
         if self.log_linear_counts:
             return correct_counts(log_linear.update, _NEWTON_STEPS, belief, y, step, period)
         mean, root = belief.mean[:, None], gaussian.root(belief.covariance[:, None])
-        z, z_root, log_likelihood = self._posterior(mean, root, y, step)
+        z, z_root, log_likelihood = self._posterior(mean, root, y, step, period)
         return unwhiten(mean, root, z, z_root, period), log_likelihood
 
     def _posterior(
-        self, mean: Tensor, root: Tensor, y: Tensor, step: Step
+        self, mean: Tensor, root: Tensor, y: Tensor, step: Step, period: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The mean `[B, 1, D]` of z, a root of its covariance, and the log-likelihood `[B]`."""
         observation, hermite = self.model.observation, self.quadrature == "gauss-hermite"
         if has_additive_noise(observation):
-            z, factor, evidence = self._regress(mean, root, y, step)
-            return (
-                self._reweigh(mean, root, y, step, z, factor) if hermite else (z, factor, evidence)
-            )
+            z, factor, evidence = self._regress(mean, root, y, step, period)
+            if not hermite:
+                return z, factor, evidence
+            return self._reweigh(mean, root, y, step, period, z, factor)
         z = torch.zeros_like(mean)
         if self._takes_closed_form or not hermite:
             return self._ascend(mean, root, y, step)
         factor = gaussian.identity(z.shape[-1], z).expand_as(root)
         for left in reversed(range(_PASSES)):
-            z, spread, log_likelihood = self._reweigh(mean, root, y, step, z, factor)
+            z, spread, log_likelihood = self._reweigh(mean, root, y, step, period, z, factor)
             if left:  # The last spacing of the nodes is added, in case one took all the weight.
                 scale = gaussian.gram(spread) + gaussian.gram(factor) * (2 / self.order)
                 factor = gaussian.cholesky(scale)
         return z, spread, log_likelihood
 
     def _regress(
-        self, mean: Tensor, root: Tensor, y: Tensor, step: Step
+        self, mean: Tensor, root: Tensor, y: Tensor, step: Step, period: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """A Kalman update with the best linear fit to h, whose misfit counts as noise."""
         observation = cast(GaussianObservation, self.model.observation)
         nodes, weights = self.rule
-        values, noise = observation.moments(place(mean, root, nodes, step), step)
+        values, noise = observation.unwrapped_moments(place(mean, root, nodes, step), step, period)
         anchor = values[:, values.shape[1] // 2, None].double()
-        offsets = observation.wrap(values - anchor, step)
+        offsets = values - anchor
         centre = _average(offsets, weights)
         matrix, misfit = self._fit(offsets - centre)
         noise = misfit + gaussian.dense(noise.double(), values.shape[-1])
@@ -205,7 +210,14 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
         return z, gaussian.cholesky(cov), log_likelihood[:, 0]
 
     def _reweigh(
-        self, mean: Tensor, root: Tensor, y: Tensor, step: Step, centre: Tensor, factor: Tensor
+        self,
+        mean: Tensor,
+        root: Tensor,
+        y: Tensor,
+        step: Step,
+        period: Tensor | None,
+        centre: Tensor,
+        factor: Tensor,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The posterior's moments, from nodes laid out for N(centre, factor factor')."""
         nodes, weights = self.rule
@@ -216,6 +228,8 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
         evidence = self.model.observation.log_prob(place(mean, root, z, step), y, step)
         log_weights, log_likelihood = logspace.normalise(weights.log() + ratio + evidence)
         shares = logspace.exp(log_weights / 2)[..., None]
+        if period is not None:
+            z = _on_one_turn(z, shares[..., 0].square(), root, period)
         centre = (shares.square() * z).sum(1, keepdim=True)
         return centre, (shares * (z - centre)).mT[:, None], log_likelihood
 
@@ -290,10 +304,15 @@ def _average(values: Tensor, weights: Tensor) -> Tensor:
     return (values * weights.reshape(1, -1, *[1] * (values.ndim - 2))).sum(1, keepdim=True)
 
 
-def _match(points: Tensor, weights: Tensor, period: Tensor | None) -> tuple[Tensor, Tensor]:
+def _on_one_turn(z: Tensor, weights: Tensor, root: Tensor, period: Tensor) -> Tensor:
+    """The nodes, moved by whole turns of the state to within half a turn of their circular mean."""
+    x = gaussian.transform(root, z).detach()
+    gaps = x - moments.weighted_mean(x, weights.detach(), period)[:, None]
+    inverse = gaussian.divide(gaussian.identity(z.shape[-1], z).expand_as(root), root)
+    return z - gaussian.transform(inverse, gaps - moments.wrap(gaps, period))
+
+
+def _match(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The mean `[B, 1, D]` and covariance `[B, 1, D, D]` of weighted points."""
-    if period is not None:
-        anchor = moments.weighted_mean(points, weights, period)[:, None]
-        points = anchor + moments.wrap(points - anchor, period)
     deviation = points - (mean := weights.expand(len(points), -1)[:, None].bmm(points))
     return mean, (weights[..., None] * deviation).mT.bmm(deviation)[:, None]

@@ -156,11 +156,22 @@ class GaussianFilter(Filter[AnyGaussian]):
     def path_sampler(self, count: int) -> Backward:
         return GaussianPaths(self.smoother(), count)
 
+    def cure_for_overconfidence(self) -> str:
+        if self.linear_signal and self.linear_observation:
+            return ""
+        return "One Gaussian may not follow this model: try FeedbackParticleFilter."
+
     def log_density(self, belief: AnyGaussian, x: Tensor, bandwidth: Tensor | None) -> Tensor:
-        residual, cov = moments.wrap(x - belief.mean, self.model.period()), belief.covariance
+        return self.marginal_log_density(belief, x, torch.ones_like(x, dtype=torch.bool), bandwidth)
+
+    def marginal_log_density(
+        self, belief: AnyGaussian, x: Tensor, known: Tensor, bandwidth: Tensor | None
+    ) -> Tensor:
+        residual = moments.wrap(x - belief.mean, self.model.period())
+        cov = torch.where(known[..., None] & known[..., None, :], belief.covariance, 0.0)
         unknown = cov.isinf().any((-2, -1), keepdim=True)
         cov = torch.where(unknown, gaussian.identity(cov.shape[-1], cov), cov)
-        log_prob = gaussian.log_prob(residual[:, None], cov[:, None])[:, 0]
+        log_prob = gaussian.log_prob(residual[:, None], cov[:, None], known[:, None])[:, 0]
         return log_prob.masked_fill(unknown[:, 0, 0], -math.inf)
 
     def _adopt(self, state: FilterState, batch: int | None = None) -> FilterState:

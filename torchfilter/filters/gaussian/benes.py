@@ -108,6 +108,17 @@ class BenesFilter(Filter[BenesBelief], listed=True):
         centre, scale = belief.centre[:, None], belief.scale[:, None]
         return self._signal.log_density(x[:, None], centre, scale, step)[:, 0]
 
+    def marginal_log_density(
+        self, belief: BenesBelief, x: Tensor, known: Tensor, bandwidth: Tensor | None
+    ) -> Tensor:
+        """The belief is a mixture of two Gaussians, pushed to either side of its centre."""
+        step = Step(belief.centre.new_ones(1, 1, 1))
+        centre, scale = belief.centre[:, None], belief.scale[:, None]
+        push, lean = self._signal.push(scale, x.shape[-1], step), self._signal.lean(centre, step)
+        gaps = x[:, None] - torch.cat([centre + push, centre - push], dim=1)
+        log_shares = torch.cat([lean, -lean], dim=1)[..., 0].log_softmax(1)
+        return (log_shares + gaussian.log_prob(gaps, scale, known[:, None])).logsumexp(1)
+
 
 def _diffuse(belief: AnyGaussian, step: Step) -> GaussianBelief:
     added = gaussian.dense(step.terms.cov, belief.mean.shape[-1])[:, 0]

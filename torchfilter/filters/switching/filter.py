@@ -123,5 +123,12 @@ class SwitchingFilter(Filter[SwitchingBelief], listed=True):
         mean, cov, log_weights = (field.flatten(1, 2) for field in belief)
         return logspace.logsumexp(log_weights + gaussian.log_prob(x[:, None] - mean, cov))
 
+    def marginal_log_density(
+        self, belief: SwitchingBelief, x: Tensor, known: Tensor, bandwidth: Tensor | None
+    ) -> Tensor:
+        mean, cov, log_weights = (field.flatten(1, 2) for field in belief)
+        terms = gaussian.log_prob(x[:, None] - mean, cov, known[:, None])
+        return logspace.logsumexp(log_weights + terms)
+
     def extra_repr(self) -> str:
         return f"num_particles={self.num_particles}"

@@ -49,6 +49,9 @@ class ParticleFlowFilter(ParticleCloud, listed=True):
     def obstacle(cls, model: StateSpaceModel) -> str | None:
         return transport.obstacle(model, GaussianObservation)
 
+    def cure_for_overconfidence(self) -> str:
+        return "Use FeedbackParticleFilter, or EnsembleKalmanFilter with inflation='adaptive'."
+
     def correct_belief(
         self, belief: ParticleBelief, y: Tensor, step: Step, period: Tensor | None
     ) -> tuple[ParticleBelief, Tensor]:
@@ -58,7 +61,7 @@ class ParticleFlowFilter(ParticleCloud, listed=True):
         def h(points: Tensor) -> Tensor:
             return observation.moments(points, step)[0]
 
-        seen = Evidence.of(observation, h(x), y, step)
+        seen = Evidence.of(observation, observation.unwrapped_moments(x, step, period)[0], y, step)
         log_likelihood = seen.log_likelihood()
         lengths = [_GROWTH**-k for k in range(1 if observation.linear else self.flow_steps)]
         for length in reversed(lengths):

@@ -64,12 +64,13 @@ class Evidence(NamedTuple):
         step: Step,
         localisation: Localisation | None = None,
     ) -> "Evidence":
+        """The angles among the `predictions` are unwrapped."""
         if localisation is not None and not gaussian.is_diagonal(step.terms.cov):
             raise ValueError(
                 "the observation's cov is a matrix; expected a number or [L] with localisation"
             )
         anchor = predictions[:, :1]
-        mean, values = moments.centre(observation.wrap(predictions - anchor, step), None)
+        mean, values = moments.centre(predictions - anchor, None)
         surprise = observation.residual(y, anchor + mean, step)
         white, constant = observation.whitener(step.terms.cov, y.shape[-1], step)
         values, surprise = gaussian.transform(white, values), gaussian.transform(white, surprise)

@@ -47,11 +47,15 @@ class ParticleFilter(ParticleCloud, listed=True):
             "optimal-transport" or "detached". docs/training.md compares them.
         softness: For "soft", the share of the uniform law in the one that is drawn from.
         regularisation: For "optimal-transport", the entropy's weight, in variances of the cloud.
+        jitter: The noise that parts the copies of a resampled particle, as a multiple of Scott's
+            bandwidth for the cloud (Musso, Oudjane and Le Gland, 2001). A signal with little noise
+            of its own needs about 0.5. It widens the posterior a little, and biases the likelihood.
         **options: Those of every `Filter`.
     """
 
     fewest_particles = 1
     serves_regimes = True
+    jitter = 0.0
 
     def __init__(
         self,
@@ -64,6 +68,7 @@ class ParticleFilter(ParticleCloud, listed=True):
         *,
         softness: float = 0.3,
         regularisation: float = 0.25,
+        jitter: float = 0.0,
         **options: Unpack[Options],
     ) -> None:
         super().__init__(model, num_particles, **options)
@@ -77,6 +82,13 @@ class ParticleFilter(ParticleCloud, listed=True):
             raise ValueError(f"softness is {softness}; expected a share above 0 and up to 1")
         checks.require_positive("regularisation", torch.tensor(regularisation))
         self.softness, self.regularisation = float(softness), float(regularisation)
+        checks.require_nonnegative("jitter", torch.tensor(jitter))
+        self.jitter = float(jitter)
+        if self.jitter and not self._can_jitter:
+            raise ValueError(
+                f"jitter is {jitter}; expected 0 with a Markov chain, regimes, or the gradients "
+                "'marginal' and 'optimal-transport'"
+            )
         if self.gradient == "marginal" and (self.proposal or not model.signal.has_density):
             raise ValueError(
                 "gradient is 'marginal'; expected no proposal, and a signal with a density"
@@ -92,6 +104,19 @@ class ParticleFilter(ParticleCloud, listed=True):
                     "the signal switches between regimes; expected no proposal and no optimal "
                     "transport, or a SwitchingFilter"
                 )
+
+    @property
+    def _can_jitter(self) -> bool:
+        continuous = not isinstance(self.model.signal, Chain) and not self.model.signal.regimes
+        return continuous and self.gradient not in ("marginal", "optimal-transport")
+
+    def cure_for_overconfidence(self) -> str:
+        if self.jitter or not self._can_jitter:
+            return "Use more particles, or more jitter." if self.jitter else "Use more particles."
+        return (
+            "Resampling may have left only copies of a few particles: use ParticleFilter with "
+            "jitter=0.5, more particles, or FeedbackParticleFilter."
+        )
 
     def present_obstacle(self) -> str | None:
         signal, kind = self.model.signal, type(self.proposal)
@@ -160,7 +185,9 @@ class ParticleFilter(ParticleCloud, listed=True):
 
     def resample(self, belief: ParticleBelief, step: Step) -> ParticleBelief:
         """Replace the particles of the rows that need it by equally weighted draws from them."""
-        scheme = Scheme(self.resampling, self.gradient, self.softness, self.regularisation)
+        scheme = Scheme(
+            self.resampling, self.gradient, self.softness, self.regularisation, self.jitter
+        )
         return resample(belief, scheme, self.ess_threshold, step)
 
     def smoother(

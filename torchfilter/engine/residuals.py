@@ -1,0 +1,154 @@
+"""Signs, in Gaussian data, that a filter is sure and wrong.
+
+A sound posterior explains the data that it has seen: y less h(x) is no larger than the sensor's
+noise and the posterior's own spread allow. A filter that has lost the state, and no longer listens,
+fails that step after step. One stretch of a call is examined, where its likelihood is lowest.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchfilter.engine import doubts, observing
+from torchfilter.engine.data import Data, window
+from torchfilter.engine.recursion import Recursion
+from torchfilter.engine.result import FilterResult
+from torchfilter.engine.state import FilterState, PointLaw
+from torchfilter.engine.step import Call
+from torchfilter.models.chains import Chain
+from torchfilter.models.observations import has_additive_noise
+from torchfilter.ops import moments, rows
+
+# So many steps of a stretch must be off. An outlier, or a slow start, spoils only a few.
+_STRETCH, _MOST_OFF = 12, 10
+_TURNS = {"radians": 2 * math.pi, "degrees": 360.0}
+
+
+@torch.no_grad()
+def examine(call: Call, out: FilterResult, trains: bool) -> None:
+    """Note a lasting misfit, unless the model `trains`, and an angle that was not declared."""
+    f, model, data = call.f, call.f.model, call.data
+    if not f.validate or call.plan.observation is None or not rows.has_values(out.mean):
+        return
+    if (
+        isinstance(model.signal, Chain)
+        or model.history
+        or not has_additive_noise(model.observation)
+    ):
+        return
+    state, fields = call.state, (out.mean, out.variance, out.step_log_likelihood)
+    if data.y.shape[1] == 1:
+        if (gathered := _gather(call, fields)) is None:
+            return
+        state, data, fields = gathered
+    mean, variance, log_likelihood = fields
+    if data.y.shape[1] < _STRETCH:
+        return
+    _note_undeclared_angle(f, data.y)
+    if not trains and not _learns_from_calls(f):
+        start = int(_worst_stretch(log_likelihood))
+        _note_misfit(f, state, data, mean, variance, start)
+
+
+def _gather(
+    call: Call, fields: tuple[Tensor, Tensor, Tensor]
+) -> tuple[FilterState, Data, tuple[Tensor, Tensor, Tensor]] | None:
+    """Online steps wait until they make a stretch. Its last step also starts the next."""
+    stream, data = doubts.stream(), call.data
+    if data.dt.requires_grad or call.f.model.observation.time_varying:
+        return None
+    batch = len(data.y)
+    if stream.recent and stream.recent[0][0].shape != data.y.shape:
+        stream.recent.clear()
+    # The caller may write to the data or the results later.
+    stream.recent.append([x.clone() for x in (data.y, data.dt.expand(batch, 1), *fields)])
+    if len(stream.recent) < _STRETCH:
+        return None
+    y, dt, mean, variance, log_likelihood = (
+        torch.cat(column, dim=1) for column in zip(*stream.recent, strict=True)
+    )
+    del stream.recent[:-1]
+    if call.f.model.observation.continuous or call.f.model.observation.asks_for("dt"):
+        return call.state, Data(y, dt, None, None), (mean, variance, log_likelihood)
+    return call.state, Data(y, dt[0, 0], None, None), (mean, variance, log_likelihood)
+
+
+def _learns_from_calls(f: Recursion) -> bool:
+    """Whether a layer of the observation, such as a `BatchNorm`, would remember one more call."""
+    layers = f.model.observation.modules()
+    return any(x.training and getattr(x, "track_running_stats", False) for x in layers)
+
+
+def _worst_stretch(log_likelihood: Tensor) -> Tensor:
+    """The first step of that with the lowest sum in any row. One wild step counts for little."""
+    costs = -log_likelihood.nan_to_num(0.0, 0.0, 0.0).float().asinh()
+    totals = torch.nn.functional.pad(costs.cumsum(1), (1, 0))
+    return (totals[:, _STRETCH:] - totals[:, :-_STRETCH]).amax(0).argmax()
+
+
+def _note_misfit(
+    f: Recursion, state: FilterState, data: Data, mean: Tensor, variance: Tensor, start: int
+) -> None:
+    model, stop = f.model, start + _STRETCH
+    elapsed = data.dt * start if not data.dt.ndim else data.dt[:, :start].sum(1)
+    data, state = window(data, start, stop), state._replace(time=state.time + elapsed)
+    law = _around(mean[:, start:stop], variance[:, start:stop])
+    devices = [mean.device] * mean.is_cuda
+    with torch.random.fork_rng(devices):  # The sensor may have dropout.
+        expected, spread = observing.channel_moments(f, law, state, data)
+    period = model.period(observed=True)
+    if period is not None:
+        period = torch.nn.functional.pad(period, (0, data.y.shape[-1] - len(period)))
+    gaps = moments.wrap(data.y - expected.transpose(0, 1), period)
+    squares = gaps.square() / spread.transpose(0, 1)
+    seen = squares.isfinite()
+    if data.active is not None:
+        seen = seen & data.active[..., None]
+    channels = seen.sum(-1).clamp_min(1)
+    size = torch.where(seen, squares, 0.0).sum(-1) / channels
+    # Far in the tail of χ² / L, and never below twice the spread in RMS.
+    limit = 4 + 5 / channels
+    off = (size > limit).sum(1) >= _MOST_OFF
+    if off.any():
+        row = int(off.nonzero()[0])
+        first = max(0, doubts.steps_before() - _STRETCH + 1) + start
+        doubts.note(
+            "overconfident",
+            f"{type(f).__name__} is sure and wrong around step {first} of row {row}: for "
+            f"{_MOST_OFF} steps of {_STRETCH}, the data were about "
+            f"{size[row].median().sqrt():.2g} times as far from its estimate as the sensor's noise "
+            f"and its own variance allow. {f.cure_for_overconfidence()}".rstrip()
+            + " Check also that the model has enough noise, and a prior that covers the data.",
+        )
+
+
+def _around(mean: Tensor, variance: Tensor) -> PointLaw:
+    """The mean, and two pairs of opposite corners of the box of one standard deviation."""
+    alternating = 1 - 2 * (torch.arange(mean.shape[-1], device=mean.device) % 2)
+    ones = torch.ones_like(alternating)
+    corners = torch.stack([0 * ones, ones, -ones, alternating, -alternating])
+    points = mean[:, :, None] + corners * variance.sqrt()[:, :, None]
+    points = points.transpose(0, 1)
+    return PointLaw(points, torch.full_like(points[..., 0], 1 / len(corners)))
+
+
+def _note_undeclared_angle(f: Recursion, y: Tensor) -> None:
+    """A channel that spans one turn, and moves smoothly but for a jump from end to end."""
+    model = f.model
+    if model.observation.continuous or not model.observation.depends_on_state("h"):
+        return
+    changes = y.diff(dim=1).abs()
+    largest, highest = changes.nan_to_num().amax((0, 1)), y.nan_to_num().abs().amax((0, 1))
+    for unit, turn in _TURNS.items():
+        jumps = ((largest - turn).abs() < 0.15 * turn) & (highest < 1.15 * turn)
+        for channel in jumps.nonzero()[:, 0].tolist():
+            steps = changes[..., channel]
+            between = ((steps > 0.2 * turn) & (steps < 0.8 * turn)).sum()
+            if channel not in model.observed_angles and 4 * between < (steps >= 0.8 * turn).sum():
+                doubts.note(
+                    "angle",
+                    f"Channel {channel} of y jumps by a whole turn, as an angle in {unit} does, "
+                    "and the filter takes that for a real change. If it is one, give the model "
+                    f"observed_angles={{{channel}: {turn:.7g}}}.",
+                )
