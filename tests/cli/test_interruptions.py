@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 import torch
 
-from tests.cli.conftest import refused
 from torchfilter.cli.main import main
 from torchfilter.decoding.fitting.training import Trainer
 from torchfilter.recordings import simulate_place_cells
@@ -21,6 +20,11 @@ def _recording(_in_scratch):
     np.savez("cells.npz", counts=cells.counts, state=cells.state, dt=cells.dt)
 
 
+def last_line(capsys):
+    assert main(FIT) == 2
+    return capsys.readouterr().err.splitlines()[-1]
+
+
 def failing(error):
     def fail(*_):
         raise error
@@ -30,7 +34,7 @@ def failing(error):
 
 def test_no_room_for_a_checkpoint(monkeypatch, capsys):
     monkeypatch.setattr(Path, "write_bytes", failing(OSError(errno.ENOSPC, "No space left")))
-    assert "No space left" in refused(capsys, *FIT)
+    assert "No space left" in last_line(capsys)
 
 
 @pytest.mark.parametrize("device", ["cpu", "cuda"])
@@ -39,7 +43,7 @@ def test_no_memory(device, monkeypatch, capsys):
         monkeypatch.setattr(Trainer, "step", lambda _: torch.empty(2**60, dtype=torch.uint8))
     else:
         monkeypatch.setattr(Trainer, "step", failing(torch.OutOfMemoryError("CUDA out of memory.")))
-    assert "memory; use wider bins" in refused(capsys, *FIT)
+    assert "memory; use wider bins" in last_line(capsys)
 
 
 @pytest.mark.parametrize("again", [(), ("--resume",)])

@@ -63,8 +63,9 @@ def belief_log_density(
         density = torch.func.vmap(lambda b, at: f.log_density(b, at, width), 1, 1)(belief, truth)
         density = density.reshape(labelled.shape)
         if _needs_marginal(f, labelled & ~whole):
-            marginal = torch.func.vmap(lambda *given: f.marginal_log_density(*given, width), 1, 1)
-            density = torch.where(whole, density, marginal(belief, truth, known).view_as(density))
+            each_step = torch.func.vmap(f.marginal_log_density, (1, 1, 1, None), 1)
+            marginal = each_step(belief, truth, known, width).reshape(labelled.shape)
+            density = torch.where(whole, density, marginal)
     return torch.where(labelled, density, 0.0).to(out.log_likelihood.dtype)
 
 

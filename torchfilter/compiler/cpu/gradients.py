@@ -66,10 +66,11 @@ class TrainedProgram(Program):
             dead = [x for x in self._tangents if x not in live]
             body = self._body._replace(xs=[*live, *self._body.xs])
             body = body._replace(zeros=graphs.vanishing(body.module, dead, [*live, *body.carry]))
+            failures = (Unfit, *trees.compiler_errors())
             try:
                 self._backwards[present] = loops.build(body, self.length, self._options, True)
                 self._require_eager_gradient(present, inputs)
-            except (Unfit, *trees.compiler_errors()) as error:
+            except failures as error:
                 self._backwards[present] = loops.build(body, self.length, None, reverse=True)
                 message = f"a filter's backward pass runs eagerly: {trees.reason(error)}"
                 warnings.warn(message, RuntimeWarning, stacklevel=2)
@@ -96,7 +97,9 @@ class TrainedProgram(Program):
                 constants,
                 trains=True,
             )
-            trial.require_agreement(lambda carry, xs: scored(self(*carry, *xs, *constants)))
+            trial.require_agreement(
+                lambda carry, xs: scored(self(*carry, *trees.tensors(xs), *constants))
+            )
 
     def _joint(self, step: Captured, inputs: Tensors) -> GraphModule:
         """From inputs, tangents and the constants' sums so far, to results and gradients."""

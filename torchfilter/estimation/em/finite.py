@@ -62,7 +62,7 @@ def expect(model: StateSpaceModel, steps: Steps) -> tuple[list[Block], float]:
     ]
     if is_linear(model) and is_exactly(model.observation, GaussianObservation):
         cov = torch.diag_embed(probs) - probs[:, :, None] * probs[:, None]
-        blocks[2] = sensor_block(model.observation, steps, probs, cov)
+        blocks[2] = sensor_block(cast(GaussianObservation, model.observation), steps, probs, cov)
     return blocks, out.log_likelihood.sum().item()
 
 

@@ -41,7 +41,7 @@ def counts(
         near = localisation.gather(terms) * localisation.weights.to(terms.dtype)
         return _by_entry(near).sum(-1)
 
-    fit = general.posterior(cloud, tapered, slopes.by_regression, passes, scouting=False).fit
+    fit = general.posterior(cloud, tapered, slopes.by_regression, passes, scouted=None).fit
     particles = states(cloud.moved(fit.shift, fit.factor))
     values = observation.log_prob(particles, y, step)
     kl_divergence = (fit.shift.square() + fit.factor.square() - 1)[:, 0, 0] / 2 - fit.log_det
