@@ -45,7 +45,16 @@ def to_recording(
     if bounds is not None:
         kept &= intervals.inside(recording.times, bounds)
     if source.invalid is not None:
-        kept &= ~intervals.inside(recording.times, source.invalid)
+        spoiled = (
+            intervals.covered(recording.times, recording.dt, source.invalid) > intervals.SLIVER
+        )
+        # A bin that is only touched stays as a missing one, unless its spikes have marks.
+        if recording.marks is not None:
+            kept &= ~spoiled
+        elif spoiled.any():
+            kept &= ~intervals.inside(recording.times, source.invalid)
+            counts = np.where(spoiled[:, None], np.nan, recording.counts)
+            recording = dataclasses.replace(recording, counts=counts)
     if not kept.any():
         what = "epochs" if cuts is None else "trials" if bounds is None else "epochs and trials"
         raise ValueError(

@@ -4,9 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchfilter.recordings import names
+from torchfilter.recordings import arrays, names
 
 CURE = "if they count milliseconds or samples, give the ticks a second with --spike-clock"
+_BEHAVIOUR_CURE = (
+    "if the behaviour's stamps count frames or milliseconds, give the ticks a second with "
+    "--behaviour-clock; if the spike times were divided too often, leave out --spike-clock"
+)
 # So many spikes in under a minute, at a rate that no neuron keeps up, were divided too often.
 _MANY_SPIKES, _BRIEF, _FASTEST = 1000, 60.0, 500.0
 _FEWEST_BINS = 10
@@ -27,7 +31,11 @@ class Clock(NamedTuple):
                 f"{source} has {stated:g} ticks a second, and {self.flag} is {self.given:g}; "
                 "expected one rate: leave out the flag, or correct the file"
             )
-        return self.given
+        if stated == 1:
+            return self.given
+        if abs(stated / self.given - 1) > 1e-5:
+            arrays.notify(f"{self.flag} is {self.given:.8g}; taking the {stated:.8g} of {source}")
+        return stated
 
     def seconds(self, times: np.ndarray, name: str) -> np.ndarray:
         """`times` in seconds. Their name may state a unit, as "time (ms)" does."""
@@ -50,9 +58,10 @@ def require_shared(start: float, stop: float, first: float, last: float) -> None
     spikes, tracked = stop - start, last - first
     shared = min(stop, last) - max(start, first)
     if spikes > 200 * tracked or shared < 0.1 * tracked:
+        cure = CURE if spikes >= tracked else _BEHAVIOUR_CURE
         raise ValueError(
             f"the spikes run from {start:.6g} to {stop:.6g} and the behaviour from {first:.6g} to "
-            f"{last:.6g}; expected the same units and origin of time: {CURE}"
+            f"{last:.6g}; expected the same units and origin of time: {cure}"
         )
 
 

@@ -76,8 +76,10 @@ def count(
         if spikes.marks is not None:
             placed.append(np.stack([rows, columns, which]))
     for unit, seen in enumerate(spikes.observed or ()):
-        if len(seen):
-            counts[~intervals.inside(bins.centres, seen), unit] = np.nan
+        # A unit with spikes and no intervals has had them left unstated.
+        if len(seen) or not (spikes.columns == unit).any():
+            partial = intervals.covered(bins.centres, dt, seen) < 1 - intervals.SLIVER
+            counts[partial, unit] = np.nan
     state = None if path is None else tracking.at(path, bins.centres, bins.trials)
     rows, columns, which = np.concatenate(placed, axis=1)
     kept = (

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from torchfilter.recordings import arrays, binning, clocks, sources
@@ -108,11 +109,41 @@ def read_recording(
     if isinstance(behaviour, (str, Path)):
         request = request._replace(state=_several(state), times=times)
         other = _read(Path(behaviour), request._replace(wants_spikes=False, wants_behaviour=True))
+        other = _on_clock_of(source, other)
         named = {**other.intervals, **source.intervals}
-        source = source._replace(behaviour=other.behaviour, intervals=named)
+        invalid = [x.invalid for x in (source, other) if x.invalid is not None]
+        source = source._replace(
+            behaviour=other.behaviour,
+            intervals=named,
+            invalid=np.concatenate(invalid) if invalid else None,
+        )
     with _naming(Path(path)):
         source = _with_rates(source, frame_rate, request.behaviour_clock)
         return binning.to_recording(source, dt, epochs, max_still, trials)
+
+
+def _on_clock_of(source: Source, other: Source) -> Source:
+    """`other`, whose times count from its own origin, with them counted from that of `source`."""
+    behaviour = other.behaviour
+    if (
+        source.origin is None
+        or other.origin is None
+        or behaviour is None
+        or behaviour.times is None
+    ):
+        return other
+    if abs(late := other.origin - source.origin) < 1e-4:
+        return other
+    found = f"the behaviour's file counts time from {late:g} s after the spikes' file does"
+    if abs(late) > np.nanmax(behaviour.times):  # As when a converter stamps the hour that it ran.
+        arrays.notify(f"{found}; they would not overlap, so both are taken to start together")
+        return other
+    arrays.notify(f"{found}, so its times are shifted by that")
+    return other._replace(
+        behaviour=behaviour._replace(times=behaviour.times + late),
+        intervals={n: x._replace(bounds=x.bounds + late) for n, x in other.intervals.items()},
+        invalid=None if other.invalid is None else other.invalid + late,
+    )
 
 
 def _several(given: str | Sequence[str]) -> tuple[str, ...]:
@@ -141,7 +172,9 @@ def _naming(path: Path) -> Iterator[None]:
 def _read(path: Path, request: Request) -> Source:
     if not path.exists():
         raise ValueError(f"{path} does not exist; expected {_KINDS}")
-    if any(kind.is_part(path) for kind in (phy, suite2p, alf)):
+    if suite2p.is_trace(path) and request.wants_spikes and request.spikes is None:
+        path, request = path.parent, request._replace(features=path.stem)
+    elif any(kind.is_part(path) for kind in (phy, suite2p, alf)):
         path = path.parent
     if path.is_dir():
         reader = next((kind.read for kind in (phy, suite2p, alf) if kind.holds(path)), None)

@@ -11,6 +11,7 @@ from torchfilter.recordings import arrays, names, stacks
 Epochs: TypeAlias = ArrayLike | str | Sequence[str] | None
 # A time on an edge belongs to the later bin, however it was rounded. This is a share of a bin.
 ROUNDING = 1e-7
+SLIVER = 1e-2  # A bin may lack this share of its time, and still count as whole.
 
 
 class Intervals(NamedTuple):
@@ -61,6 +62,21 @@ def checked(name: str, given: object) -> np.ndarray:
 def inside(times: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     starts, stops = np.sort(bounds.reshape(-1, 2), axis=0).T
     return np.searchsorted(starts, times, "right") > np.searchsorted(stops, times, "right")
+
+
+def covered(centres: np.ndarray, dt: float, bounds: np.ndarray) -> np.ndarray:
+    """The share of each bin that lies within the intervals, which may touch or overlap."""
+    if not len(centres) or not np.size(bounds):
+        return np.zeros(len(centres))
+    pairs = np.reshape(bounds, (-1, 2)).clip(centres.min() - dt, centres.max() + dt)
+    starts, stops = np.sort(pairs[~np.isnan(pairs).any(1)], axis=0).T
+    starts = np.maximum(starts, np.r_[-np.inf, stops[:-1]])
+    totals = np.cumsum(stops - starts)
+    edges, seconds = np.c_[starts, stops].ravel(), np.c_[totals - (stops - starts), totals].ravel()
+    if not len(edges):
+        return np.zeros(len(centres))
+    before, after = (np.interp(centres + half, edges, seconds) for half in (-dt / 2, dt / 2))
+    return (after - before) / dt
 
 
 def spans(times: np.ndarray, labels: np.ndarray) -> Intervals:

@@ -10,6 +10,12 @@ SPIKE_TIMES = ("spiketimes", "spiketime", "spiketrains", "spktimes", "st", "cell
 SPIKE_UNITS = ("spikeunits", "spikeunit", "spikeclusters", "spikeids", "clu")
 UNITS = ("unitids", "unitid", "units", "unit", "clusterids", "clusterid", "clusters", "cluster",
          "neuronids", "neuronid", "neuron", "cellids", "cellid", "cell", "uid")  # fmt: skip
+# What a sorter may number its clusters within.
+GROUPS = ("probe", "probes", "probeid", "shank", "shanks", "shankid", "tetrode", "tetrodes",
+          "tetrodeid", "tetrodeids", "spiketetrodes", "ntrode", "tt", "electrodegroup")  # fmt: skip
+CHANNELS = ("channel", "channels", "channelid", "chan", "ch", "electrode", "electrodes",
+            "electrodeid", "electrodeids", "spikechannels", "spikeelectrodes")  # fmt: skip
+ANIMALS = ("track", "trackid", "individual", "animal", "animalid", "subject", "identity")
 COUNTS = ("counts", "spikecounts", "binnedspikes", "neuraldata", "spikes")
 TIMES = ("times", "time", "timestamps", "timestamp", "t", "ts", "seconds", "sec")
 BIN_WIDTH = ("dt", "binwidth", "binsize")

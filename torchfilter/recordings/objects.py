@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from torchfilter.recordings import arrays, binning, sources
-from torchfilter.recordings.formats import unsorted
+from torchfilter.recordings.formats import pynapple, unsorted
 from torchfilter.recordings.recording import Recording
 from torchfilter.recordings.sources import Behaviour, Counts, Source, SpikeTimes
 
@@ -75,15 +75,16 @@ def from_pynapple(
     """From a `TsGroup` of spikes or a `TsdFrame` of counts, and a `Tsd` or `TsdFrame`.
 
     `epochs` is an `IntervalSet`; by default, the time support of the behaviour, or else of the
-    spikes. Bins outside the time support of the spikes have missing counts. `trials` is an
-    `IntervalSet` too. With `continuous`, the first `TsdFrame` holds continuous features.
+    spikes. Bins not wholly inside the time support of the spikes are missing. `trials` is an
+    `IntervalSet` too. With `continuous`, the first is a `TsdFrame` or a `TsGroup` of traces.
     """
     found: SpikeTimes | Counts
     if isinstance(spikes, Mapping) and hasattr(spikes, "time_support"):
-        if continuous:
-            raise ValueError("continuous is set for a TsGroup; expected a TsdFrame of features")
-        found = sources.spike_trains([spikes[unit].t for unit in spikes], list(spikes))
-        found = found._replace(observed=[np.asarray(spikes.time_support.values)] * len(spikes))
+        members = [spikes[unit] for unit in spikes]
+        has_values = all(getattr(member, "values", None) is not None for member in members)
+        values = [np.asarray(member.values) for member in members] if has_values else None
+        times = [np.asarray(member.t) for member in members]
+        found = pynapple.group([*spikes], times, values, spikes.time_support.values, continuous)
     elif hasattr(spikes, "columns") and hasattr(spikes, "t"):
         counts = arrays.numbers("counts", spikes.values, np.float32)
         found = Counts(

@@ -59,6 +59,7 @@ class Source(NamedTuple):
     # The intervals that the file names; "" stands for the epochs that apply by default.
     intervals: Mapping[str, Intervals] = {}
     invalid: np.ndarray | None = None
+    origin: float | None = None  # The POSIX time at which the file's clock reads 0.
 
 
 class Request(NamedTuple):
@@ -141,6 +142,26 @@ def labelled_spikes(
     for chunk in chunks(len(who)):
         columns[chunk] = column[np.searchsorted(distinct, who[chunk])]
     return SpikeTimes(when, columns, ids)
+
+
+def within_groups(labels: np.ndarray, groups: Mapping[str, np.ndarray]) -> np.ndarray:
+    """The spikes' `labels`, as group/label where each of the named `groups` numbers its own.
+
+    One unit's spikes may peak on several channels. So a channel is a group only if the numbers
+    start again on each.
+    """
+    for name, group in groups.items():
+        ids, label = np.unique(labels, return_inverse=True)
+        places, place = np.unique(group, return_inverse=True)
+        pairs, pair = np.unique(place * len(ids) + label, return_inverse=True)
+        start_again = len(ids) <= np.bincount(pairs // len(ids)).max(initial=0) + 1
+        if len(pairs) == len(ids) or not (start_again or names.key(name) in names.GROUPS):
+            continue
+        both = zip(places[pairs // len(ids)].tolist(), ids[pairs % len(ids)].tolist(), strict=True)
+        spelt = [f"{arrays.unit_id(own)}/{arrays.unit_id(unit)}" for own, unit in both]
+        labels = np.array(spelt)[pair]
+        arrays.notify(f"each {name} numbers its own units, so they are named like {spelt[0]}")
+    return labels
 
 
 def spike_trains(trains: Iterable[object], units: Iterable[object] | None = None) -> SpikeTimes:

@@ -12,6 +12,7 @@ from torchfilter.recordings.stacks import NO_TRIAL
 # A hole in the time stamps is bridged up to this many usual intervals.
 _BRIDGE = 8
 _SLOWEST = 2.0
+_INSTANT = 1e-5  # In seconds.
 
 
 class Samples(NamedTuple):
@@ -84,6 +85,9 @@ def sample(times: np.ndarray, values: np.ndarray, at: np.ndarray) -> np.ndarray:
 def side_by_side(parts: Sequence[Behaviour]) -> Behaviour:
     """Named series with time first as one, on the clock of the first that is sampled evenly."""
     lead = next((part for part in parts if not part.on_change), parts[0])
+    if lead.on_change and len(parts) > 1:  # Each then needs its own changes on the shared clock.
+        changes = np.unique(np.concatenate([np.asarray(part.times) for part in parts]))
+        lead = lead._replace(times=changes, values=changes[:, None])
     columns = []
     for part in parts:
         if part.times is None or lead.times is None:
@@ -100,6 +104,16 @@ def side_by_side(parts: Sequence[Behaviour]) -> Behaviour:
         names=names if len(names) == values.shape[1] else None,
         units=tuple(units) if any(units) else None,
     )
+
+
+def held(behaviour: Behaviour) -> Behaviour:
+    """A series whose value stays until its next sample, as one that is sampled on each change."""
+    order = np.argsort(np.asarray(behaviour.times), kind="stable")
+    times, values = np.asarray(behaviour.times)[order], behaviour.values[order]
+    ends = np.r_[times[1:] - _INSTANT, times[-1] + _INSTANT]
+    # Each value is given just after its start too, so that few stamps are far apart.
+    stamps = np.c_[times, times + _INSTANT / 2, ends].ravel()
+    return behaviour._replace(times=stamps, values=values.repeat(3, axis=0), on_change=True)
 
 
 def is_encoder(name: str, times: np.ndarray) -> bool:
@@ -131,6 +145,42 @@ def _table(behaviour: Behaviour) -> tuple[np.ndarray, np.ndarray]:
     return times, values
 
 
+def _require_one_path(stamps: np.ndarray, values: np.ndarray) -> None:
+    """Refuse samples that often share a stamp and lie far apart, as those of two animals do."""
+    order = np.argsort(stamps, kind="stable")
+    again = np.diff(stamps[order]) == 0
+    if again.mean() < 0.1:
+        return
+    values = values[order]
+    apart = np.abs(np.diff(values, axis=0))[again].max(1)
+    steps = np.abs(np.diff(values[np.r_[True, ~again]], axis=0)).max(1)
+    apart, steps = apart[np.isfinite(apart)], steps[np.isfinite(steps)]
+    if len(apart) and len(steps) and np.median(apart) > 3 * np.quantile(steps, 0.9):
+        raise ValueError(
+            f"{again.mean():.0%} of the behaviour's samples repeat a stamp with another value; "
+            "expected one path: keep the rows of one animal, or of one point"
+        )
+
+
+def _without_stand_ins(values: np.ndarray) -> np.ndarray:
+    """Trackers write 0 or -1 on every axis for a lost animal, far from any place that it was."""
+    if values.shape[1] < 2:
+        return values
+    for stand_in in (0, -1):
+        lost = (values == stand_in).all(1)
+        rest = values[~lost & np.isfinite(values).all(1)]
+        if not lost.any() or len(rest) < 3:
+            continue
+        steps = np.abs(np.diff(rest, axis=0)).max(1)
+        if 0 < 10 * np.quantile(steps, 0.75) < np.abs(rest - stand_in).max(1).min():
+            values[lost] = np.nan
+            arrays.notify(
+                f"the behaviour leaps to exactly {stand_in} on every axis in {lost.sum()} samples, "
+                "which count as lost tracking"
+            )
+    return values
+
+
 def _clean(stamps: np.ndarray, values: np.ndarray, max_still: float) -> Samples:
     """Of samples with the same stamp, the first stays."""
     known = np.isfinite(stamps)
@@ -147,7 +197,8 @@ def _clean(stamps: np.ndarray, values: np.ndarray, max_still: float) -> Samples:
             f"the behaviour's time stamps are {usual:.4g} apart; expected seconds: if they count "
             "milliseconds or samples, give the ticks a second with --behaviour-clock"
         )
-    values = values[known][first]
+    _require_one_path(stamps[known], values[known])
+    values = _without_stand_ins(values[known][first])
     moved = np.flatnonzero(np.r_[True, (values[1:] != values[:-1]).any(1)])
     ends = np.r_[moved[1:], len(times)]
     durations = times[ends - 1] - times[moved]

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from torchfilter.recordings.sources import Behaviour, Counts, Request, Source, S
 
 # The files of each dataset, by a name such as probe00/spikes.times. Several are its parts.
 Datasets = dict[str, list[Path]]
-_NAME = re.compile(r"(?:_[a-zA-Z0-9]+_)?([a-zA-Z0-9]+\.(?:_[a-z]+_)?\w+)((?:\.[\w-]+)*)\.npy")
+_NAME = re.compile(r"(_[a-zA-Z0-9]+_)?([a-zA-Z0-9]+\.(?:_[a-z]+_)?\w+)((?:\.[\w-]+)*)\.npy")
 _UUID = re.compile(r"\.[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 _CLOCKS, _DEEPEST = ("timestamps", "times"), 4
 _NOT_BEHAVIOUR = re.compile(r"spikes|clusters|templates|channels|trials|drift|mpci|ephys|.*Moves$")
@@ -52,15 +53,39 @@ def _files(folder: Path) -> Iterator[Path]:
     return (path for depth in range(_DEEPEST) for path in root.glob("*/" * depth + "*.npy"))
 
 
+class _Entry(NamedTuple):
+    """A file, as collection/#revision#/_namespace_object.attribute.part.npy."""
+
+    collection: str
+    revision: str
+    namespace: str
+    dataset: str
+    part: str
+    path: Path
+
+    @classmethod
+    def of(cls, path: Path, root: Path) -> "_Entry | None":
+        if not (match := _NAME.fullmatch(path.name)):
+            return None
+        folders = [part for part in path.relative_to(root).parent.parts if part != "alf"]
+        revision = folders.pop() if folders and folders[-1].startswith("#") else ""
+        collection, part = "".join(f"{name}/" for name in folders), _UUID.sub("", match[3])
+        return cls(collection, revision.strip("#"), match[1] or "", match[2], part, path)
+
+
 def _datasets(folder: Path) -> Datasets:
     """Of each dataset, the newest revision: that in the last of the folders named #date#."""
     versions: dict[str, dict[str, dict[str, Path]]] = {}
-    for path in sorted(_files(folder)):
-        if match := _NAME.fullmatch(path.name):
-            folders = [part for part in path.relative_to(folder).parent.parts if part != "alf"]
-            revision = folders.pop() if folders and folders[-1].startswith("#") else ""
-            name, part = "/".join([*folders, match[1]]), _UUID.sub("", match[2])
-            versions.setdefault(name, {}).setdefault(revision.strip("#"), {})[part] = path
+    entries = [x for path in sorted(_files(folder)) if (x := _Entry.of(path, folder)) is not None]
+    spaces: dict[tuple[str, str], set[str]] = {}
+    for entry in entries:
+        spaces.setdefault((entry.collection, entry.dataset), set()).add(entry.namespace)
+    # An object keeps its namespace only where two namespaces have the same dataset.
+    shared = {(at, name.split(".")[0]) for (at, name), found in spaces.items() if len(found) > 1}
+    for entry in entries:
+        is_shared = (entry.collection, entry.dataset.split(".")[0]) in shared
+        name = entry.collection + entry.namespace * is_shared + entry.dataset
+        versions.setdefault(name, {}).setdefault(entry.revision, {})[entry.part] = entry.path
     newest = {name: found[max(found)] for name, found in versions.items()}
     return {
         n: [parts[p] for p in sorted(parts, key=sources.natural)] for n, parts in newest.items()
@@ -70,6 +95,12 @@ def _datasets(folder: Path) -> Datasets:
 def _spikes(datasets: Datasets, request: Request) -> SpikeTimes:
     """All probes together. Of two sortings of one probe, the user must choose."""
     found = [n.removesuffix("spikes.times") for n in datasets if n.split("/")[-1] == "spikes.times"]
+    rivals = [n for n in datasets if re.fullmatch(r"_\w+_spikes\.times", n.split("/")[-1])]
+    if rivals and request.spikes is None:
+        raise ValueError(
+            f"it has spikes in several namespaces ({arrays.listing(rivals)}); expected one: move "
+            "the others to another folder"
+        )
     if not found:
         raise ValueError(
             f"it has no spikes.times.npy (it holds {arrays.listing(datasets)}); expected spikes, "
@@ -135,7 +166,11 @@ def _sampled(datasets: Datasets, name: str, rate: float) -> tuple[np.ndarray, np
 def _features(datasets: Datasets, request: Request) -> Counts:
     name = names.chosen(_series(datasets), request.features or "", "--features")
     values, times = _sampled(datasets, name, request.spike_clock.given)
-    return Counts(arrays.numbers(name, values, np.float32), times, continuous=True)
+    values = arrays.numbers(name, values, np.float32)
+    if (bad := f"{name.rpartition('.')[0]}.badFrames") in datasets:
+        flags = arrays.time_first(bad, npz.load(*datasets[bad]), len(times), name)
+        values[flags[:, 0] > 0] = np.nan
+    return Counts(values, times, continuous=True)
 
 
 def _behaviour(datasets: Datasets, request: Request) -> Behaviour:

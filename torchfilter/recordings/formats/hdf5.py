@@ -43,6 +43,10 @@ class Budget:
 def read(path: Path, request: Request) -> Source:
     with opened(path, "an HDF5 file") as file:
         budget, is_nwb = Budget(), "nwb_version" in file.attrs
+        if {"tracks", "node_names", "track_occupancy"} <= file.keys():
+            raise ValueError(
+                "it is an analysis file of SLEAP, which is not read; export the poses as CSV or NWB"
+            )
         if frames := [node for _, node in children(file) if "pandas_type" in node.attrs]:
             columns, index = pandas_hdf5.read(frames[0], budget.read)
             return deeplabcut.interpret([*columns], columns.__getitem__, index, request)

@@ -9,7 +9,7 @@ from typing import IO
 import numpy as np
 
 from torchfilter.recordings import arrays, names
-from torchfilter.recordings.formats import variables
+from torchfilter.recordings.formats import pynapple, variables
 from torchfilter.recordings.sources import Request, Source
 
 _PICKLED = "holds Python objects, and loading those could run code; save plain arrays"
@@ -30,6 +30,8 @@ def read(path: Path, request: Request) -> Source:
                         found[name] = array
     except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
         raise ValueError(f"it is truncated, damaged or not a .npz file ({error})") from None
+    if pynapple.is_saved_group(found):
+        return pynapple.read_saved_group(found, request)
     try:
         return variables.interpret(found, request)
     except ValueError as error:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import fnmatch
 import warnings
+from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -19,6 +20,16 @@ if TYPE_CHECKING:
     from pynwb.core import NWBContainer
     from pynwb.epoch import TimeIntervals
     from pynwb.misc import Units
+
+_GROUPS = (
+    "acquisition",
+    "processing",
+    "analysis",
+    "stimulus",
+    "stimulus_template",
+    "intervals",
+    "scratch",
+)
 
 
 def read(path: Path, request: Request) -> Source:
@@ -46,6 +57,7 @@ def _interpret(file: NWBFile, request: Request) -> Source:
 
     series = _objects(file, TimeSeries)
     tables = {n: t for n, t in _objects(file, Units).items() if "spike_times" in t.colnames}
+    request = request._replace(state=tuple(_known_path(series, name) for name in request.state))
     holds, source = [*series, *tables], Source()
     groups = _objects(file, FeatureExtraction) if request.wants_spikes else {}
     if groups and _wants_groups(tables, request):
@@ -65,7 +77,16 @@ def _interpret(file: NWBFile, request: Request) -> Source:
         behaviour=request.behaviour(lambda: nwb_series.behaviour(series, holds, request)),
         intervals=_named_intervals(file),
         invalid=None if file.invalid_times is None else _intervals(file.invalid_times).bounds,
+        origin=file.timestamps_reference_time.timestamp(),
     )
+
+
+def _known_path(series: dict[str, NWBContainer], wanted: str) -> str:
+    """A path as `_objects` has it, for one that may start with its group."""
+    group, _, rest = wanted.strip("/").partition("/")
+    if group in _GROUPS and rest and not any(name.startswith(f"{group}/") for name in series):
+        return rest
+    return wanted
 
 
 def _objects(file: NWBFile, kind: type) -> dict[str, NWBContainer]:
@@ -74,8 +95,21 @@ def _objects(file: NWBFile, kind: type) -> dict[str, NWBContainer]:
     def path(node: NWBContainer) -> str:
         return node.name if node.parent is file else f"{path(node.parent)}/{node.name}"
 
-    found = {path(node): node for node in file.objects.values() if isinstance(node, kind)}
+    nodes = [node for node in file.objects.values() if isinstance(node, kind)]
+    uses = Counter(map(path, nodes))
+    # The groups of the file itself, such as acquisition, are named only to tell two apart.
+    found = {
+        path(node) if uses[path(node)] == 1 else f"{_group(file, node)}/{path(node)}": node
+        for node in nodes
+    }
     return {name: found[name] for name in sorted(found, key=sources.natural)}
+
+
+def _group(file: NWBFile, node: NWBContainer) -> str:
+    while node.parent is not file:
+        node = node.parent
+    holders = (group for group in _GROUPS if (getattr(file, group) or {}).get(node.name) is node)
+    return next(holders, "file")
 
 
 def _wants_groups(tables: dict[str, Units], request: Request) -> bool:
@@ -105,7 +139,7 @@ def _spikes(table: Units, request: Request) -> SpikeTimes:
     sizes = np.diff(np.asarray(column.data[:], np.int64), prepend=0)
     if (sizes < 0).any() or sizes.sum() != len(times):
         raise ValueError("its index of spike times is damaged; expected it to rise to their number")
-    spikes = sources.joined_trains(times, sizes, table.id[:])
+    spikes = sources.joined_trains(times, sizes, _unit_ids(table))
     if request.marks is not None:  # Each row of the table is then an electrode.
         column = table[names.chosen(table.colnames, request.marks, "--marks")]
         while hasattr(column, "target"):
@@ -116,6 +150,20 @@ def _spikes(table: Units, request: Request) -> SpikeTimes:
     column = table["obs_intervals"]
     observed = np.split(np.asarray(column.target.data[:]), np.asarray(column.data[:], np.int64))
     return spikes._replace(observed=observed[:-1])
+
+
+def _unit_ids(table: Units) -> list[str]:
+    """Where each probe numbers its units from 0, an id also has its group, or else its row."""
+    ids = [arrays.unit_id(unit) for unit in np.asarray(table.id[:]).tolist()]
+    if len({*ids}) == len(ids):
+        return ids
+    named = [f"row{row}/{unit}" for row, unit in enumerate(ids)]
+    if "electrode_group" in table.colnames:
+        groups = [group.name for group in table["electrode_group"][:]]
+        grouped = [f"{group}/{unit}" for group, unit in zip(groups, ids, strict=True)]
+        named = grouped if len({*grouped}) == len(ids) else named
+    arrays.notify(f"the table of units repeats its ids, so they are named like {named[0]}")
+    return named
 
 
 def _intervals(table: TimeIntervals) -> Intervals:

@@ -60,8 +60,8 @@ def counts(series: dict[str, TimeSeries], continuous: bool, request: Request) ->
                 raise ValueError(
                     f"{name} has shape {list(values.shape)}; expected {len(rows)} regions"
                 )
-            if "iscell" in regions.table.colnames:
-                marks = np.asarray(regions.table["iscell"].data[:])[rows]
+            if verdicts := names.find(regions.table.colnames, ("iscell", "accepted")):
+                marks = np.asarray(regions.table[verdicts].data[:])[rows]
                 cells = marks.reshape(len(rows), -1)[:, 0] > 0
                 values, labels = values[:, cells], labels[cells]
         stamps.append(_times(name, one, len(values)) / request.spike_clock.given)
@@ -92,25 +92,54 @@ def behaviour(series: dict[str, TimeSeries], holds: Iterable[str], request: Requ
     spatial = [name for name, one in series.items() if isinstance(one, SpatialSeries)]
     candidates = spatial + [name for name in plain if not spatial or "behavio" in name.casefold()]
     picked = [name for wanted in request.state for name in names.members(series, wanted, "--state")]
-    picked, parts = picked or names.behaviour(candidates, holds), []
+    if not picked and _are_epochs([series[name] for name in spatial]):
+        picked = spatial
+    picked = picked or names.behaviour(candidates, holds)
     distinct = len({series[name].name for name in picked}) == len(picked)
-    for name in picked:
-        one = series[name]
-        arrays.require_fits(name, 8 * math.prod(one.data.shape))
-        values = _values(name, one, np.float64)
-        times = _times(name, one, len(values))
-        values = arrays.time_first(name, values, len(times), "its clock")
-        if (confidence := getattr(one, "confidence", None)) is not None:  # From ndx-pose.
-            likelihood = arrays.time_first("confidence", confidence[:], len(times), name)
-            deeplabcut.drop_unlikely(name, values, likelihood[:, 0], request)
-        generic = one.name in (type(one).__name__, "data") and one.parent is not None
-        label = one.parent.name if generic else one.name if distinct else name.replace("/", "_")
-        axes = names.of_axes(label, values.shape[1], name in spatial)
-        units, times = (names.unit(one.unit),) * len(axes), times / request.behaviour_clock.given
-        parts.append(
-            Behaviour(values, times, axes, units, on_change=tracking.is_encoder(name, times))
+    parts = [_one_series(name, series[name], name in spatial, distinct, request) for name in picked]
+    if not _are_epochs([series[name] for name in picked]):
+        return tracking.side_by_side(parts)
+    if len({part.units for part in parts}) > 1:
+        raise ValueError(f"{arrays.listing(picked)} have different units; choose one with --state")
+    values = np.concatenate([part.values for part in parts])
+    axes = names.of_axes(series[picked[0]].parent.name, values.shape[1], picked[0] in spatial)
+    times = np.concatenate([np.asarray(part.times) for part in parts])
+    return parts[0]._replace(values=values, times=times, names=axes)
+
+
+def _one_series(
+    name: str, one: TimeSeries, spatial: bool, distinct: bool, request: Request
+) -> Behaviour:
+    """If its own name is not `distinct` from the others', its axes are named by its path."""
+    continuity = getattr(one, "continuity", None)
+    if continuity == "instantaneous":
+        raise ValueError(
+            f"{name} is marked instantaneous, so it has no value between its events; expected a "
+            "continuous or step series for --state"
         )
-    return tracking.side_by_side(parts)
+    arrays.require_fits(name, 8 * math.prod(one.data.shape))
+    values = _values(name, one, np.float64)
+    times = _times(name, one, len(values))
+    values = arrays.time_first(name, values, len(times), "its clock")
+    if (confidence := getattr(one, "confidence", None)) is not None:  # From ndx-pose.
+        likelihood = arrays.time_first("confidence", confidence[:], len(times), name)
+        deeplabcut.drop_unlikely(name, values, likelihood[:, 0], request)
+    generic = one.name in (type(one).__name__, "data") and one.parent is not None
+    label = one.parent.name if generic else one.name if distinct else name.replace("/", "_")
+    axes = names.of_axes(label, values.shape[1], spatial)
+    units, times = (names.unit(one.unit),) * len(axes), times / request.behaviour_clock.given
+    found = Behaviour(values, times, axes, units, on_change=tracking.is_encoder(name, times))
+    return tracking.held(found) if continuity == "step" and len(times) else found
+
+
+def _are_epochs(series: list[TimeSeries]) -> bool:
+    """Whether they are alike, in one container, and follow one another in time."""
+    kinds = {(id(one.parent), type(one), one.data.shape[1:]) for one in series}
+    if len(series) < 2 or len(kinds) > 1 or not all(len(one.data) for one in series):
+        return False
+    clocks = (_times(one.name, one, len(one.data)) for one in series)
+    starts, stops = np.array(sorted((np.nanmin(t), np.nanmax(t)) for t in clocks)).T
+    return bool((stops[:-1] <= starts[1:]).all())
 
 
 def _is_narrow(series: TimeSeries) -> bool:

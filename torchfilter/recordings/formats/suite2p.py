@@ -1,4 +1,4 @@
-"""The output of suite2p. ops.npy and stat.npy are pickles, so they are never opened."""
+"""The output of suite2p. Its pickles, such as ops.npy, are searched and never loaded."""
 
 import functools
 from collections.abc import Callable, Collection, Mapping
@@ -7,15 +7,23 @@ from pathlib import Path
 import numpy as np
 
 from torchfilter.recordings import arrays, names, sources
-from torchfilter.recordings.formats import npz
+from torchfilter.recordings.formats import npz, pickled
 from torchfilter.recordings.sources import Counts, Request, Source
 
 _NEUROPIL = 0.7  # suite2p's own default.
+_SHARES = "neuropil_coefficient", "neucoeff"  # From release 1.0, and before it.
+_SETTINGS = "ops.npy", "settings.npy", "reg_outputs.npy"
 _TRACES = ("F", "Fneu", "spks", "F_chan2", "Fneu_chan2")
 
 
 def is_part(path: Path) -> bool:
     return path.name in ("F.npy", "iscell.npy", "ops.npy", "stat.npy") and _is_plane(path.parent)
+
+
+def is_trace(path: Path) -> bool:
+    """Whether it is a trace other than F, among the labels of its regions."""
+    labelled = (path.parent / "iscell.npy").is_file() and _is_plane(path.parent)
+    return path.suffix == ".npy" and path.stem in _TRACES[1:] and labelled
 
 
 def holds(folder: Path) -> bool:
@@ -29,7 +37,11 @@ def read(path: Path, request: Request) -> Source:
     size = sum(found["F"].stat().st_size for found in files)
     arrays.require_fits("its traces", 2 * size)
     for plane, found in zip(planes, files, strict=True):
-        traces, rois = _cells(found, functools.partial(_load, found), request)
+        merges = np.array(pickled.numbers(plane / "stat.npy", "inmerge"))
+        load = functools.partial(_load, found)
+        traces, rois = _cells(found, load, request, _pickled_share(plane), merges)
+        for name in _SETTINGS:
+            _blank(traces, pickled.flags(plane / name, "badframes", traces.shape[1]))
         parts.append(traces)
         ids += [f"{plane.name}/{roi}" if len(planes) > 1 else str(roi) for roi in rois]
     lengths = sorted(part.shape[1] for part in parts)
@@ -47,15 +59,19 @@ def from_matlab(variables: Mapping[str, object], request: Request) -> Counts | N
     if request.features is not None and not names.matching(_TRACES, request.features):
         return None
 
-    def setting(name: str, meaning: str) -> float | None:
-        found = names.find([n for n in variables if n.startswith(("ops.", "settings."))], [name])
-        return None if found is None else arrays.numbers(meaning, variables[found]).item()
+    def setting(*keys: str) -> np.ndarray | None:
+        offered = [n for n in variables if n.startswith(("ops.", "settings."))]
+        found = next((n for key in keys for n in offered if n.endswith(f".{key}")), None)
+        return None if found is None else arrays.numbers(found, variables[found])
 
-    share = setting("neucoeff", "the neuropil coefficient")
-    share = _NEUROPIL if share is None else share
-    traces, rois = _cells(variables, variables.__getitem__, request, share)
-    rate = setting("fs", "the frame rate")
-    dt = None if rate is None else 1 / arrays.positive("fs", rate, "the frame rate")
+    stated = setting(*_SHARES)
+    share = _NEUROPIL if stated is None else stated.item()
+    marks = variables.get("stat.inmerge", [])
+    merges = np.array([np.sum(mark) for mark in marks] if isinstance(marks, list) else [])
+    traces, rois = _cells(variables, variables.__getitem__, request, share, merges)
+    _blank(traces, setting("badframes"))
+    rate = setting("fs")
+    dt = None if rate is None else 1 / arrays.positive("fs", rate.item(), "the frame rate")
     return _features(traces.T, [*map(str, rois)], dt)
 
 
@@ -78,6 +94,21 @@ def _planes(folder: Path) -> list[Path]:
     return []
 
 
+def _pickled_share(plane: Path) -> float:
+    """The neuropil coefficient that suite2p was run with."""
+    found = (x for name in _SETTINGS for key in _SHARES for x in pickled.numbers(plane / name, key))
+    if np.isnan(share := next(found, _NEUROPIL)):
+        arrays.notify(f"its neuropil coefficient is no plain number; taking {_NEUROPIL}")
+        return _NEUROPIL
+    return share
+
+
+def _blank(traces: np.ndarray, bad_frames: np.ndarray | None) -> None:
+    """Frames that could not be registered, or that the user ruled out, become missing."""
+    if bad_frames is not None and bad_frames.size == traces.shape[1]:
+        traces[:, bad_frames.ravel() > 0] = np.nan
+
+
 def _load(files: Mapping[str, Path], name: str) -> np.ndarray:
     return npz.load(files[name])
 
@@ -86,9 +117,13 @@ def _cells(
     present: Collection[str],
     load: Callable[[str], object],
     request: Request,
-    share: float = _NEUROPIL,
+    share: float,
+    merges: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The traces `[cells, frames]` of the regions that are cells, and the regions' numbers."""
+    """The traces `[cells, frames]` of the regions that are cells, and the regions' numbers.
+
+    `merges` has, for each region, the one that it was merged into if that is above 0.
+    """
     if request.spikes is not None:
         raise ValueError("suite2p has continuous traces and no counts; name them with --features")
     offered = [name for name in _TRACES if name in present]
@@ -109,6 +144,10 @@ def _cells(
             raise ValueError(
                 "iscell marks no region as a cell; expected some: label them in suite2p"
             )
+    if (merges > 0).any():
+        if len(merges) != len(traces):
+            raise ValueError("stat has merged regions, but not which; save it again from suite2p")
+        rois = rois[~(merges[rois] > 0)]
     shape, traces = traces.shape, traces[rois]
     if request.features is None and "Fneu" in present:
         neuropil = np.atleast_2d(arrays.numbers("Fneu", load("Fneu"), np.float32))

@@ -34,6 +34,8 @@ def read(path: Path, request: Request) -> Source:
             "it has no header; expected a first row of names, such as time,unit for spikes or "
             "time,x,y for behaviour"
         )
+    if not request.wants_spikes:
+        table, request = _one_animal(table, request)
     by_spike = request.wants_spikes and request.features is None
     unit = names.find(table.columns, _UNIT) if by_spike else None
     if by_spike and (request.unsorted or not unit) and (marked := _marked(table, request)):
@@ -68,6 +70,28 @@ def read(path: Path, request: Request) -> Source:
     if behaviour is not None and (spikes is None or (trials is None and times is not None)):
         behaviour = behaviour._replace(times=times, trials=trials, frames=frames)
     return Source(spikes, behaviour)
+
+
+def _one_animal(table: text.Table, request: Request) -> tuple[text.Table, Request]:
+    """The rows of the animal that --state names, as in a/nose, if several share the table."""
+    column = names.find(table.columns, names.ANIMALS)
+    clock = request.times or names.find(table.columns, (*text.CLOCKS, *_FRAME))
+    if column is None or clock not in table.columns:
+        return table, request
+    animals, stamps = np.char.decode(table.columns[column]), table.columns[clock]
+    ids = np.unique(animals).tolist()
+    named = {wanted.partition("/")[0] for wanted in request.state if "/" in wanted}
+    if len(named) == 1 and (animal := named.pop()) in ids:
+        state = tuple(wanted.removeprefix(f"{animal}/") for wanted in request.state)
+        return table.only(animals == animal), request._replace(state=state)
+    apart = sum(len(np.unique(stamps[animals == one])) for one in ids)
+    if apart > len(np.unique(stamps)) and not request.trial_labels(table.columns):
+        example = f"{ids[0]}/{request.state[0] if request.state else 'x'}"
+        raise ValueError(
+            f"it has rows for several animals ({column} is {arrays.listing(ids)}); choose one, as "
+            f"in --state {example}"
+        )
+    return table, request
 
 
 def _marked(table: text.Table, request: Request) -> SpikeTimes | None:
@@ -109,7 +133,10 @@ def _spike_times(table: text.Table, name: str, unit: str | None, clock: Clock) -
     labels = table.columns[unit]
     if (bad := np.isin(np.char.lower(labels), (b"", b"nan", b"na", b"n/a", b"null"))).any():
         raise table.fault(unit, int(bad.argmax()), "the id of a unit or electrode")
-    return sources.labelled_spikes(times, np.char.replace(labels, b",", b"."))
+    others = [n for n in table.columns if names.key(n) in (*names.GROUPS, *names.CHANNELS)]
+    groups = {n: table.labels(n) for n in others} if names.key(unit) in _UNIT else {}
+    labels = np.char.replace(labels, b",", b".")
+    return sources.labelled_spikes(times, sources.within_groups(labels, groups))
 
 
 def _state_columns(columns: list[str], wanted: str) -> list[str]:

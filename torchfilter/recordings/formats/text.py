@@ -22,6 +22,7 @@ _MARKS = (
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--")
 _NUMBER = re.compile(r"[-+−]?([\d.,]*\d[\d.,]*([eE][-+]?\d+)?|inf)")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_DECIMAL = re.compile(r"[-+]?\d*[.,]\d+([eE][-+]?\d+)?")
 _HEAD, _TITLES, _BLOCK_CELLS = 200, 50, 200_000
 # The first cells of DeepLabCut's header rows. The last one names the columns.
 _POSE_LEVELS = ("individuals", "individual", "bodyparts", "coords")
@@ -66,6 +67,10 @@ class Table(NamedTuple):
         except ValueError:
             return np.char.decode(self.columns[name])
 
+    def only(self, rows: np.ndarray) -> "Table":
+        columns = {name: cells[rows] for name, cells in self.columns.items()}
+        return self._replace(columns=columns, lines=self.lines[rows])
+
     def is_numeric(self, name: str) -> bool:
         """Whether the column is meant to hold numbers, even if some are misspelt."""
         cells = self.columns[name]
@@ -83,8 +88,16 @@ class Table(NamedTuple):
             raise self.fault(name, row, "one decimal mark throughout, and no thousands separator")
         unusual = points if self.delimiter == ";" else commas
         if len(unusual) and all(_GROUPED.fullmatch(cell.decode()) for cell in cells[unusual]):
+            if self._decimal_marks() == {"." if self.delimiter == ";" else ","}:
+                return
             cure = "a number whose mark cannot be a thousands separator: add or drop a digit"
             raise self.fault(name, unusual[0], cure)
+
+    def _decimal_marks(self) -> set[str]:
+        """Those in the numbers of any column that cannot be thousands separators."""
+        cells = (x.decode() for column in self.columns.values() for x in np.unique(column).tolist())
+        plain = (x for x in cells if _DECIMAL.fullmatch(x) and not _GROUPED.fullmatch(x))
+        return {"." if "." in x else "," for x in plain}
 
 
 def _parses(cell: bytes) -> bool:
@@ -190,6 +203,16 @@ def _pose_header(head: list[Row]) -> tuple[list[str], int] | None:
     return header, last + 1
 
 
+def _inscopix_header(head: list[Row]) -> tuple[list[str], int] | None:
+    """The cells' names, over a row with each one's status. A rejected cell loses its name."""
+    for k, ((_, cells), (_, status)) in enumerate(itertools.pairwise(head[:_TITLES])):
+        if names.words(status[0])[-2:] == ["cell", "status"] and len(cells) == len(status):
+            pairs = zip(cells[1:], status[1:], strict=True)
+            kept = ["" if verdict.casefold() == "rejected" else name for name, verdict in pairs]
+            return [status[0].partition("/")[0], *kept], k + 2
+    return None
+
+
 def _is_units(cells: list[str], header: list[str]) -> bool:
     """A row of dashes is one too, if a row of data would have had its time."""
     timed = any(names.key(name) in CLOCKS for name in header)
@@ -200,7 +223,9 @@ def _is_units(cells: list[str], header: list[str]) -> bool:
 
 def _read_rows(rows: Iterator[Row], delimiter: str, width: int) -> Table:
     head = list(itertools.islice(rows, _HEAD))
-    found, first = (pose := _pose_header(head)) or _find_header(head, width)
+    found, first = (
+        (pose := _pose_header(head)) or _inscopix_header(head) or _find_header(head, width)
+    )
     header = found or [f"column {k + 1}" for k in range(width)]
     again = [head[first - 1][1]] if found else []  # Files that were joined repeat their header.
     units: dict[str, str] = {}

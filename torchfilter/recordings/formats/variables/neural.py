@@ -36,6 +36,8 @@ def _choose(pool: Pool, request: Request) -> tuple[str, bool]:
         arrays.notify(f"decoding from {name} and not {features}; choose with --features")
     timed = [n for n in free if isinstance(free[n], list) and "time" in n.casefold()]
     timed += [n for n in free if names.key(n) in ("times", "ts") and "spike" in n.casefold()]
+    # CellExplorer has the same spikes in samples too, as `ts` beside `times`.
+    timed = [n for n in timed if not (n.endswith("ts") and f"{n[:-2]}times" in timed)]
     alone = [n for n in free if len(free) == 1 and _rises(free[n])]
     if len(found := [name] if name else [*{*timed}] or alone) == 1:
         return found[0], False
@@ -124,6 +126,10 @@ def _has_other_labels(pool: Pool, spikes: int) -> bool:
 
 def _labelled(pool: Pool, times: np.ndarray, labels: np.ndarray, request: Request) -> SpikeTimes:
     units, count = pool.take(names.UNITS), pool.take(("nunits", "numunits"))
+    beside = [n for n in pool.sized(times.size) if names.key(n) in (*names.GROUPS, *names.CHANNELS)]
+    if beside and units is None:
+        groups = {name: np.ravel(np.asarray(pool.free.pop(name))) for name in beside}
+        labels = sources.within_groups(np.ravel(labels), groups)
     spikes = sources.labelled_spikes(times, labels, None if units is None else np.ravel(units))
     if units is None and count is not None:
         # The count adds the units that never fired, if the ids are indices.
