@@ -81,6 +81,8 @@ class Learning(Tracking):
     """The filter of --method latent. By default, the feedback particle filter."""
     latent_size: int | None = None
     """The dimension of the state of --method latent. By default half the units, from 4 to 40."""
+    no_faults: bool = False
+    """Take every unit as sound: do not count those that seem dead or wild as missing."""
     resume: bool = False
     """Go on from the checkpoints of an interrupted run, whose folder --out names."""
 
@@ -117,6 +119,8 @@ class Decode(Spikes):
     """The .npz or .csv file for times, and for mean, median, lower and upper (90% intervals)."""
     smooth: bool = False
     """Let each estimate see later spikes too."""
+    no_faults: bool = False
+    """Take every unit as sound: do not count those that seem dead or wild as missing."""
     rates: bool = False
     """Add each unit's rate in spikes a second, and the latent path. It needs a latent decoder."""
 

@@ -23,6 +23,7 @@ def decode(options: Decode) -> None:
         raise ValueError(f"--out {out} exists; name a new file, or add --overwrite")
     decoder = Decoder.load(options.decoder).to(device)
     decoder.seed = options.seed
+    decoder.detect_faults = decoder.detect_faults and not options.no_faults
     recording = learning.read_for(decoder, options.recording, options, False)
     learning.speed_up(decoder, len(recording), options)
     rates = options.rates or not decoder.space.size  # Without behaviour there is nothing else.

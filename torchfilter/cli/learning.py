@@ -176,6 +176,7 @@ def train(
         log, where = SummaryWriter(str(folder / LOGS)), distributed.from_first(folder) / CHECKPOINTS
         with log, Progress(log) as monitor, paths.recorded() as taken:
             decoder.fit(recording, training, monitor=monitor, checkpoints=where)
+    decoder.detect_faults = not options.no_faults
     return Trained(folder, common.name_paths(taken))
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchfilter.decoding import export, intervals
 from torchfilter.decoding.fitting.calibration import adjust
-from torchfilter.decoding.posteriors import Posterior
+from torchfilter.decoding.posteriors import Fading, Posterior
 from torchfilter.decoding.space import CELLS, Space
 from torchfilter.ops import arrays, checks, display
 from torchfilter.recordings import Recording
@@ -123,6 +123,8 @@ def summarise(
     mean, marginals = space.unembed(posterior.mean), posterior.marginals(space)
     if calibration is not None:
         marginals = adjust(space, marginals, mean, calibration)
+    if isinstance(posterior, Fading):
+        marginals = posterior.faded(space, marginals)
     fields = list(space.restored(torch.stack([mean, *intervals.central(space, marginals, mean)])))
     if density:
         whole = marginals.new_full((*mean.shape[:-1], space.size, CELLS), 1 / CELLS)

@@ -20,8 +20,8 @@ from torchfilter.decoding.fitting.folds import Folds, training_set
 from torchfilter.decoding.fitting.training import Monitor, Training, TrainingRun
 from torchfilter.decoding.parts import DecoderParts
 from torchfilter.decoding.passes import Carries, Carry, Online, Pass
-from torchfilter.decoding.posteriors import HeldOut, Posterior, latent_part
-from torchfilter.decoding.units import matching
+from torchfilter.decoding.posteriors import Fading, HeldOut, Posterior, latent_part
+from torchfilter.decoding.units import absence, matching
 from torchfilter.decoding.units.faults import Tally
 from torchfilter.engine import doubts
 from torchfilter.engine.filter import Filter
@@ -50,6 +50,7 @@ class Decoder(DecoderParts):
         units: The ids of the units, if the recording had any.
         reports: How training went, for each method that was trained.
         adaptation: What `adapt` did, in the decoder that it returns.
+        detect_faults: Whether dead and wild units count as missing. Clear it to take all as sound.
         read_with: The `features`, `marks` or `electrodes` that were named to the `fit` command.
     """
 
@@ -75,6 +76,11 @@ class Decoder(DecoderParts):
     def _missing_blur(self, recording: Recording, run: TrainingRun) -> Tensor | None:
         """What to widen the intervals by, if this method's folds are not wholly unseen."""
         return None
+
+    @property
+    def _regressed_share(self) -> float:
+        """The share of its posterior that is a regression, whose variance knows no missing unit."""
+        return 0.0
 
     def _block_size(self) -> int:
         """The most bins whose posteriors are held at once."""
@@ -152,6 +158,7 @@ class Decoder(DecoderParts):
         self._require_fit()
         later = self._recording(recording)
         fresh = type(self)(**self.options).to(self.anchor)
+        fresh.detect_faults = self.detect_faults
         refit = functools.partial(fresh.fit, training=training, monitor=monitor)
         rivals = self._follow_units, refit
         if not adaptation.refit_is_better(later, self.space.size, self.options["period"], *rivals):
@@ -210,6 +217,7 @@ class Decoder(DecoderParts):
         self._require_fit(rates)
         recording, tallies = self._recording(recording), list[Tally]()
         index = matching.columns(recording, self.units, self.count, self.active)
+        matching.note_gaps(recording, index)
         if self.features is None:
             matching.compare_rates(recording, index, arrays.as_array("rates", self.rates))
         out = self._labelled(decoded.empty(self.space, recording.times, density)._about(recording))
@@ -237,12 +245,24 @@ class Decoder(DecoderParts):
     def _decode(self, values: Tensor, carries: Carries, how: Pass) -> tuple[Posterior, Carries]:
         """`_run`, with the units that are at fault taken as missing."""
         own, ahead = values.tensor_split([values.shape[1] - how.look_ahead], dim=1)
-        sound, tally = self.watch(own, self.features, carries.get(_WATCH, Carry()).tally)
+        watch = functools.partial(self.watch, features=self.features, detect=self.detect_faults)
+        carry = carries.get(_WATCH, Carry())
+        sound, tally = watch(own, tally=carry.tally)
+        lost, absent = self._lost(sound, carry.absent)
         if how.look_ahead:
-            sound = torch.cat([sound, self.watch(ahead, self.features, tally)[0]], dim=1)
+            sound = torch.cat([sound, watch(ahead, tally=tally)[0]], dim=1)
         with precision.without_tf32():
             posterior, carries = self._run(sound, carries, how)
-        return posterior, carries | {_WATCH: Carry(tally=tally)}
+        if lost is not None:
+            posterior = Fading(posterior, lost)
+        return posterior, carries | {_WATCH: Carry(tally=tally, absent=absent)}
+
+    def _lost(self, sound: Tensor, memory: Tensor | None) -> tuple[Tensor | None, Tensor | None]:
+        """The share of each posterior that missing units take away, and the memory for that."""
+        if not (share := self._regressed_share):
+            return None, None
+        unexplained, memory = absence.unexplained(sound.detach(), self.dt, memory)
+        return share * unexplained, memory
 
     def _blocks(
         self,
@@ -298,7 +318,11 @@ class Decoder(DecoderParts):
         # Faults are looked up only now and then, since that waits for an accelerator.
         if held.bins % (1 + self.watch.lasting // 5) == 0 and rows.has_values(batch):
             faults = self.watch.name(self._names(), cast(Tally, carries[_WATCH].tally), held.faults)
-            self._held = held = held._replace(faults=faults)
+            blind = bool(batch.isnan().all(-1).any())
+            if blind and held.blind_looks == 1:
+                matching.note_blindness("")
+            looks = held.blind_looks + 1 if blind else 0
+            self._held = held = held._replace(faults=faults, blind_looks=looks)
         fields = [(x[:, 0] if spikes.ndim == 2 else x[0, 0]).clone() for x in found]
         more = {"latent": fields.pop(), "rates": fields.pop()} if rates else {}
         time = self.anchor.new_full((), (held.bins - 0.5) * self.dt, dtype=torch.float64)

@@ -18,7 +18,7 @@ from torchfilter.decoding.units.faults import UnitWatch
 from torchfilter.decoding.units.features import Features
 from torchfilter.models.component import Values
 from torchfilter.ops import arrays, checks, rows, trials
-from torchfilter.recordings import Recording, binning
+from torchfilter.recordings import Recording
 
 # The arguments of `read_recording` that choose another signal than a file's sorted spikes.
 SIGNAL_FLAGS = ("features", "marks", "electrodes")
@@ -31,6 +31,7 @@ class DecoderParts(nn.Module):
     state_names: tuple[str, ...] | None = None
     state_units: tuple[str, ...] | None = None
     read_with: dict[str, str] | None = None
+    detect_faults: bool = True
     features: Features | None
     watch: UnitWatch
     dt: float
@@ -108,6 +109,7 @@ class DecoderParts(nn.Module):
             "continuous": self.features is not None,
             "state": {"names": self.state_names, "units": self.state_units},
             "read_with": self.read_with,
+            "detect_faults": self.detect_faults,
             "training": {method: report._asdict() for method, report in self.reports.items()},
         }
 
@@ -134,6 +136,7 @@ class DecoderParts(nn.Module):
             flag in SIGNAL_FLAGS and isinstance(name, str) for flag, name in dict.items(names)
         ):
             raise ValueError(f"read_with has other entries than names for {SIGNAL_FLAGS}")
+        self.detect_faults = bool(description.get("detect_faults", True))
         self._make(**description["sizes"])
         self.reports = {k: TrainingReport(**v) for k, v in description["training"].items()}
 
@@ -150,7 +153,7 @@ class DecoderParts(nn.Module):
         if not isinstance(given, Recording):
             given = Recording(given, None, self.dt, continuous=continuous)
         matching.require_kind(given, continuous)
-        return binning.widen(given, self.dt)
+        return matching.in_bins_of(given, self.dt)
 
     def _block(self, recording: Recording, bins: slice, index: np.ndarray) -> Tensor:
         """Some bins of the columns `index`, as `_run` takes them."""

@@ -59,6 +59,7 @@ class Carry(NamedTuple):
     state_marginals: Table | None = None
     trace: Tensor | None = None  # Each continuous feature, less its noise, [B, U].
     tally: Tally | None = None
+    absent: Tensor | None = None  # The share of the units that have been missing lately, [1, B, 1].
 
 
 Carries = dict[str, Carry]  # By method, since a blend has several.
@@ -72,6 +73,7 @@ class Online(NamedTuple):
     streams: int
     bins: int
     faults: Mapping[str, str] = {}  # Those that have been warned of.
+    blind_looks: int = 0  # How many looks for faults running have found a stream without data.
 
     @classmethod
     def from_tuples(cls, held: tuple[Any, ...], method: str) -> "Online":

@@ -141,7 +141,31 @@ class Blend(NamedTuple):
         return mix([part.marginals(space) for part in self.parts], self.shares)
 
 
+class Fading(NamedTuple):
+    """A posterior, of which the share `lost` `[B, T]` gives way to the behaviour's own range."""
+
+    posterior: Posterior
+    lost: Tensor
+
+    @property
+    def mean(self) -> Tensor:
+        return self.posterior.mean
+
+    def during(self, bins: slice) -> "Fading":
+        return Fading(self.posterior.during(bins), self.lost[:, bins])
+
+    def marginals(self, space: Space) -> Tensor:
+        """Those before `faded`, so that they can be calibrated first."""
+        return self.posterior.marginals(space)
+
+    def faded(self, space: Space, marginals: Tensor) -> Tensor:
+        return torch.lerp(
+            marginals, space.usual_marginals, self.lost[..., None, None].to(marginals)
+        )
+
+
 def latent_part(posterior: Posterior) -> WithLatent:
+    posterior = posterior.posterior if isinstance(posterior, Fading) else posterior
     parts = posterior.parts if isinstance(posterior, Blend) else [posterior]
     return next(part for part in parts if isinstance(part, WithLatent))
 

@@ -44,6 +44,7 @@ class Space(nn.Module):
     scale: Tensor
     low: Tensor
     high: Tensor
+    spread: Tensor  # The standard deviation of each scaled axis.
     angular: Tensor
     places: Tensor
     turning: Tensor
@@ -56,11 +57,21 @@ class Space(nn.Module):
         self.register_buffer("scale", torch.ones(size, dtype=torch.float64))
         self.register_buffer("low", torch.full((self.axes,), -math.pi))
         self.register_buffer("high", torch.full((self.axes,), math.pi))
+        self.register_buffer("spread", torch.ones(self.axes))
         angular = torch.tensor([axis in angles for axis in range(self.axes)], dtype=torch.bool)
         self.register_buffer("angular", angular, persistent=False)
         # The same two lists as tensors: indexing by a list would copy it to the device each time.
         for name, axes in (("places", moving), ("turning", angles)):
             self.register_buffer(name, torch.tensor(axes, dtype=torch.long), persistent=False)
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *more: object) -> None:
+        state.setdefault(f"{prefix}spread", torch.ones(self.axes))  # Before format 3.
+        super()._load_from_state_dict(state, prefix, *more)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        super().__setstate__(state)
+        if "spread" not in self._buffers:
+            self.register_buffer("spread", torch.ones_like(self.low))
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
         """The origin and scale stay in float64, as a path may be tiny beside its offset."""
@@ -93,6 +104,7 @@ class Space(nn.Module):
             torch.from_numpy(v)
             for v in np.quantile(space.scaled(state).numpy(), [2e-4, 1 - 2e-4], axis=0)
         )
+        space.spread.copy_(space.scaled(state).std(0))
         margin = MARGIN * (high - low).clamp_min(0.5)
         space.low.copy_(torch.where(space.angular, space.low, low - margin))
         space.high.copy_(torch.where(space.angular, space.high, high + margin))
@@ -112,6 +124,12 @@ class Space(nn.Module):
         """The middle of each cell of the grid, `[axes, CELLS]`."""
         steps = torch.arange(CELLS, device=self.low.device) + 0.5
         return self.low[:, None] + self.cell[:, None] * steps
+
+    @property
+    def usual_marginals(self) -> Tensor:
+        """What is known without data, `[axes, CELLS]`: a Gaussian, or for an angle nothing."""
+        gaussian = self.bumps(torch.zeros_like(self.spread), self.spread.square())
+        return gaussian.masked_fill(self.angular[:, None], 1 / CELLS)
 
     def scaled(self, state: np.ndarray) -> Tensor:
         x = (torch.tensor(state).to(self.origin) - self.origin)[..., self.moving]

@@ -2,7 +2,8 @@
 
 A unit is judged against its own past in training, since a silence of a minute is nothing for a
 place cell and the end for a motor unit. It is dead while its silence is far longer than any that it
-had, or its rate over 20 s far lower; and wild while its rate over 1 s or 20 s is far higher.
+had, or its rate over 20 s far lower; and wild while its rate over 1 s or 20 s is far higher. All
+are dead while the whole population is silent for far longer than it ever was.
 """
 
 import math
@@ -20,8 +21,15 @@ from torchfilter.recordings import arrays
 _MEMORIES = 1.0, 20.0  # In seconds.
 # A silence must be this much longer than the longest, and have cost so many spikes.
 _LONGER, _SPIKES = 2.0, 20
+# A unit that is silent for seconds in health waits for some behaviour, and the animal may pause for
+# far longer than it did in training. So that factor grows by 1 for each second of the longest
+# silence, up to a silence of so many seconds.
+_LONGEST_PAUSE = 300.0
 # A rate must lie this factor beyond its range, and so many spikes in its memory besides.
 _FACTOR, _SPARE = 2.0, 10
+# Below it, the factor is larger: at rest, a cell of `linear_track` has a quarter of its lowest rate
+# in running.
+_LOW_FACTOR = 4.0
 # A unit whose rate varies little is wild at twice its range beyond that, but not below this factor.
 _STEADY_FACTOR = 1.5
 # A unit is named once it has been at fault for so many seconds.
@@ -44,6 +52,7 @@ class UnitWatch(nn.Module):
 
     Attributes:
         limits: The longest silence, the least slow rate, and the two greatest rates, `[4, U]`.
+        hush: The longest silence of the whole population.
         gains: What each unit's counts are multiplied by; 0 for one that adapting has lost.
         signatures: What adapting knows the units by.
     """
@@ -51,6 +60,7 @@ class UnitWatch(nn.Module):
     usual: Tensor
     least: Tensor  # The rate of a unit that never fired: half a spike in all of training.
     limits: Tensor
+    hush: Tensor
     gains: Tensor
     signatures: Tensor
     decay: Tensor
@@ -60,6 +70,7 @@ class UnitWatch(nn.Module):
         self.dt, self.lasting = dt, math.ceil(_LASTING / dt)
         self.register_buffer("usual", torch.ones(units))
         self.register_buffer("limits", torch.tensor([[1.0], [-1], [1], [1]]).repeat(1, units) * 1e9)
+        self.register_buffer("hush", torch.tensor(1e9))
         self.register_buffer("least", torch.zeros(()))
         self.register_buffer("gains", torch.ones(units))
         columns = min(units, signatures.MOST_REFERENCES) + 3
@@ -70,7 +81,13 @@ class UnitWatch(nn.Module):
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *more: object) -> None:
         if not any(name.startswith(prefix) for name in state):  # Format 1 has no watch.
             state.update(UnitWatch(len(self.usual), self.dt).state_dict(prefix=prefix))
+        state.setdefault(f"{prefix}hush", torch.tensor(1e9))  # Nor has format 2 this.
         super()._load_from_state_dict(state, prefix, *more)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        super().__setstate__(state)
+        if "hush" not in self._buffers:
+            self.register_buffer("hush", torch.full_like(self.least, 1e9))
 
     def learn(self, values: Tensor, features: Features | None) -> None:
         """Set the limits from `values` `[T, U]`, which are counts unless there are `features`."""
@@ -80,13 +97,18 @@ class UnitWatch(nn.Module):
         total, seen = torch.stack(sums).sum(0)
         self.usual.copy_((total + 0.5) / seen.clamp_min(1))
         self.least.fill_(0.5 / len(values))
+        hushes = []
         for block in blocks:
             averages, silence, tally = self._follow(block, features, tally)
+            hushes.append(self._shared_silence(block, silence).max())
             ranges.append(torch.stack([silence.to(averages), -averages[1], *averages]).amax((1, 2)))
         silence, lowest, *peaks = torch.stack(ranges).amax(0)
         spare = _SPARE * (1 - self.decay[:, None])
-        self.limits[0] = torch.maximum(_LONGER * silence, _SPIKES / self.usual)
-        self.limits[1] = -lowest / _FACTOR - spare[1]
+        pause = ((_LONGER + silence * self.dt) * silence).clamp_max(_LONGEST_PAUSE / self.dt)
+        self.limits[0] = torch.maximum(_LONGER * silence, _SPIKES / self.usual).maximum(pause)
+        longest_hush = torch.stack(hushes).max()
+        self.hush.copy_(torch.maximum(_LONGER * longest_hush, _SPIKES / self.usual.sum()))
+        self.limits[1] = -lowest / _LOW_FACTOR - spare[1]
         highest = torch.stack(peaks)
         steady = (3 * highest - 2 * self.usual).clamp_min(_STEADY_FACTOR * highest)
         self.limits[2:] = steady.minimum(_FACTOR * highest) + spare
@@ -95,26 +117,35 @@ class UnitWatch(nn.Module):
         self.signatures.copy_(signatures.measure(values, self.dt, features is not None))
 
     def forward(
-        self, values: Tensor, features: Features | None, tally: Tally | None
+        self, values: Tensor, features: Features | None, tally: Tally | None, detect: bool = True
     ) -> tuple[Tensor, Tally]:
         """`values` `[B, T, U]` with NaN where a unit is at fault, and the tally to go on from."""
         parts = []
         for piece in values.split(_PIECE, dim=1):
-            sound, tally = self._judge(piece, features, tally)
+            sound, tally = self._judge(piece, features, tally, detect)
             parts.append(sound)
         assert tally is not None
         return torch.cat(parts, dim=1), tally
 
     def _judge(
-        self, values: Tensor, features: Features | None, tally: Tally | None
+        self, values: Tensor, features: Features | None, tally: Tally | None, detect: bool
     ) -> tuple[Tensor, Tally]:
         values = (values * self.gains).masked_fill(self.gains == 0, math.nan)
         averages, silence, tally = self._follow(values.detach(), features, tally)
+        if not detect:
+            return values, tally
         dead = (silence > self.limits[0]) | (averages[1] < self.limits[1])
+        dead = dead | (self._shared_silence(values, silence) > self.hush)[..., None]
         faults = torch.stack([dead, (averages > self.limits[2:, None, None]).any(0)])
         faults = faults & ~values.isnan()
         tally = tally._replace(at_fault=tally.at_fault + faults.sum(2))
         return values.masked_fill(faults.any(0), math.nan), tally
+
+    def _shared_silence(self, values: Tensor, silence: Tensor) -> Tensor:
+        """The bins `[B, T]` since any unit fired; 0 unless those seen have most of the spikes."""
+        seen = ~values.isnan()
+        shortest = silence.masked_fill(~seen, 2**40).amin(-1)
+        return shortest * ((seen * self.usual).sum(-1) > self.usual.sum() / 2)
 
     def _follow(
         self, values: Tensor, features: Features | None, tally: Tally | None

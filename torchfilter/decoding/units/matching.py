@@ -4,10 +4,12 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from torchfilter.recordings import Recording, arrays
+from torchfilter.recordings import Recording, arrays, binning
 
 # A recording whose units fire this many times more or less is on another clock.
 _RATE_FACTOR = 30
+# So many stretches this brief are warned of, and so are so many seconds running without any data.
+_MANY_GAPS, _BRIEF_SECONDS, _BLIND_SECONDS = 10, 10.0, 2.0
 
 
 def names(units: tuple[str, ...] | None, columns: Iterable[int]) -> list[str]:
@@ -22,6 +24,48 @@ def require_kind(recording: Recording, continuous: bool) -> None:
             "the recording has spike counts; expected continuous features, as in training: "
             "name them with --features, or give continuous=True"
         )
+
+
+def in_bins_of(recording: Recording, dt: float) -> Recording:
+    """The recording in a decoder's bins of `dt`, which must hold a whole number of its own."""
+    factor = round(dt / recording.dt)
+    if factor < 1 or not binning.same_width(factor * recording.dt, dt):
+        raise ValueError(
+            f"the recording has bins of {recording.dt:g} s, which cannot make the decoder's "
+            f"{dt:g} s; bin the spike times again at {dt:g} s, or fit a decoder on bins of "
+            f"{max(factor, 1) * recording.dt:g} s"
+        )
+    wider = binning.widen(recording, dt)
+    if factor > 1:
+        arrays.notify(
+            f"the recording's {len(recording)} bins of {recording.dt:g} s are joined into the "
+            f"decoder's {len(wider)} of {dt:g} s; the result's `times` say where those lie"
+        )
+    return wider
+
+
+def note_gaps(recording: Recording, index: np.ndarray) -> None:
+    """Warn of the two ways in which gaps in a recording cost accuracy."""
+    starts, dt = recording.starts, recording.dt
+    seconds = np.median(np.diff(starts, append=len(recording))) * dt if len(starts) else 0
+    if len(starts) >= len(recording.trial_starts) + _MANY_GAPS and seconds < _BRIEF_SECONDS:
+        arrays.notify(
+            f"the recording has {len(starts)} stretches of about {seconds:.2g} s, and decoding "
+            "starts afresh at each; if they were cut out with a mask, decode the whole recording "
+            "and apply the mask to the result"
+        )
+    blind = np.flatnonzero(np.isnan(recording.counts[:, index.max()]))
+    blind = blind[np.isnan(take(recording.counts[blind], index)).all(1)]
+    run = max(1, round(_BLIND_SECONDS / dt))
+    if len(blind) > run and (blind[run:] - blind[:-run] == run).any():
+        note_blindness(f" in {len(blind) * dt:.3g} s of the recording")
+
+
+def note_blindness(when: str) -> None:
+    arrays.notify(
+        f"every unit is missing{when}, so the estimate there rests on no data, and its "
+        "intervals widen to the behaviour's own range"
+    )
 
 
 def require_marks(recording: object) -> np.ndarray:

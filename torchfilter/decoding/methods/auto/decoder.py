@@ -62,6 +62,11 @@ class AutoDecoder(Decoder):
     def _expected(self, latent: Tensor) -> Tensor:
         return self._member(LatentDecoder.method)._expected(latent)
 
+    @property
+    def _regressed_share(self) -> float:
+        shares = self.shares.items()
+        return sum(share * self._member(method)._regressed_share for method, share in shares)
+
     def _block_size(self) -> int:
         return min(self._member(method)._block_size() for method in self.members)
 

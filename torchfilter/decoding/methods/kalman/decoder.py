@@ -28,6 +28,10 @@ class KalmanDecoder(FilterDecoder[TrainableEncoder]):
 
     method, counts_events = "kalman", False
 
+    @property
+    def _regressed_share(self) -> float:
+        return 1.0
+
     def _build(self) -> None:  # type: ignore[override]
         size, units = STAGES * self.space.embedded, len(self.active)
         self.activity = Activity(units, self.dt, self.features is not None)

@@ -100,6 +100,10 @@ class LatentDecoder(Decoder):
     def gives_rates(self) -> bool:
         return True
 
+    @property
+    def _regressed_share(self) -> float:
+        return 1.0
+
     def _block_size(self) -> int:
         return 1024
 

@@ -61,8 +61,8 @@ class ElectrodeWatch(UnitWatch):
     """Watches the counts at the front of each row, and leaves them whole numbers."""
 
     def forward(
-        self, values: Tensor, features: Features | None, tally: Tally | None
+        self, values: Tensor, features: Features | None, tally: Tally | None, detect: bool = True
     ) -> tuple[Tensor, Tally]:
         counts, slots = values.tensor_split([len(self.gains)], dim=-1)
-        sound, tally = super().forward(counts, features, tally)
+        sound, tally = super().forward(counts, features, tally, detect)
         return torch.cat([counts.masked_fill(sound.isnan(), torch.nan), slots], -1), tally
