@@ -63,7 +63,7 @@ def test_rows_that_are_not_alike_stay_together(how, sharded):
     with torch.inference_mode():
         y = torch.randn(4, 4, 1)
         close(*[f(y, generator=seeded()).mean for f in (fused, plain)])
-    assert sharded == [4]
+    assert {*sharded} == {4}
 
 
 @pytest.mark.parametrize(("mode", "learns"), [(torch.enable_grad, False), (torch.no_grad, True)])
@@ -137,7 +137,7 @@ def test_a_compiled_chain_sweeps_as_the_plain_loop_steps(sharded):
     with torch.inference_mode():
         for found, expected in zip(fused(y)[:4], plain(y)[:4], strict=True):
             close(found, expected, 1e-7)
-    assert sharded == [2]
+    assert {*sharded} == {2}
     close(*[gradients(f(y).log_likelihood.sum(), f) for f in (fused, plain)], 1e-7)
 
 

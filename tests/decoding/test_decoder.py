@@ -87,7 +87,7 @@ def test_narrower_bins_are_joined_and_others_refused():
     decoder, halves = fitted("finite"), np.repeat(TEST.counts, 2, axis=0)
     halves[::2] = 0
     same(decoder.predict(Recording(halves, None, 0.1)), decoder.predict(TEST))
-    with pytest.raises(ValueError, match=r"cannot make bins of 0\.2"):
+    with pytest.raises(ValueError, match=r"cannot make the decoder's 0\.2"):
         decoder.predict(Recording(halves, None, 0.15))
 
 

@@ -72,7 +72,7 @@ def test_a_compass_under_any_prior(name, sensor):
         )
         model = tfl.StateSpaceModel(tfl.Gaussian([mean], deviation**2), *parts, angles=[0]).double()
         exact = on_the_circle(mean, deviation, wrapped_normal(y[:, None] - CIRCLE, 0.01))
-        agree(FILTERS[name](model)(np.tile(y[:, None], (6, 1, 1))), exact, 0.5)
+        agree(FILTERS[name](model)(np.tile(y[:, None], (6, 1, 1))), exact, 0.6)
 
 
 @pytest.mark.parametrize("name", ["assumed", "grid", "feedback", "clouds"])

@@ -68,6 +68,14 @@ def note(kind: str, text: str) -> None:
         found.setdefault(kind, text)
 
 
+def has_noted(*kinds: str) -> bool:
+    """Whether this call, or its online run, has a doubt of one of these kinds already."""
+    gathering = _OPEN.get()
+    if gathering is None:
+        return False
+    return any(kind in gathering.found or kind in gathering.stream.told for kind in kinds)
+
+
 def requests(f: Recursion, y: Tensor) -> Requests:
     """What the loop must keep for `examine`. Only a filter that resamples has weights to watch."""
     weighted = hasattr(f, "ess_threshold") and f.belief_shape[0] >= _FEWEST_PARTICLES

@@ -22,6 +22,7 @@ from torchfilter.ops import moments, rows
 
 # So many steps of a stretch must be off. An outlier, or a slow start, spoils only a few.
 _STRETCH, _MOST_OFF = 12, 10
+_LEAST_EXCESS = 4.0  # In variance: a step is off only if its gaps are twice the spread, in RMS.
 _TURNS = {"radians": 2 * math.pi, "degrees": 360.0}
 
 
@@ -46,9 +47,15 @@ def examine(call: Call, out: FilterResult, trains: bool) -> None:
     if data.y.shape[1] < _STRETCH:
         return
     _note_undeclared_angle(f, data.y)
-    if not trains and not _learns_from_calls(f):
-        start = int(_worst_stretch(log_likelihood))
-        _note_misfit(f, state, data, mean, variance, start)
+    if trains or doubts.has_noted("failed", "collapse", "overconfident"):
+        return
+    start = int(_worst_stretch(log_likelihood))
+    stretch, stop = window(data, start, start + _STRETCH), start + _STRETCH
+    if _is_likely_enough(f, stretch, log_likelihood[:, start:stop]) or _learns_from_calls(f):
+        return
+    elapsed = data.dt * start if not data.dt.ndim else data.dt[:, :start].sum(1)
+    state = state._replace(time=state.time + elapsed)
+    _note_misfit(f, state, stretch, mean[:, start:stop], variance[:, start:stop], start)
 
 
 def _gather(
@@ -56,7 +63,7 @@ def _gather(
 ) -> tuple[FilterState, Data, tuple[Tensor, Tensor, Tensor]] | None:
     """Online steps wait until they make a stretch. Its last step also starts the next."""
     stream, data = doubts.stream(), call.data
-    if data.dt.requires_grad or call.f.model.observation.time_varying:
+    if call.f.model.observation.time_varying:
         return None
     batch = len(data.y)
     if stream.recent and stream.recent[0][0].shape != data.y.shape:
@@ -69,9 +76,7 @@ def _gather(
         torch.cat(column, dim=1) for column in zip(*stream.recent, strict=True)
     )
     del stream.recent[:-1]
-    if call.f.model.observation.continuous or call.f.model.observation.asks_for("dt"):
-        return call.state, Data(y, dt, None, None), (mean, variance, log_likelihood)
-    return call.state, Data(y, dt[0, 0], None, None), (mean, variance, log_likelihood)
+    return call.state, Data(y, dt, None, None), (mean, variance, log_likelihood)
 
 
 def _learns_from_calls(f: Recursion) -> bool:
@@ -83,17 +88,33 @@ def _learns_from_calls(f: Recursion) -> bool:
 def _worst_stretch(log_likelihood: Tensor) -> Tensor:
     """The first step of that with the lowest sum in any row. One wild step counts for little."""
     costs = -log_likelihood.nan_to_num(0.0, 0.0, 0.0).float().asinh()
-    totals = torch.nn.functional.pad(costs.cumsum(1), (1, 0))
-    return (totals[:, _STRETCH:] - totals[:, :-_STRETCH]).amax(0).argmax()
+    # Stretches that start a third apart are enough, since a lost filter stays lost for longer.
+    stride = _STRETCH // 3
+    return stride * costs.unfold(1, _STRETCH, stride).sum(-1).amax(0).argmax()
+
+
+def _is_likely_enough(f: Recursion, data: Data, log_likelihood: Tensor) -> bool:
+    """Whether the likelihood alone rules a misfit out, so that h need not be called.
+
+    -2 log p, less the sensor's own constant, is at least the innovation's squared length.
+    """
+    observation = f.model.observation
+    cov = observation.known("cov")
+    if cov is None or cov.ndim > 1 or observation.sharpness.noiseless:
+        return False
+    seen, variances = ~data.y.isnan(), cov.to(data.y)
+    if observation.continuous:
+        variances = variances * data.dt[..., None]
+    constant = torch.where(seen, (2 * math.pi * variances).log(), 0.0).sum(-1)
+    may_be_off = -2 * log_likelihood - constant > _LEAST_EXCESS * seen.sum(-1)
+    return not (may_be_off.sum(1) >= _MOST_OFF).any()
 
 
 def _note_misfit(
     f: Recursion, state: FilterState, data: Data, mean: Tensor, variance: Tensor, start: int
 ) -> None:
-    model, stop = f.model, start + _STRETCH
-    elapsed = data.dt * start if not data.dt.ndim else data.dt[:, :start].sum(1)
-    data, state = window(data, start, stop), state._replace(time=state.time + elapsed)
-    law = _around(mean[:, start:stop], variance[:, start:stop])
+    """For a stretch of the `data`, which begins at the call's step `start`."""
+    model, law = f.model, _around(mean, variance)
     devices = [mean.device] * mean.is_cuda
     with torch.random.fork_rng(devices):  # The sensor may have dropout.
         expected, spread = observing.channel_moments(f, law, state, data)
@@ -107,8 +128,7 @@ def _note_misfit(
         seen = seen & data.active[..., None]
     channels = seen.sum(-1).clamp_min(1)
     size = torch.where(seen, squares, 0.0).sum(-1) / channels
-    # Far in the tail of χ² / L, and never below twice the spread in RMS.
-    limit = 4 + 5 / channels
+    limit = _LEAST_EXCESS + 5 / channels  # Far in the tail of χ² / L.
     off = (size > limit).sum(1) >= _MOST_OFF
     if off.any():
         row = int(off.nonzero()[0])

@@ -199,7 +199,7 @@ def walk(move, particles=4):
         pytest.param(
             torch.sin, 20_000, r"shape \[20000\], which is too large", marks=pytest.mark.slow
         ),
-        (lambda x: x - x.mean(), 4, "rows of the batch interact"),
+        (lambda x: x - x.mean(), 4, "rows of the batch may interact"),
     ],
 )
 def test_insisting_on_a_kernel_that_cannot_be_is_an_error(move, particles, cause):

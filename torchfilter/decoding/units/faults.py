@@ -27,9 +27,9 @@ _LONGER, _SPIKES = 2.0, 20
 _LONGEST_PAUSE = 300.0
 # A rate must lie this factor beyond its range, and so many spikes in its memory besides.
 _FACTOR, _SPARE = 2.0, 10
-# Below it, the factor is larger: at rest, a cell of `linear_track` has a quarter of its lowest rate
-# in running.
-_LOW_FACTOR = 4.0
+# Below it the factor is larger, since rates fall at rest. And a unit that was ever silent for so
+# many seconds has no least rate.
+_LOW_FACTOR, _STEADY_SECONDS = 4.0, 2.0
 # A unit whose rate varies little is wild at twice its range beyond that, but not below this factor.
 _STEADY_FACTOR = 1.5
 # A unit is named once it has been at fault for so many seconds.
@@ -108,7 +108,8 @@ class UnitWatch(nn.Module):
         self.limits[0] = torch.maximum(_LONGER * silence, _SPIKES / self.usual).maximum(pause)
         longest_hush = torch.stack(hushes).max()
         self.hush.copy_(torch.maximum(_LONGER * longest_hush, _SPIKES / self.usual.sum()))
-        self.limits[1] = -lowest / _LOW_FACTOR - spare[1]
+        is_steady = silence * self.dt < _STEADY_SECONDS
+        self.limits[1] = -lowest / _LOW_FACTOR * is_steady - spare[1]
         highest = torch.stack(peaks)
         steady = (3 * highest - 2 * self.usual).clamp_min(_STEADY_FACTOR * highest)
         self.limits[2:] = steady.minimum(_FACTOR * highest) + spare

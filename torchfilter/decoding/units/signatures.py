@@ -16,6 +16,10 @@ _WINDOW, _PARTS, _ROUNDS = 0.25, 4, 6  # The window is in seconds.
 # Costs are logs of ratios to the usual wander. A unit is lost if every match costs more than
 # _LOST, and its own column is cheaper by _LOYALTY.
 _LOST, _LOYALTY = 1.2, 1.0
+# A unit moves only to a column with so many spikes, whose signature is within so many times its own
+# wander. In the recordings of docs/scores.md with units swapped, true moves are within 2.4. False
+# ones are to columns of up to 52 spikes, or, on an array 16 days later, from 4.5 away.
+_FEWEST_SPIKES, _MOST_MISFIT = 60, 3.0
 # The least wander of a level, and the most change in it that a gain makes up for, as logs.
 _LEAST_WANDER, _MOST_CHANGE = 0.15, 2.0
 _SURE = 3.5  # A level is taken to have changed if it is so many times its wander away.
@@ -80,6 +84,7 @@ def match(
     own_wander = (level_wander.clamp_min(_LEAST_WANDER**2) + chance).sqrt()[:, None]
     change = later.levels - level[:, None]
     sound = columns >= 0
+    active = (later.levels.exp() * len(values) > _FEWEST_SPIKES) | continuous
     for turn in range(_ROUNDS):
         known, trusted = units[found >= 0], sound[references]
         if 2 * len(known) < len(units) or not trusted.any():
@@ -87,6 +92,8 @@ def match(
         before = old[:, trusted]
         after = later.correlations(torch.from_numpy(found[references][trusted]))
         misfit = torch.cdist(before, after).square() / (wander[:, None] + 0.2 * wander.median())
+        supported = (misfit < _MOST_MISFIT * before.shape[1]) & active
+        supported[units[columns >= 0], columns[columns >= 0]] = True
         misfit = (misfit + 1e-12) / (misfit[known, found[known]].median() + 1e-12)
         scatter = (change / own_wander)[known, found[known]].abs().median() / 0.67
         shifted = (
@@ -95,12 +102,15 @@ def match(
         costs = (misfit.log() + (shifted.square() / 4).log1p() / 2).nan_to_num()
         costs[(change.abs() > _MOST_CHANGE) & (shifted.abs() > 4)] = 2 * _LOST
         costs[units[columns >= 0], columns[columns >= 0]] -= _LOYALTY
+        if turn >= _ROUNDS // 2:  # Before that, units in the wrong column spoil every misfit.
+            costs[~supported] = 2 * _LOST
         spare = np.full((len(units), len(units)), _LOST)
         _, chosen = linear_sum_assignment(np.hstack([costs.numpy(), spare]))
         found = np.where(chosen < values.shape[1], chosen, -1)
         # A unit in the wrong column spoils the others' signatures, so at first few are trusted.
         fits = np.where(found < 0, np.inf, misfit.numpy()[units, found])
-        sound = (found >= 0) & (fits <= np.sort(fits)[2 * len(fits) // 3 if turn < 3 else -1])
+        last_trusted = 2 * len(fits) // 3 if turn < _ROUNDS // 2 else -1
+        sound = (found >= 0) & (fits <= np.sort(fits)[last_trusted])
     known = units[found >= 0]
     likeness = torch.cosine_similarity(before[known].flatten(), after[found[known]].flatten(), 0)
     if 2 * len(known) < len(units) or not likeness > _LIKENESS:

@@ -123,9 +123,10 @@ class GridFilter(FiniteFilter, listed=True):
         if model.state_size > 3:
             return f"needs a state of at most 3 dimensions, not {model.state_size}"
         if all(kind.obstacle(model.signal) for kind in PROPAGATORS.values()):
-            if reason := short_cuts.obstacle("signal", model.signal, short_cuts.DENSITY):
-                return reason
-            return "needs a signal with a drift and diffusion, or with a transition density"
+            return (
+                "needs a signal with a drift and diffusion, or with a transition density, that "
+                "matches its `sample`"
+            )
         return short_cuts.obstacle("initial law", model.initial, short_cuts.INITIAL_DENSITY)
 
     def present_obstacle(self) -> str | None:
@@ -248,7 +249,7 @@ class GridFilter(FiniteFilter, listed=True):
     def marginal_log_density(
         self, belief: CategoricalBelief, x: Tensor, known: Tensor, bandwidth: Tensor | None
     ) -> Tensor:
-        points, heights = self.grid.points(belief.log_probs)[0], torch.ones_like(belief.log_probs)
+        points, heights = self.grid.points(belief.log_probs), torch.ones_like(belief.log_probs)
         for axis, spacing in enumerate(self.grid.spacing):
             places, at = points[:, axis], x[:, axis, None]
             if self.grid.periodic[axis]:
