@@ -78,3 +78,18 @@ def test_each_real_raw_file_decodes(data, capsys, name):
     assert main(["evaluate", str(data / "raw" / name), "--json"]) == 0
     report = json.loads(capsys.readouterr().out)
     assert report["mean_error"] < min(b["mean_error"] for b in report["baselines"].values())
+
+
+def test_the_detection_of_faults_can_be_switched_off(capsys):
+    recording = simulate_place_cells(seconds=60, units=12)
+    np.savez("rat.npz", counts=recording.counts, state=recording.state, dt=recording.dt)
+    assert main(["fit", "rat.npz", "--method", "finite", "--iterations", "0", "--out", "d"]) == 0
+    wild = recording.counts.copy()
+    wild[:, 3] = 30
+    np.savez("wild.npz", counts=wild, dt=recording.dt)
+    capsys.readouterr()
+    assert main(["decode", "d", "wild.npz", "--out", "watched.npz"]) == 0
+    assert "went wild" in capsys.readouterr().err
+    assert main(["decode", "d", "wild.npz", "--out", "trusting.npz", "--no-faults"]) == 0
+    assert "went wild" not in capsys.readouterr().err
+    assert not np.allclose(np.load("watched.npz")["mean"], np.load("trusting.npz")["mean"])
