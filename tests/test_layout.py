@@ -1,5 +1,7 @@
 import ast
+import collections
 import graphlib
+import re
 import tomllib
 from pathlib import Path
 
@@ -12,6 +14,7 @@ LAYERS = [
     "engine",
     "filters",
     "estimation",
+    "latent",
     "recordings",
     "decoding",
     "cli",
@@ -60,3 +63,26 @@ def test_every_folder_is_listed_in_pyproject():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
     folders = {name for name, path in FILES.items() if path.name == "__init__.py"}
     assert set(project["tool"]["setuptools"]["packages"]) == {*folders, "torchfilter.configs"}
+
+
+def test_no_folder_is_crowded():
+    folders = collections.Counter(p.parent for p in FILES.values() if p.name != "__init__.py")
+    assert max(folders.values()) <= 22
+
+
+def private_names_of_torch(path):
+    """Those in an import from torch, or in a chain of attributes that starts at `torch`."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        elif isinstance(node, ast.Import):
+            names = [alias.name for alias in node.names]
+        else:
+            names = [ast.unparse(node)] if isinstance(node, ast.Attribute) else []
+        yield from (name for name in names if re.fullmatch(r"torch(\.\w+)*\._[a-zA-Z][\w.]*", name))
+
+
+def test_private_names_of_torch_stay_in_the_compiler_and_one_file():
+    users = {name for name, path in FILES.items() if any(private_names_of_torch(path))}
+    others = {name for name in users if not name.startswith("torchfilter.compiler.")}
+    assert others == {"torchfilter.ops.torch_private"}

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from torchfilter import _moved
 
 _moved.install()
+_FOLDERS = "compiler", "decoding", "engine", "filters", "latent", "models", "ops", "recordings"
 
 if TYPE_CHECKING:
     from torchfilter._api import *  # noqa: F403
@@ -13,7 +14,7 @@ else:
     # torch loads at the first use of a name, so that the command line's help need not wait for it.
 
     def __getattr__(name: str) -> Any:
-        if name in ("compiler", "decoding", "engine", "filters", "models", "ops", "recordings"):
+        if name in _FOLDERS:
             return importlib.import_module(f"torchfilter.{name}")
         if name == "__all__" or not (name.startswith("_") or name in ("cli", "configs")):
             api = importlib.import_module("torchfilter._api")

@@ -10,6 +10,9 @@ from torchfilter.engine.state import FilterState
 from torchfilter.estimation.draws import ParameterDraws
 from torchfilter.estimation.em.fit import EMResult, fit_em
 from torchfilter.estimation.metropolis import sample_parameters
+from torchfilter.filters.ensemble.ensemble_kalman import EnsembleKalmanFilter
+from torchfilter.filters.ensemble.flow import ParticleFlowFilter
+from torchfilter.filters.ensemble.localisation import Localisation
 from torchfilter.filters.feedback.filter import FeedbackParticleFilter
 from torchfilter.filters.feedback.gains import (
     ConstantGain,
@@ -23,44 +26,29 @@ from torchfilter.filters.finite.belief import CategoricalBelief
 from torchfilter.filters.finite.grid import GridFilter
 from torchfilter.filters.finite.hmm import HMMFilter
 from torchfilter.filters.finite.wonham import WonhamFilter, decision_log_odds
-from torchfilter.filters.gaussian.assumed_density import AssumedDensityFilter
-from torchfilter.filters.gaussian.belief import GaussianBelief
-from torchfilter.filters.gaussian.benes import BenesFilter
-from torchfilter.filters.gaussian.extended import ExtendedKalmanFilter
-from torchfilter.filters.gaussian.kalman import KalmanFilter
-from torchfilter.filters.gaussian.kalman_bucy import KalmanBucyFilter
+from torchfilter.filters.kalman.assumed_density import AssumedDensityFilter
+from torchfilter.filters.kalman.belief import GaussianBelief
+from torchfilter.filters.kalman.benes import BenesFilter
+from torchfilter.filters.kalman.bucy import KalmanBucyFilter
+from torchfilter.filters.kalman.extended import ExtendedKalmanFilter
+from torchfilter.filters.kalman.filter import KalmanFilter
 from torchfilter.filters.particles import ParticleBelief
 from torchfilter.filters.switching.belief import SwitchingBelief
 from torchfilter.filters.switching.filter import SwitchingFilter
-from torchfilter.filters.unweighted.ensemble_kalman import EnsembleKalmanFilter
-from torchfilter.filters.unweighted.flow import ParticleFlowFilter
-from torchfilter.filters.unweighted.localisation import Localisation
 from torchfilter.filters.weighted.auxiliary import AuxiliaryParticleFilter
 from torchfilter.filters.weighted.particle import ParticleFilter
 from torchfilter.filters.weighted.proposals import Proposal
-from torchfilter.models.benes import BenesSDE
-from torchfilter.models.chains import ContinuousMarkovChain, MarkovChain
-from torchfilter.models.distributions import DistributionObservation, DistributionSignal
-from torchfilter.models.generators import apply_adjoint, apply_generator
+from torchfilter.latent.layer import LatentDynamics, Latents
 from torchfilter.models.importance import ImportanceSample, importance_sample
 from torchfilter.models.initial import Categorical, Gaussian
-from torchfilter.models.intensities import Intensity, KernelIntensity, MixtureIntensity
-from torchfilter.models.jump_diffusion import JumpDiffusion
-from torchfilter.models.learnable import Covariance, Positive, Probabilities
-from torchfilter.models.marked import MarkedObservation
-from torchfilter.models.observations import (
-    CategoricalObservation,
-    DiffusionObservation,
-    GaussianObservation,
-    LogLikelihood,
-    Observation,
-)
-from torchfilter.models.point_process import PoissonObservation
-from torchfilter.models.signals import LinearGaussian, LinearSDE, NonlinearGaussian, Signal
-from torchfilter.models.state_space import StateSpaceModel
-from torchfilter.models.step import Step
-from torchfilter.models.switching import SwitchingLinearGaussian
-from torchfilter.models.tuning import (
+from torchfilter.models.observations.base import Observation
+from torchfilter.models.observations.categorical import CategoricalObservation
+from torchfilter.models.observations.gaussian import DiffusionObservation, GaussianObservation
+from torchfilter.models.observations.intensities import Intensity, KernelIntensity, MixtureIntensity
+from torchfilter.models.observations.log_likelihood import LogLikelihood
+from torchfilter.models.observations.marked import MarkedObservation
+from torchfilter.models.observations.point_process import PoissonObservation
+from torchfilter.models.observations.tuning import (
     ExponentialTuning,
     GaussianTuning,
     RateMap,
@@ -68,6 +56,17 @@ from torchfilter.models.tuning import (
     Tuning,
     VonMisesTuning,
 )
+from torchfilter.models.signals.base import Signal
+from torchfilter.models.signals.benes import BenesSDE
+from torchfilter.models.signals.chains import ContinuousMarkovChain, MarkovChain
+from torchfilter.models.signals.gaussian import LinearGaussian, LinearSDE, NonlinearGaussian
+from torchfilter.models.signals.generators import apply_adjoint, apply_generator
+from torchfilter.models.signals.jump_diffusion import JumpDiffusion
+from torchfilter.models.signals.switching import SwitchingLinearGaussian
+from torchfilter.models.state_space import StateSpaceModel
+from torchfilter.models.step import Step
+from torchfilter.models.terms.learnable import Covariance, Positive, Probabilities
+from torchfilter.models.torch_laws.parts import DistributionObservation, DistributionSignal
 
 __all__ = [
     "AssumedDensityFilter",
@@ -107,6 +106,8 @@ __all__ = [
     "KalmanBucyFilter",
     "KalmanFilter",
     "KernelIntensity",
+    "LatentDynamics",
+    "Latents",
     "LinearGaussian",
     "LinearSDE",
     "Localisation",

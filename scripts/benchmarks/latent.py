@@ -17,7 +17,7 @@ import torch
 from gru import gru_decoder, gru_rates
 
 from torchfilter import decoding, recordings
-from torchfilter.decoding.methods.latent.layer import FILTERS
+from torchfilter.latent.layer import FILTERS
 from torchfilter.ops import memory
 from torchfilter.recordings import Recording
 

@@ -10,7 +10,7 @@ from torchfilter.cli.probes import Probe
 from torchfilter.cli.workloads import WORKLOADS
 from torchfilter.compiler.compilation import Compilation
 from torchfilter.compiler.cuda import blocks, rules
-from torchfilter.ops import chain_passes
+from torchfilter.filters.finite import chain_passes
 
 CPU = torch.device("cpu")
 QUICK = ["check", "hmm", "--steps", "4", "--quick", "--device", "cpu"]

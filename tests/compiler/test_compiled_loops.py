@@ -6,7 +6,7 @@ from torch import nn
 
 import torchfilter as tfl
 from tests.helpers import close, f64, gradients, seeded
-from torchfilter.compiler.cpu import programs, shards
+from torchfilter.compiler.cpu import generated, shards
 from torchfilter.ops import rows
 
 pytestmark = pytest.mark.filterwarnings("error:.*runs eagerly")
@@ -18,8 +18,8 @@ def sharded(monkeypatch):
     sizes, each, threads = [], shards.each, torch.get_num_threads()
     monkeypatch.setattr(shards, "rows_each", lambda batch, numbers: min(batch, 2))
     monkeypatch.setattr(shards, "each", lambda *call: sizes.append(call[2]) or each(*call))
-    monkeypatch.setattr(programs, "_LONGEST", 3)
-    monkeypatch.setattr(programs, "_SHORTEST", 3)
+    monkeypatch.setattr(generated, "_LONGEST", 3)
+    monkeypatch.setattr(generated, "_SHORTEST", 3)
     torch.set_num_threads(2)
     yield sizes
     assert torch.get_num_threads() == 2

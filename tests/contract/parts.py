@@ -5,7 +5,7 @@ from torch import distributions, nn
 
 import torchfilter as tfl
 from tests.helpers import f64
-from torchfilter.models.observations import require_channels
+from torchfilter.models.observations.base import require_channels
 
 
 class Heavy(nn.Module):

@@ -12,7 +12,8 @@ import torchfilter as tfl
 from tests.contract.subjects import FIRST, Subject
 from tests.helpers import close, gradients, seeded
 from torchfilter.cli.workloads import WORKLOADS
-from torchfilter.ops import ensemble, logspace, random
+from torchfilter.filters.ensemble import algebra
+from torchfilter.ops import logspace, random
 
 pytestmark = pytest.mark.usefixtures("accelerator")
 aten = torch.ops.aten
@@ -61,7 +62,7 @@ def test_an_ensemble_s_update_is_accurate_for_a_precise_sensor(members, channels
     s = torch.eye(channels) + a.mT @ a / members
     solved = torch.linalg.solve(s, e.mT).mT
     exact = solved @ a.mT @ x / members, (solved * e)[:, 0].sum(-1) + s.logdet()
-    found = ensemble.kalman_shift(*parts)
+    found = algebra.kalman_shift(*parts)
     for own, expected in zip(found, exact, strict=True):
         close(own, expected, 1e-4)
     slopes = [torch.autograd.grad(shift.sin().sum(), parts[0])[0] for shift, _ in (found, exact)]

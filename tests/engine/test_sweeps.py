@@ -12,9 +12,11 @@ from torch import nn
 import torchfilter as tfl
 from tests.helpers import close, f64, gradients, random_covariance
 from torchfilter.engine import paths
+from torchfilter.filters.finite import chain_passes
 from torchfilter.filters.finite import sweep as chain
-from torchfilter.filters.gaussian import sweep as linear
-from torchfilter.ops import chain_passes, recurrences, rows
+from torchfilter.filters.kalman.sweeps import recurrences
+from torchfilter.filters.kalman.sweeps import sweep as linear
+from torchfilter.ops import rows
 
 KEEP = ["covariance", "predicted", "predicted_covariance"]
 

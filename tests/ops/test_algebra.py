@@ -6,15 +6,9 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 
 from tests.helpers import Largest, close, f64, random_covariance
-from torchfilter.ops import (
-    discretise,
-    ensemble,
-    gaussian,
-    kernels,
-    logspace,
-    memory,
-    poisson,
-)
+from torchfilter.filters.ensemble import algebra
+from torchfilter.models.signals import discretise
+from torchfilter.ops import gaussian, kernels, logspace, memory, poisson
 
 seeds = st.integers(0, 10**6)
 
@@ -50,15 +44,15 @@ def test_ensemble_algebra_is_the_same_in_either_space(members, channels):
         torch.randn(2, members, n, dtype=torch.float64) for n in (channels + 1, channels, channels)
     )
     s = torch.eye(channels) + a.mT @ a / members
-    solved, half_log_det = ensemble.solve(a, e)
+    solved, half_log_det = algebra.solve(a, e)
     close(solved, e @ s.inverse())
     close(half_log_det, s.logdet() / 2)
-    shift, misfit = ensemble.kalman_shift(x, a, e)
+    shift, misfit = algebra.kalman_shift(x, a, e)
     close(shift, e @ s.inverse() @ a.mT @ x / members)
     close(misfit, (e @ s.inverse() @ e.mT)[:, 0, 0] + s.logdet())
-    narrowed, cross = x + ensemble.contraction(x, a), x.mT @ a / members
+    narrowed, cross = x + algebra.contraction(x, a), x.mT @ a / members
     close(narrowed.mT @ narrowed / members, x.mT @ x / members - cross @ s.inverse() @ cross.mT)
-    close(ensemble.apply_covariance(x, a, e), e @ a.mT @ x / members)
+    close(algebra.apply_covariance(x, a, e), e @ a.mT @ x / members)
 
 
 def test_zero_weights_give_no_nan():
@@ -117,8 +111,8 @@ def test_a_large_float32_ensemble_follows_float64(scale):
         scale * torch.randn(2, 40, 5) @ torch.randn(5, 60) / 4,
     )
     parts = deviation - deviation.mean(1, True), values - values.mean(1, True), values[:, :1]
-    exact = ensemble.half_shift(*[x.double() for x in parts])
-    for found, expected in zip(ensemble.half_shift(*parts), exact, strict=True):
+    exact = algebra.half_shift(*[x.double() for x in parts])
+    for found, expected in zip(algebra.half_shift(*parts), exact, strict=True):
         close(found, expected, 1e-4)
 
 

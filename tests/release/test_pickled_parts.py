@@ -130,7 +130,7 @@ def test_the_other_objects_are_of_todays_classes(saved):
 
 
 # These lived for one call only, so no file holds them, and no function takes or gives them.
-TRANSIENT = {"Paths", "Coordinates"}
+TRANSIENT = {"Paths", "Coordinates", "Body", "TrainedProgram", "Jobs", "Smoothing", "Call"}
 
 
 def test_every_module_still_imports_with_its_classes():

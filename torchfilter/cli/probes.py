@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfilter.cli.workloads import Workload
-from torchfilter.compiler import trees
+from torchfilter.compiler import dynamo
 from torchfilter.compiler.cuda import device as gpu
 from torchfilter.engine import paths
 from torchfilter.engine.filter import Filter
@@ -51,7 +51,7 @@ class Probe:
             with warnings.catch_warnings(action="ignore"):  # The report gives their reasons.
                 return self._examine(path, device)
         except Exception as error:  # The report matters most where something is broken.
-            return Finding("FAILS", note=f"{type(error).__name__}: {trees.reason(error)}")
+            return Finding("FAILS", note=f"{type(error).__name__}: {dynamo.reason(error)}")
 
     def choice(self, device: torch.device) -> str:
         """What `compile()` takes by itself, after it has timed the kernel against the graphs."""
@@ -59,7 +59,7 @@ class Probe:
             f = copy.deepcopy(self.f).to(device).compile()
             path = f.explain(self.y.to(device), dt=self.dt)
         except Exception as error:
-            return f"no path: {trees.reason(error)}"
+            return f"no path: {dynamo.reason(error)}"
         refusal = path.obstacles.get(Kernel.name)
         return f"{path.name} (no kernel: {refusal})" if refusal else path.name
 

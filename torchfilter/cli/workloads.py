@@ -10,18 +10,19 @@ from torch import Tensor, nn
 from torchfilter.engine.filter import Filter
 from torchfilter.filters.feedback.filter import FeedbackParticleFilter
 from torchfilter.filters.finite.hmm import HMMFilter
-from torchfilter.filters.gaussian.kalman import KalmanFilter
+from torchfilter.filters.kalman.filter import KalmanFilter
 from torchfilter.filters.weighted.particle import ParticleFilter
 from torchfilter.models import examples
-from torchfilter.models.chains import MarkovChain
 from torchfilter.models.initial import Categorical, Gaussian
-from torchfilter.models.jump_diffusion import JumpDiffusion
-from torchfilter.models.learnable import Covariance
-from torchfilter.models.observations import DiffusionObservation, GaussianObservation, LogLikelihood
-from torchfilter.models.point_process import PoissonObservation
-from torchfilter.models.signals import LinearGaussian, NonlinearGaussian
+from torchfilter.models.observations.gaussian import DiffusionObservation, GaussianObservation
+from torchfilter.models.observations.log_likelihood import LogLikelihood
+from torchfilter.models.observations.point_process import PoissonObservation
+from torchfilter.models.observations.tuning import GaussianTuning
+from torchfilter.models.signals.chains import MarkovChain
+from torchfilter.models.signals.gaussian import LinearGaussian, NonlinearGaussian
+from torchfilter.models.signals.jump_diffusion import JumpDiffusion
 from torchfilter.models.state_space import StateSpaceModel
-from torchfilter.models.tuning import GaussianTuning
+from torchfilter.models.terms.learnable import Covariance
 
 
 class Workload(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torchfilter.compiler import independence, trees
+from torchfilter.compiler import trees
 from torchfilter.compiler.trees import Carry, Repeated
 from torchfilter.ops.rows import as_accelerator, map_fields
 
@@ -80,6 +80,8 @@ def _treats_rows_apart(step: Repeated, context: Any, carry: Any, x: Any, rows: i
 
     It does not if the model holds a value for each row, or mixes them.
     """
+    from torchfilter.compiler import independence  # An eager call must not need its private names.
+
     batch, device = len(carry[0]), carry[0].device
 
     def with_rows(count: int) -> Any:

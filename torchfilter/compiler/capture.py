@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.fx import GraphModule
 
-from torchfilter.compiler import batches, graphs, numbers, trees
+from torchfilter.compiler import batches, dynamo, graphs, numbers, trees
 from torchfilter.ops.rows import map_fields
 
 _FIXED: ContextVar[set[str]] = ContextVar("fixed")
@@ -61,7 +61,7 @@ def capture(
     _FIXED.set(known := set() if fixed is None else fixed)
     before = len(known)
     try:
-        with trees.compiler_settings(), numbers.symbolic(fixed):
+        with dynamo.compiler_settings(), numbers.symbolic(fixed):
             results: Any = _record(step, context, carry, x)
     except Exception:
         if len(known) == before:

@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 import torch
 from torch import Tensor, nn
 
-from torchfilter.compiler import batches, trees
+from torchfilter.compiler import batches, dynamo, trees
 from torchfilter.compiler.trees import Carry, Repeated
 from torchfilter.ops import rows
-from torchfilter.ops.derivatives import outside_checkpoint
+from torchfilter.ops.torch_private import outside_checkpoint
 
 if TYPE_CHECKING:
     from torchfilter.compiler.cuda.kernels import Kernel
-    from torchfilter.compiler.cuda.loops import Program
     from torchfilter.compiler.cuda.toolchain import Resources
     from torchfilter.compiler.folded import Folded
+    from torchfilter.compiler.programs import Program
 
 Result = TypeVar("Result")
 
@@ -50,20 +50,19 @@ class Compilation:
 
     def loop(
         self, step: Repeated[Carry], context: tuple[object, ...], carry: Carry, xs: object
-    ) -> Callable[[], tuple[Carry, Sequence[Tensor]]]:
-        """Generate a loop for the CPU, unless there is one, and give the function that runs it."""
+    ) -> "Folded":
+        """Generate a loop for the CPU, and later one for its backward pass."""
         from torchfilter.compiler.cpu import folding  # It loads the compiler, which takes seconds.
 
-        options, sizes = self._inductor, self._sizes["loop"]
-        return self._attempt(
-            step,
-            context,
-            lambda: folding.prepare(step, context, carry, xs, options, sizes, self._fixed),
-        )
+        call = step, context, carry, xs, self._sizes["loop"]
+        with outside_checkpoint():
+            return self._attempt(
+                step, context, lambda: folding.generated_loop(*call, self._fixed, self._inductor)
+            )
 
     def kernel(
         self, step: Repeated[Carry], context: tuple[object, ...], carry: Carry, xs: object
-    ) -> "Folded[Program]":
+    ) -> "Folded":
         """Generate one GPU kernel for all steps, and one for their backward pass."""
         from torchfilter.compiler.cuda import folding
 
@@ -78,7 +77,7 @@ class Compilation:
 
     def blocks(
         self, step: Repeated[Carry], context: tuple[object, ...], carry: Carry, xs: object
-    ) -> "Folded[Program]":
+    ) -> "Folded":
         """Record blocks of compiled steps as CUDA graphs, and those of their backward pass."""
         from torchfilter.compiler.cuda import folding
 
@@ -112,7 +111,7 @@ class Compilation:
             return trees.map_tensors(trees.fresh, results) if self._replays else results
 
         def run() -> tuple[Carry, Sequence[Tensor]]:
-            with trees.compiler_settings(), numbers.symbolic(self._fixed):
+            with dynamo.compiler_settings(), numbers.symbolic(self._fixed):
                 return trees.repeat(compiled, (), carry, each)
 
         with torch.set_grad_enabled(trains):
@@ -123,10 +122,10 @@ class Compilation:
     ) -> Result:
         """Do `job`, with all floats fixed if it fails otherwise, and note why it compiled again."""
         modes = [part.training for part in context if isinstance(part, nn.Module)]
-        kind, before = (step, way, torch.is_grad_enabled(), *modes), trees.count_guard_failures()
+        kind, before = (step, way, torch.is_grad_enabled(), *modes), dynamo.count_guard_failures()
         try:
             result = job()
-        except trees.compiler_errors():
+        except dynamo.compiler_errors():
             if (fixed := self._fixed) is None:
                 raise
             self._fixed = None
@@ -135,7 +134,7 @@ class Compilation:
             except Exception:
                 self._fixed = fixed
                 raise
-        if kind in self._seen and (reason := trees.guard_failure(before)):
+        if kind in self._seen and (reason := dynamo.guard_failure(before)):
             self.repeated = reason
         self._seen.add(kind)
         return result

@@ -2,27 +2,27 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from torchfilter.compiler import batches, trees
+from torchfilter.compiler import batches, dynamo, trees
 from torchfilter.compiler.capture import Captured
+from torchfilter.compiler.first_use import FirstUseCheck, Unfit
+from torchfilter.compiler.programs import Program
 from torchfilter.compiler.trees import Carry
-from torchfilter.compiler.trials import Trial, Unfit
 
 Result = TypeVar("Result")
-Program = TypeVar("Program", bound=Callable[..., Sequence[Tensor]])
 
 
 @dataclass(frozen=True)
-class Folded(Generic[Program]):
+class Folded:
     """Repeats `carry, ys = step(*context, carry, x)` along `xs`, and stacks the ys."""
 
     captured: Captured
     program: Program
-    trial: Trial
+    check: FirstUseCheck
     rows: int  # The batch is padded to a multiple of this.
 
     def __call__(self, carry: Carry, xs: object) -> tuple[Carry, Sequence[Tensor]]:
@@ -42,7 +42,7 @@ def once(captured: Captured, name: str, job: Callable[[], Result]) -> Result:
         except torch.OutOfMemoryError:
             raise Unfit("the device ran out of memory while it was tried") from None
         except Exception as error:  # On unknown hardware, building may fail in any way.
-            captured.programs[name] = Unfit(trees.reason(error))
+            captured.programs[name] = Unfit(dynamo.reason(error))
     if isinstance(found := captured.programs[name], Unfit):
         raise Unfit(*found.args)
     return found

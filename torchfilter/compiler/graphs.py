@@ -1,7 +1,7 @@
-"""Graphs of tensor operations: tracing one, cutting a part out, and finding what a loop repeats."""
+"""Graphs of tensor operations: tracing one, and cutting a part out."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -18,20 +18,6 @@ SOLVES = aten.linalg_cholesky_ex, aten.linalg_solve_triangular, aten.linalg_inv_
 # These cost nothing where they are used, so no loop is handed their results.
 _FREE = (aten.full, aten.zeros, aten.ones, aten.scalar_tensor, aten._unsafe_view, aten.reshape)
 _FILLS = (aten.full_like, aten.ones_like, aten.zeros_like, aten.new_full, aten.new_zeros)
-_BATCHED = (aten._to_copy, aten.sum, aten.any, aten.all, aten.threshold, aten.__rshift__)
-
-
-class Body(NamedTuple):
-    """A loop's step, as nodes of `module`. `after` is the next carry; `ys` are stacked."""
-
-    module: GraphModule
-    carry: Sequence[Node]
-    xs: Sequence[Node]
-    constants: Sequence[Node]
-    after: Sequence[Node]
-    ys: Sequence[Node]
-    small: int  # The most numbers a step of what may be worked out ahead of the loop.
-    zeros: Sequence[Node] = ()  # Nodes that are known to be 0, and are not computed.
 
 
 def value(node: Node) -> Any:
@@ -83,7 +69,7 @@ def trace(
 
     plain = [x.detach().contiguous() for x in inputs]
     module = make_fx(flat, decompositions, tracing_mode="fake")(*plain)
-    if any(_has_tag(node, torch.Tag.nondeterministic_seeded) for node in module.graph.nodes):
+    if any(has_tag(node, torch.Tag.nondeterministic_seeded) for node in module.graph.nodes):
         raise NotImplementedError("the step draws from torch's generator")
     for node in module.graph.find_nodes(op="call_function", target=aten.gather.default):
         if packet(base(node.args[0])) is aten.zeros_like:
@@ -111,6 +97,15 @@ def ancestors(outputs: Iterable[Node], stop: Iterable[Node] = ()) -> set[Node]:
         if (node := pending.pop()) not in found and node not in known:
             found.add(node)
             pending += node.all_input_nodes
+    return found
+
+
+def descendants(module: GraphModule, sources: Iterable[Node]) -> set[Node]:
+    """`sources` and all that is computed from them."""
+    found = set(sources)
+    for node in module.graph.nodes:
+        if found.intersection(node.all_input_nodes):
+            found.add(node)
     return found
 
 
@@ -151,31 +146,6 @@ def extract(
     return GraphModule(module, graph)
 
 
-def hoist(body: Body) -> tuple[list[Node], list[Node]]:
-    """What the steps need that does not depend on the carry: once for all, and once a step.
-
-    The latter are computed for many steps at a time, so only small, simple ones qualify.
-    """
-    once, each = set(body.constants), set(body.xs)
-    for node in body.module.graph.nodes:
-        sources, result = set(node.all_input_nodes), value(node)
-        if node.op == "get_attr" and isinstance(result, Tensor):
-            once.add(node)
-        elif node.op != "call_function" or not isinstance(result, (Tensor, tuple, list)):
-            continue
-        elif sources <= once:
-            once.add(node)
-        elif sources <= once | each and isinstance(result, Tensor):
-            simple = _has_tag(node, torch.Tag.pointwise) or packet(node) in _BATCHED
-            if is_free(node) or (simple and result.numel() <= body.small):
-                each.add(node)
-    outside = {node for node in once | each if not is_free(node)}
-    inside = ancestors([*body.after, *body.ys], [*outside, *body.zeros])
-    wanted = {*body.after, *body.ys, *(x for node in inside for x in node.all_input_nodes)}
-    edge = [node for node in body.module.graph.nodes if node in wanted and node in outside]
-    return [x for x in edge if x in once], [x for x in edge if x in each]
-
-
 def arguments(
     node: Node, known: Mapping[Node, object]
 ) -> tuple[Sequence[object], Mapping[str, object]]:
@@ -187,7 +157,7 @@ def packet(node: Node) -> Any:
     return getattr(node.target, "overloadpacket", None)
 
 
-def _has_tag(node: Node, tag: torch.Tag) -> bool:
+def has_tag(node: Node, tag: torch.Tag) -> bool:
     return tag in getattr(node.target, "tags", ())
 
 

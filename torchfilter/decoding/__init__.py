@@ -9,10 +9,10 @@ from torchfilter.decoding.methods.baselines import memoryless_bayes, ridge_basel
 from torchfilter.decoding.methods.finite.decoder import FiniteStateDecoder
 from torchfilter.decoding.methods.kalman.decoder import KalmanDecoder
 from torchfilter.decoding.methods.latent.decoder import LatentDecoder
-from torchfilter.decoding.methods.latent.layer import LatentDynamics, Latents
 from torchfilter.decoding.methods.marked.decoder import MarkedDecoder
 from torchfilter.decoding.methods.particle.decoder import ParticleDecoder
 from torchfilter.decoding.scores import Scores, bits_per_spike, score
+from torchfilter.latent.layer import LatentDynamics, Latents
 
 __all__ = [
     "Adaptation",

@@ -23,9 +23,9 @@ from torchfilter.decoding.passes import Carries, Carry, Online, Pass
 from torchfilter.decoding.posteriors import Fading, HeldOut, Posterior, latent_part
 from torchfilter.decoding.units import absence, matching
 from torchfilter.decoding.units.faults import Tally
-from torchfilter.engine import doubts
+from torchfilter.engine import diagnostics
 from torchfilter.engine.filter import Filter
-from torchfilter.models.component import Values
+from torchfilter.models.terms.component import Values
 from torchfilter.ops import arrays, precision, rows
 from torchfilter.ops.random import Generators
 from torchfilter.recordings import Recording
@@ -88,7 +88,7 @@ class Decoder(DecoderParts):
 
     # Fitting.
 
-    @doubts.gathered()
+    @diagnostics.gathered()
     @precision.without_tf32()
     def fit(
         self,
@@ -195,7 +195,7 @@ class Decoder(DecoderParts):
         return mean if spikes.ndim == 3 else mean[0]
 
     @torch.no_grad()
-    @doubts.gathered()
+    @diagnostics.gathered()
     @precision.without_tf32()
     def predict(
         self,

@@ -16,7 +16,7 @@ from torchfilter.decoding.space import Period, Space, read_period
 from torchfilter.decoding.units import matching
 from torchfilter.decoding.units.faults import UnitWatch
 from torchfilter.decoding.units.features import Features
-from torchfilter.models.component import Values
+from torchfilter.models.terms.component import Values
 from torchfilter.ops import arrays, checks, rows, trials
 from torchfilter.recordings import Recording
 
@@ -54,8 +54,9 @@ class DecoderParts(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._modules.setdefault("features", None)
-        if self._sizes is not None and "watch" not in self._modules:
+        if not hasattr(self, "features"):
+            self.register_module("features", None)
+        if self._sizes is not None and not hasattr(self, "watch"):
             self.watch = UnitWatch(len(self.active), self.dt).to(self.anchor)
         if type(self._held) is tuple:
             self._held = Online.from_tuples(self._held, self.method)

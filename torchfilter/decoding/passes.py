@@ -11,7 +11,7 @@ from torchfilter.decoding.units.faults import Tally
 from torchfilter.engine.filter import Filter
 from torchfilter.engine.result import FilterResult, Keep
 from torchfilter.engine.state import FilterState
-from torchfilter.ops import rows
+from torchfilter.ops import rows, torch_private
 from torchfilter.ops.random import Generators
 
 
@@ -45,7 +45,7 @@ class Table:
         """`kept` while the `weights` have not changed or moved, and otherwise a new table."""
         if any(not rows.has_values(x) or x.is_inference() for x in weights):
             return Table(make(), None)
-        versions = [(x._version, x.data_ptr(), x.dtype) for x in weights]
+        versions = [(torch_private.version(x), x.data_ptr(), x.dtype) for x in weights]
         return kept if kept and kept.versions == versions else Table(make(), versions)
 
 

@@ -70,7 +70,7 @@ class Space(nn.Module):
 
     def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__(state)
-        if "spread" not in self._buffers:
+        if not hasattr(self, "spread"):
             self.register_buffer("spread", torch.ones_like(self.low))
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:

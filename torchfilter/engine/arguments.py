@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchfilter.engine.data import Data
+from torchfilter.engine.call import Data
 from torchfilter.engine.state import FilterState
 from torchfilter.models import timeline
 from torchfilter.models.state_space import StateSpaceModel

@@ -1,5 +1,6 @@
 """The base class of filters, and the calls that all of them have."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, Self, TypedDict
@@ -8,18 +9,18 @@ import torch
 from torch import Tensor
 
 from torchfilter.compiler.compilation import Compilation
-from torchfilter.engine import loop, online, watching
+from torchfilter.engine import diagnostics, loop, online, smoothing, unregistered
 from torchfilter.engine.arguments import read_call, read_forecast
-from torchfilter.engine.calls import make_call
+from torchfilter.engine.call import Call
 from torchfilter.engine.paths import Explanation
 from torchfilter.engine.recursion import Held, Recursion
 from torchfilter.engine.result import FilterResult, Keep
 from torchfilter.engine.runners.scan import ParallelScan
-from torchfilter.engine.smoothing import Backward
+from torchfilter.engine.smoothing import Backward, Smoothing
 from torchfilter.engine.state import FilterState
-from torchfilter.models.component import Values, adapt
 from torchfilter.models.state_space import StateSpaceModel
-from torchfilter.ops import checks
+from torchfilter.models.terms.component import Values, adapt
+from torchfilter.ops import checks, torch_private
 from torchfilter.ops.random import Generators
 
 # The filters to suggest for a model that another cannot serve.
@@ -59,7 +60,8 @@ class Filter(Recursion[Held]):
 
     def __init_subclass__(cls, listed: bool = False) -> None:
         super().__init_subclass__()
-        _LISTED.extend([cls] * listed)
+        if listed:
+            _LISTED.append(cls)
 
     def __init__(
         self,
@@ -80,8 +82,9 @@ class Filter(Recursion[Held]):
         self.substeps = None if substeps is None else model._read_substeps(substeps)
         self.checkpoint = checkpoint
         self.truncate = None if truncate is None else checks.require_count("truncate", truncate)
+        for name in online.slots(self):
+            self.register_buffer(name, None, persistent=False)
         online.hold(self, None)
-        self._non_persistent_buffers_set.update(online.slots(self))
 
     def forward(
         self,
@@ -107,7 +110,7 @@ class Filter(Recursion[Held]):
                 torch's global seed.
             keep: What else to store for each step: names, functions of the belief, or a dict.
         """
-        return self._apply_to(self._jobs.filtering, y, dt, inputs, lengths, state, generator, keep)
+        return self._run(self._filter, y, dt, inputs, lengths, state, generator, keep)
 
     def smooth(
         self,
@@ -133,8 +136,10 @@ class Filter(Recursion[Held]):
         if unknown := [name for name in options if name not in offered]:
             expected = ", ".join(offered) or "no options"
             raise ValueError(f"smooth got {unknown[0]!r}; expected {expected} for this filter")
-        job = self._jobs.smoothing(self.smoother(**options), generator, state_at)
-        return self._apply_to(job, y, dt, inputs, lengths, state, generator, keep)
+        job = functools.partial(
+            self._smooth, Smoothing(self.smoother(**options), generator, state_at)
+        )
+        return self._run(job, y, dt, inputs, lengths, state, generator, keep)
 
     def sample_paths(
         self,
@@ -150,8 +155,8 @@ class Filter(Recursion[Held]):
         """Whole paths `[B, num_paths, T, D]` from the posterior. They carry no gradient."""
         backward = self.path_sampler(checks.require_count("num_paths", num_paths))
         with torch.no_grad():
-            job = self._jobs.smoothing(backward, generator, paths=True)
-            out = self._apply_to(job, y, dt, inputs, lengths, state, generator, None)
+            job = functools.partial(self._smooth, Smoothing(backward, generator, whole_paths=True))
+            out = self._run(job, y, dt, inputs, lengths, state, generator, None)
         return out.particles.transpose(-3, -2)
 
     def forecast(
@@ -168,9 +173,10 @@ class Filter(Recursion[Held]):
 
         For finite states and grids this solves the master and Fokker-Planck equations.
         """
-        with self._full_precision():
+        with self._full_precision(), diagnostics.gathered():
             data = read_forecast(self.model, state, steps, dt, inputs, self.validate)
-            return watching.run(loop.run, self, data, state, generator, keep, correct=False)[0]
+            adapt(self)
+            return loop.run(Call.of(self, data, state, generator, keep, correct=False))
 
     def explain(
         self,
@@ -191,10 +197,10 @@ class Filter(Recursion[Held]):
         adapt(self)
         dense = [x for x in self.model.buffers() if x.layout == torch.strided]
         buffers = [(x, x.clone()) for x in dense if x.is_contiguous()]
-        devices = [self.model.anchor.device] * self.model.anchor.is_cuda
+        devices = [self.model.anchor.device] if self.model.anchor.is_cuda else []
         with torch.random.fork_rng(devices), self._full_precision():
             data, _ = read_call(self.model, y, dt, inputs, lengths, self.validate)
-            path = self._jobs.explaining(make_call(self, data, state, None, keep))
+            path = self._explain(Call.of(self, data, state, None, keep))
         for buffer, before in buffers:  # Such as a BatchNorm's statistics.
             buffer.data.copy_(before.detach())
         return path
@@ -270,10 +276,9 @@ class Filter(Recursion[Held]):
     @property
     def compiled(self) -> bool:
         """Whether `compile` was called and has not had to give up."""
-        failures = () if self.compilation is None else self.compilation.failures
-        return (
-            bool(self.compilation) and ("compiled step", "take_step", self.training) not in failures
-        )
+        if self.compilation is None:
+            return False
+        return ("compiled step", "take_step", self.training) not in self.compilation.failures
 
     def smoother(self, *_: Any, **options: Any) -> Backward:
         """The backward pass for `smooth`."""
@@ -283,13 +288,14 @@ class Filter(Recursion[Held]):
         """The backward pass for `sample_paths`, whose view is `count` states a row."""
         raise ValueError(f"{type(self).__name__} cannot sample paths")
 
-    @property
-    def _jobs(self) -> watching.Jobs:
-        return watching.Jobs()
+    # What takes a call through time. The Gaussian filters put their diffuse start before these.
+    _filter = staticmethod(loop.run)
+    _smooth = staticmethod(smoothing.run)
+    _explain = staticmethod(loop.explain)
 
-    def _apply_to(
+    def _run(
         self,
-        job: watching.Job,
+        job: Callable[[Call], FilterResult],
         y: Values,
         dt: Values | None,
         inputs: Values | None,
@@ -298,13 +304,17 @@ class Filter(Recursion[Held]):
         generator: Generators,
         keep: Keep,
     ) -> FilterResult:
+        """Check the arguments, do the `job`, and give one warning if its result is in doubt."""
         if torch.compiler.is_compiling() and not torch.compiler.is_exporting():
             # An enclosing `torch.compile` would unroll T steps, and again for every new T.
-            outside = torch.compiler.disable(Filter._apply_to)
+            outside = torch.compiler.disable(Filter._run)
             return outside(self, job, y, dt, inputs, lengths, state, generator, keep)
-        with self._full_precision():
+        with self._full_precision(), diagnostics.gathered():
             data, single = read_call(self.model, y, dt, inputs, lengths, self.validate)
-            result, _ = watching.run(job, self, data, state, generator, keep)
+            adapt(self)
+            mark = torch_private.graph_mark()
+            result = job(Call.of(self, data, state, generator, keep))
+            unregistered.examine(self, result.state, mark, given=(data, state))
         return result.select(0) if single else result
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:

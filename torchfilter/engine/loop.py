@@ -7,20 +7,21 @@ import math
 import torch
 from torch import Tensor
 
-from torchfilter.engine import doubts, observing, paths, residuals
-from torchfilter.engine.data import window
-from torchfilter.engine.plan import Record
-from torchfilter.engine.result import BELIEF, PEAK, Chunks, FilterResult, name_kept
+from torchfilter.engine import diagnostics, observing, paths, residuals
+from torchfilter.engine.call import Call
+from torchfilter.engine.result import BELIEF, PEAK, Chunks, FilterResult, Record, name_kept
 from torchfilter.engine.runners.base import Runner
 from torchfilter.engine.state import FilterState
-from torchfilter.engine.step import Call, summarise
+from torchfilter.engine.step import summarise
 from torchfilter.ops import precision
 from torchfilter.ops.rows import has_values, map_fields, pick, pick_fields
 
 
 def run(call: Call) -> FilterResult:
     """Filter the call's data from its state."""
-    f, call = call.f, _watched(asked := call)
+    f = call.f
+    asked = call.plan.keep
+    call = _watched(call)
     (state, record), _ = paths.take(call, functools.partial(_run_chunks, call))
     failed = record.log_likelihood == -math.inf
     trains = any(x.requires_grad for x in record.columns)
@@ -33,10 +34,10 @@ def run(call: Call) -> FilterResult:
     kept = name_kept(call.plan.keep, record.kept, dtype)
     if BELIEF + f.belief_type._fields[0] in kept:
         kept["belief"] = f.belief_type(*[kept.pop(BELIEF + k) for k in f.belief_type._fields])
-    watched = {name: kept.pop(name) for name, _ in call.plan.keep[len(asked.plan.keep) :]}
+    watched = {name: kept.pop(name) for name, _ in call.plan.keep[len(asked) :]}
     # Flagged anew, as a finite float64 may overflow in float32.
     out = FilterResult(mean, variance, total, steps, steps == -math.inf, state, kept)
-    doubts.examine(f, out, watched.pop(PEAK, None))
+    diagnostics.examine(f, out, watched.pop(PEAK, None))
     residuals.examine(call, out, trains)
     if watched:
         f.review(watched)
@@ -46,20 +47,20 @@ def run(call: Call) -> FilterResult:
 def _watched(call: Call) -> Call:
     """With the requests whose records say if the result can be trusted."""
     f, keep, y = call.f, call.plan.keep, call.data.y
-    keep = (*keep, *f.watch(keep, y), *doubts.requests(f, y))
-    return call._replace(plan=call.plan._replace(keep=keep))
+    keep = (*keep, *f.watch(keep, y), *diagnostics.requests(f, y))
+    return call.keeping(keep)
 
 
 def explain(call: Call) -> paths.Explanation:
     """Choose for the whole call, and take its first step, which shows if it can be compiled."""
     call = _watched(call)
-    first = call._replace(data=window(call.data, 0, 1))
+    first = call.window(0, 1)
     return paths.take(call, functools.partial(_run_chunks, first), quiet=True)[1]
 
 
 def _run_chunks(call: Call, runner: Runner) -> tuple[FilterState, Record]:
     """The state to return, and the record with the batch first."""
-    f, state, steps = call.f, call.state, call.data.y.shape[1]
+    f, state, steps = call.f, call.state, call.data.steps
     if steps == 0:
         none = state.time > 0
         mean, variance, *kept = summarise(f, call.plan, state.belief, state.belief, none)
@@ -73,7 +74,7 @@ def _run_chunks(call: Call, runner: Runner) -> tuple[FilterState, Record]:
     for start, stop in itertools.pairwise(edges):
         if start in cuts:
             state = state._replace(belief=map_fields(Tensor.detach, state.belief))
-        before, data = state, window(call.data, start, stop)
+        before, data = state, call.data.window(start, stop)
         state, record = runner(before, data)
         kept = observing.exchange(f, call.plan.keep, record.kept, before, data)
         chunks.add(record._replace(kept=kept).columns)

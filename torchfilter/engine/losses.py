@@ -8,7 +8,7 @@ from torch import Tensor
 from torchfilter.engine.arguments import read_lengths, read_states
 from torchfilter.engine.recursion import Recursion
 from torchfilter.engine.result import FilterResult
-from torchfilter.models.component import Values
+from torchfilter.models.terms.component import Values
 from torchfilter.ops import arrays, checks, rows
 
 

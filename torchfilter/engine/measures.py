@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torchfilter.compiler import trees
 from torchfilter.engine import arguments
-from torchfilter.engine import data as data_module
-from torchfilter.models.component import Values, adapt
-from torchfilter.models.observations import has_additive_noise
-from torchfilter.models.point_process import has_poisson_counts
+from torchfilter.engine.step import make_frames
+from torchfilter.models.observations.gaussian import has_additive_noise
+from torchfilter.models.observations.point_process import has_poisson_counts
 from torchfilter.models.state_space import StateSpaceModel
+from torchfilter.models.terms.component import Values, adapt
 from torchfilter.models.timeline import make_stage
 from torchfilter.ops import arrays, checks, gaussian, poisson, precision, sums
 
@@ -87,9 +87,7 @@ def _accumulate(
         stage = make_stage(
             observation.prepare, observation.time_varying, data.dt, model.period(True), like.dtype
         )
-        frames, _, _ = data_module.make_frames(
-            model, data, data.dt.new_full((len(y),), model.start_time), None
-        )
+        frames, _, _ = make_frames(model, data, data.dt.new_full((len(y),), model.start_time), None)
         for k, frame in enumerate(trees.unbind(frames)):
             seen = frame.history, None, frame.tick.end, frame.observed
             (step,) = stage.steps(observation.prepare, frame.tick, *seen)

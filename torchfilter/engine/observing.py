@@ -13,13 +13,15 @@ import torch
 from torch import Tensor
 
 from torchfilter.compiler import trees
-from torchfilter.engine.data import Data, make_frames
+from torchfilter.engine.call import Data
 from torchfilter.engine.recursion import Recursion
 from torchfilter.engine.result import OBSERVATION, Requests
 from torchfilter.engine.state import FilterState, NormalLaw, PointLaw
+from torchfilter.engine.step import make_frames
 from torchfilter.models import short_cuts
-from torchfilter.models.observations import GaussianObservation, Observation, has_additive_noise
-from torchfilter.models.point_process import PoissonObservation
+from torchfilter.models.observations.base import Observation
+from torchfilter.models.observations.gaussian import GaussianObservation, has_additive_noise
+from torchfilter.models.observations.point_process import PoissonObservation
 from torchfilter.models.step import Step
 from torchfilter.models.timeline import make_stage
 from torchfilter.ops import gaussian, moments, quadrature

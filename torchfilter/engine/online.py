@@ -11,16 +11,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchfilter.engine import doubts, loop, watching
+from torchfilter.engine import diagnostics, loop, unregistered
 from torchfilter.engine.arguments import read_step
+from torchfilter.engine.call import Call
 from torchfilter.engine.recursion import Recursion
 from torchfilter.engine.result import FilterResult, Keep
 from torchfilter.engine.state import FilterState
-from torchfilter.models.component import Values
+from torchfilter.models import short_cuts
+from torchfilter.models.terms.component import Values, adapt
+from torchfilter.ops import torch_private
 from torchfilter.ops.random import Generators
 
 # Kept beside the modules, so that a copy or a pickle starts afresh.
-_STREAMS: weakref.WeakKeyDictionary[Recursion, doubts.Stream] = weakref.WeakKeyDictionary()
+_STREAMS: weakref.WeakKeyDictionary[Recursion, diagnostics.Stream] = weakref.WeakKeyDictionary()
 
 
 class Pending(NamedTuple):
@@ -36,10 +39,14 @@ def slots(f: Recursion) -> tuple[str, ...]:
 
 
 def held_state(f: Recursion) -> FilterState | None:
-    *belief, clock, history = ((f._private or f._buffers)[name] for name in slots(f))
+    *belief, clock, history = (_read(f, name) for name in slots(f))
     if clock is None:
         return None
     return FilterState(f.belief_type(*belief), clock.view(torch.float64), history)
+
+
+def _read(f: Recursion, name: str) -> Tensor | None:
+    return f._private[name] if f._private else torch_private.get_buffer(f, name)
 
 
 def hold(f: Recursion, state: FilterState | None) -> None:
@@ -50,8 +57,13 @@ def hold(f: Recursion, state: FilterState | None) -> None:
         values = [*state.belief, state.time.contiguous().view(torch.int64), state.history]
         held = dict(zip(held, values, strict=True))
     grouped = torch.distributed.is_available() and torch.distributed.is_initialized()
-    f._private, f._pending = held if grouped else {}, ()
-    f._buffers.update(dict.fromkeys(held) if grouped else held)
+    f._pending = ()
+    if grouped:
+        f._private = held
+        torch_private.set_buffers(f, dict.fromkeys(held))
+    else:
+        f._private = {}
+        torch_private.set_buffers(f, held)
 
 
 def forget(f: Recursion) -> None:
@@ -71,24 +83,45 @@ def advance(
     """Take the held belief through a step: without `y` its first half, or else its second."""
     if torch.compiler.is_compiling():
         return torch.compiler.disable(advance)(f, y, dt, inputs, generator, keep, predict)
-    if (held := held_state(f)) is None:
+    held = held_state(f)
+    if held is None:
         raise ValueError("the filter holds no belief; call reset(batch) first")
-    last = Pending() if predict else Pending(*f._pending or ())
-    dt, inputs = last.dt if dt is None else dt, last.inputs if inputs is None else inputs
-    stream = _STREAMS.get(f) or _STREAMS.setdefault(f, doubts.Stream())
-    with f._full_precision():
+    correct = y is not None
+    last = Pending()
+    if not predict and f._pending:
+        last = Pending(*f._pending)
+    if dt is None:
+        dt = last.dt
+    if inputs is None:
+        inputs = last.inputs
+    stream = _STREAMS.get(f) or _STREAMS.setdefault(f, diagnostics.Stream())
+
+    with f._full_precision(), diagnostics.gathered(stream):
         data, single = read_step(f.model, held, y, dt, inputs, f.validate)
-        data = data._replace(keys=None if last.keys is None else last.keys.to(held.time.device))
-        start = held if predict else held._replace(time=held.time - data.dt.reshape(-1))
-        given = (f, data, start, generator, keep)
-        result, call = watching.run(
-            loop.run, *given, predict=predict, correct=y is not None, stream=stream
-        )
-    stream.steps += y is not None
+        if last.keys is not None:
+            data = data._replace(keys=last.keys.to(held.time.device))
+        start = held
+        if not predict:  # The clock has moved on already.
+            start = held._replace(time=held.time - data.dt.reshape(-1))
+        if stream.steps:  # Only a stream's first step looks through the model's layers.
+            short_cuts.refresh_terms(f.model.signal)
+            short_cuts.refresh_terms(f.model.observation)
+        else:
+            adapt(f)
+        mark = torch_private.graph_mark()
+        call = Call.of(f, data, start, generator, keep, predict=predict, correct=correct)
+        result = loop.run(call)
+        if correct:
+            unregistered.examine(f, result.state, mark, given=(data, start))
+
     time = result.state.time if predict else held.time
-    history = held.history if y is None else result.state.history
-    hold(f, state := FilterState(result.state.belief, time, history))
-    f._pending = Pending(dt, inputs, call.data.keys) if y is None else ()
+    history = result.state.history if correct else held.history
+    state = FilterState(result.state.belief, time, history)
+    hold(f, state)
+    if correct:
+        stream.steps += 1
+    else:
+        f._pending = Pending(dt, inputs, call.data.keys)
     result = result._replace(state=state).select(1)
     return result.select(0) if single else result
 

@@ -11,13 +11,13 @@ import torch
 
 from torchfilter.compiler.compilation import Compilation
 from torchfilter.compiler.cuda import device
+from torchfilter.engine.call import Call
 from torchfilter.engine.runners.base import Declined, Runner
 from torchfilter.engine.runners.checkpoints import Checkpoints
 from torchfilter.engine.runners.compiled import CompiledStep, GeneratedLoop
 from torchfilter.engine.runners.eager import EagerSteps
 from torchfilter.engine.runners.gpu import GraphBlocks, Kernel
 from torchfilter.engine.runners.scan import ParallelScan
-from torchfilter.engine.step import Call
 
 Result = TypeVar("Result")
 _TAKEN: ContextVar[list["Explanation"] | None] = ContextVar("taken", default=None)
@@ -62,7 +62,7 @@ def take(
     call: Call, job: Callable[[Runner], Result], smoother: bool = False, quiet: bool = False
 ) -> tuple[Result, Explanation]:
     """Do `job` with the first runner that does not decline. It must leave no trace if one does."""
-    f, steps, obstacles, surprise = call.f, call.data.y.shape[1], {}, None
+    f, steps, obstacles, surprise = call.f, call.data.steps, {}, None
     insists = f.compilation is not None and f.compilation.insists and steps and not smoother
     for kind in [Kernel] if insists else _kinds(call, smoother):
         try:

@@ -9,16 +9,15 @@ from torch import Tensor, nn
 
 from torchfilter.compiler.compilation import Compilation
 from torchfilter.engine.result import Requests
-from torchfilter.engine.runners.base import Runner
 from torchfilter.engine.state import Belief, FilterState, NormalLaw, PointLaw, View
-from torchfilter.models.component import Values
 from torchfilter.models.noise import Noise
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
+from torchfilter.models.terms.component import Values
 from torchfilter.ops import arrays, checks, precision
+from torchfilter.ops.prefix_scan import Element
 from torchfilter.ops.random import Generators, draw_keys
 from torchfilter.ops.rows import map_fields
-from torchfilter.ops.scans import Element
 
 _INITIAL_STREAM = 2**21
 Held = TypeVar("Held", bound=Belief)
@@ -38,9 +37,9 @@ class Recursion(nn.Module, Generic[Held]):
     serves_diffuse: ClassVar[bool] = False
     serves_noiseless: ClassVar[bool] = False
     serves_regimes: ClassVar[bool] = False  # Whether the signal may switch between hidden ones.
-    # The sweeps that can stand in for the steps, the fastest first. A subclass does not inherit
+    # The `Sweep`s that can stand in for the steps, the fastest first. A subclass does not inherit
     # them, since it may replace a step that they would skip.
-    sweep_types: ClassVar[tuple[type[Runner], ...]] = ()
+    sweep_types: ClassVar[tuple[type[Any], ...]] = ()
     sweeps: bool = False
     parallel: bool = False  # Set only by a filter that has `_element` and `_scan`.
     compilation: Compilation | None = None
@@ -49,7 +48,7 @@ class Recursion(nn.Module, Generic[Held]):
     validate: bool
     checkpoint: bool
     truncate: int | None
-    _prepared: object = None  # What `calls` keeps from one online step to the next.
+    _prepared: object = None  # What `call.py` keeps from one online step to the next.
     _pending: tuple[Any, ...] = ()  # See `online`, for this and the next.
     _private: dict[str, Tensor | None]
 
@@ -146,9 +145,8 @@ class Recursion(nn.Module, Generic[Held]):
         moves: list[Step],
         step: Step,
         period: Tensor | None,
-        wanted: bool,
     ) -> tuple[Held, Held, Tensor, Tensor | None]:
-        """`advance`, and if they are `wanted`, a column for each of the `diagnostics`, `[B, n]`."""
+        """`advance`, and a column for each of the `diagnostics`, `[B, n]`."""
         return *self.advance(belief, y, moves, step, period), None
 
     def watch(self, keep: Requests, y: Tensor) -> Requests:

@@ -10,14 +10,13 @@ import math
 import torch
 from torch import Tensor
 
-from torchfilter.engine import doubts, observing
-from torchfilter.engine.data import Data, window
+from torchfilter.engine import diagnostics, observing
+from torchfilter.engine.call import Call, Data
 from torchfilter.engine.recursion import Recursion
 from torchfilter.engine.result import FilterResult
 from torchfilter.engine.state import FilterState, PointLaw
-from torchfilter.engine.step import Call
-from torchfilter.models.chains import Chain
-from torchfilter.models.observations import has_additive_noise
+from torchfilter.models.observations.gaussian import has_additive_noise
+from torchfilter.models.signals.chains import Chain
 from torchfilter.ops import moments, rows
 
 # So many steps of a stretch must be off. An outlier, or a slow start, spoils only a few.
@@ -39,18 +38,18 @@ def examine(call: Call, out: FilterResult, trains: bool) -> None:
     ):
         return
     state, fields = call.state, (out.mean, out.variance, out.step_log_likelihood)
-    if data.y.shape[1] == 1:
+    if data.steps == 1:
         if (gathered := _gather(call, fields)) is None:
             return
         state, data, fields = gathered
     mean, variance, log_likelihood = fields
-    if data.y.shape[1] < _STRETCH:
+    if data.steps < _STRETCH:
         return
     _note_undeclared_angle(f, data.y)
-    if trains or doubts.has_noted("failed", "collapse", "overconfident"):
+    if trains or diagnostics.has_noted("failed", "collapse", "overconfident"):
         return
     start = int(_worst_stretch(log_likelihood))
-    stretch, stop = window(data, start, start + _STRETCH), start + _STRETCH
+    stretch, stop = data.window(start, start + _STRETCH), start + _STRETCH
     if _is_likely_enough(f, stretch, log_likelihood[:, start:stop]) or _learns_from_calls(f):
         return
     elapsed = data.dt * start if not data.dt.ndim else data.dt[:, :start].sum(1)
@@ -62,7 +61,7 @@ def _gather(
     call: Call, fields: tuple[Tensor, Tensor, Tensor]
 ) -> tuple[FilterState, Data, tuple[Tensor, Tensor, Tensor]] | None:
     """Online steps wait until they make a stretch. Its last step also starts the next."""
-    stream, data = doubts.stream(), call.data
+    stream, data = diagnostics.stream(), call.data
     if call.f.model.observation.time_varying:
         return None
     batch = len(data.y)
@@ -132,8 +131,8 @@ def _note_misfit(
     off = (size > limit).sum(1) >= _MOST_OFF
     if off.any():
         row = int(off.nonzero()[0])
-        first = max(0, doubts.steps_before() - _STRETCH + 1) + start
-        doubts.note(
+        first = max(0, diagnostics.steps_before() - _STRETCH + 1) + start
+        diagnostics.note(
             "overconfident",
             f"{type(f).__name__} is sure and wrong around step {first} of row {row}: for "
             f"{_MOST_OFF} steps of {_STRETCH}, the data were about "
@@ -166,7 +165,7 @@ def _note_undeclared_angle(f: Recursion, y: Tensor) -> None:
             steps = changes[..., channel]
             between = ((steps > 0.2 * turn) & (steps < 0.8 * turn)).sum()
             if channel not in model.observed_angles and 4 * between < (steps >= 0.8 * turn).sum():
-                doubts.note(
+                diagnostics.note(
                     "angle",
                     f"Channel {channel} of y jumps by a whole turn, as an angle in {unit} does, "
                     "and the filter takes that for a real change. If it is one, give the model "

@@ -185,3 +185,22 @@ class Chunks:
             return tuple(self.whole)
         first = [[x[:, : self.done] for x in self.whole]] if self.done else []
         return tuple(torch.cat(column, dim=1) for column in zip(*first, *self.parts, strict=True))
+
+
+class Record(NamedTuple):
+    """The results of many steps. Runners give them with time first."""
+
+    mean: Tensor
+    variance: Tensor
+    log_likelihood: Tensor
+    diverged: Tensor
+    kept: Sequence[Tensor] = ()
+
+    @classmethod
+    def of(cls, columns: Sequence[Tensor]) -> "Record":
+        mean, variance, log_likelihood, diverged, *kept = columns
+        return cls(mean, variance, log_likelihood, diverged, kept)
+
+    @property
+    def columns(self) -> tuple[Tensor, ...]:
+        return self.mean, self.variance, self.log_likelihood, self.diverged, *self.kept

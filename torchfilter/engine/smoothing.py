@@ -10,8 +10,7 @@ from torch import Tensor
 from torchfilter.compiler import trees
 from torchfilter.compiler.trees import Carry
 from torchfilter.engine import loop, observing, paths
-from torchfilter.engine.data import Frame, make_frames
-from torchfilter.engine.plan import Plan
+from torchfilter.engine.call import Call, Plan
 from torchfilter.engine.recursion import Recursion
 from torchfilter.engine.result import (
     BELIEF,
@@ -26,7 +25,7 @@ from torchfilter.engine.result import (
 from torchfilter.engine.runners.base import Declined, Runner
 from torchfilter.engine.runners.stepwise import Stepwise
 from torchfilter.engine.runners.sweep import Sweep
-from torchfilter.engine.step import Call, make_steps
+from torchfilter.engine.step import Frame, make_frames, make_steps
 from torchfilter.models.noise import Noise
 from torchfilter.models.step import Step
 from torchfilter.ops import checks, rows
@@ -61,25 +60,29 @@ class Backward:
         return carry
 
 
-def job(
-    backward: Backward, generator: Generators, state_at: int | None = None, paths: bool = False
-) -> Callable[[Call], FilterResult]:
-    """What to do with a call in order to smooth it, or to keep whole `paths`."""
+class Smoothing(NamedTuple):
+    """What is asked of a smoother. With `whole_paths`, its particles are kept, and nothing else."""
 
-    def smooth(call: Call) -> FilterResult:
-        (batch, steps), device = call.data.y.shape[:2], call.data.y.device
-        if state_at is not None and checks.require_count("state_at", state_at, 0) > steps:
-            raise ValueError(f"state_at is {state_at}; expected at most {steps}, the steps")
-        key = draw_keys(1, batch, generator, device) if backward.stochastic else None
-        plan = call.plan._replace(keep=(("particles", "particles"),)) if paths else call.plan
-        return run(call._replace(plan=plan, state_at=state_at), backward, key)
-
-    return smooth
+    backward: Backward
+    generator: Generators
+    state_at: int | None = None
+    whole_paths: bool = False
 
 
-def run(call: Call, backward: Backward, key: Tensor | None) -> FilterResult:
+def run(smoothing: Smoothing, call: Call) -> FilterResult:
     """Filter, and then go back through the stored beliefs."""
-    f, steps = call.f, call.data.y.shape[1]
+    backward, generator, state_at, whole_paths = smoothing
+    f = call.f
+    steps = call.data.steps
+    if state_at is not None and checks.require_count("state_at", state_at, 0) > steps:
+        raise ValueError(f"state_at is {state_at}; expected at most {steps}, the steps")
+    call = call._replace(state_at=state_at)
+    if whole_paths:
+        call = call.keeping((("particles", "particles"),))
+    key = None
+    if backward.stochastic:
+        key = draw_keys(1, len(call.data.y), generator, call.data.y.device)
+
     given_all = dict(zip(OBSERVATION, f.law_fields, strict=True))
     asked = [(name, given_all.get(name, what)) for name, what in call.plan.keep]
     # Predictions, and the diagnostics of corrections, are those of the pass forward.
@@ -90,12 +93,12 @@ def run(call: Call, backward: Backward, key: Tensor | None) -> FilterResult:
         raise ValueError(
             "keep has 'belief'; expected its parts, such as 'covariance', when smoothing"
         )
-    back = call._replace(plan=call.plan._replace(keep=late))
+    back = call.keeping(late)
 
     @functools.cache
     def filtered(beliefs: bool) -> FilterResult:
         stored = (*belief_requests(f.belief_type._fields), (HELD, HELD)) if beliefs else ()
-        return loop.run(call._replace(plan=call.plan._replace(keep=(*early, *stored))))
+        return loop.run(call.keeping((*early, *stored)))
 
     def both_ways(runner: Runner) -> tuple[FilterResult, Sequence[Tensor]]:
         if isinstance(runner, Stepwise):
@@ -130,7 +133,7 @@ def _step_back(
     call: Call, runner: Stepwise, backward: Backward, filtered: FilterResult, key: Tensor | None
 ) -> Sequence[Tensor]:
     (f, plan, state, data, _), held = call, filtered.kept[HELD]
-    steps, forward_only = data.y.shape[1], plan._replace(observation=None)
+    steps, forward_only = data.steps, plan._replace(observation=None)
     beliefs, frames = [state.belief], []
     if steps:
         beliefs = trees.unbind(rows.map_fields(_turn, filtered.belief))

@@ -7,26 +7,51 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfilter.engine.data import Data, Frame
-from torchfilter.engine.plan import Plan
+from torchfilter.engine.call import Data, Plan
 from torchfilter.engine.recursion import Recursion
 from torchfilter.engine.result import BELIEF, HELD, collect
-from torchfilter.engine.state import Belief, FilterState
+from torchfilter.engine.state import Belief
+from torchfilter.models import timeline
 from torchfilter.models.noise import Noise
+from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
 from torchfilter.ops.rows import pick_fields
 
 _CORRECTION_STREAM = 2**20
 
 
-class Call(NamedTuple):
-    """A filter and its checked arguments. The state after `state_at` steps is the one returned."""
+class Frame(NamedTuple):
+    """What one step needs, or several steps if each tensor has a leading time axis."""
 
-    f: Recursion
-    plan: Plan
-    state: FilterState
-    data: Data
-    state_at: int | None = None
+    tick: timeline.Tick
+    y: Tensor  # [B, 1, L], with 0 where it is missing
+    observed: Tensor  # [B, 1, L]
+    history: Tensor | None  # [B, 1, H, L]
+    active: Tensor | None  # [B]
+    keys: Tensor | None  # [B]
+
+
+def make_frames(
+    model: StateSpaceModel, data: Data, time: Tensor, history: Tensor | None
+) -> tuple[Frame, Tensor, Tensor | None]:
+    """The frames of `data`, and the clock and history that follow them."""
+    batch, steps, channels = data.y.shape
+    tick, time = timeline.ticks(time, steps, data.dt, data.inputs, data.active, model.continuous)
+    y, observed = model.observation.fill(data.y, data.dt[..., None])
+    past = None
+    if depth := model.history:
+        history = y.new_zeros(batch, depth, channels) if history is None else history
+        record = torch.cat([history.expand(-1, -1, channels), y], dim=1)
+        past = record.unfold(1, depth, 1)[:, :steps].permute(1, 0, 3, 2).unsqueeze(2)
+        taken = steps if data.active is None else data.active.sum(1, keepdim=True)
+        latest = (torch.arange(depth, device=y.device) + taken).expand(batch, depth)
+        history = record.gather(1, latest[..., None].expand(-1, -1, channels))
+    if data.skipped is not None:
+        observed = observed & ~data.skipped[..., None]
+        y = torch.where(observed, y, 0.0)
+    y, observed = (x.transpose(0, 1).unsqueeze(2) for x in (y, observed))
+    active, keys = (None if x is None else x.T for x in (data.active, data.keys))
+    return Frame(tick, y, observed, past, active, keys), time, history
 
 
 class Taken(NamedTuple):
@@ -46,7 +71,8 @@ def make_steps(
     """The substeps of the signal, and the step of the observation."""
     if noise is None and frame.keys is not None:
         noise = Noise(frame.keys[None])
-    moves, (tick, _, observed, history, *_) = [], frame
+    tick, _, observed, history, *_ = frame
+    moves = []
     if plan.signal is not None:
         moves = plan.signal.steps(f.prepare_signal, tick, history, noise)
     if plan.observation is None:
@@ -64,8 +90,10 @@ def plain_step(
     if step is None:
         predicted = f.predict_interval(belief, moves)
         return predicted, predicted, torch.zeros_like(frame.y[:, 0, 0]), None
-    y, wanted = frame.y.to(step.dt.dtype), any(_is_diagnostic(f, what) for _, what in plan.keep)
-    return f.advance_with_diagnostics(belief, y, moves, step, plan.period, wanted)
+    y = frame.y.to(step.dt.dtype)
+    if any(_is_diagnostic(f, what) for _, what in plan.keep):
+        return f.advance_with_diagnostics(belief, y, moves, step, plan.period)
+    return *f.advance(belief, y, moves, step, plan.period), None
 
 
 def _is_diagnostic(f: Recursion, what: object) -> bool:

@@ -6,7 +6,7 @@ output, is the caller's business.
 """
 
 import gc
-import inspect
+import traceback
 import weakref
 from collections.abc import Iterable, Iterator
 
@@ -16,10 +16,10 @@ from torch.autograd.graph import Node
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from torchfilter.compiler import trees
-from torchfilter.engine import doubts
+from torchfilter.engine import diagnostics
 from torchfilter.engine.recursion import Recursion
 from torchfilter.engine.state import FilterState
-from torchfilter.ops import rows
+from torchfilter.ops import torch_private
 
 # Steps are alike, so the nodes nearest to the last belief show all that a step uses.
 _MOST_NODES = 4000
@@ -27,9 +27,9 @@ _examined: weakref.WeakSet[nn.Module] = weakref.WeakSet()
 _cared_for = WeakTensorKeyDictionary()
 
 
-def examine(f: Recursion, end: FilterState, mark: int, given: object) -> None:
+def examine(f: Recursion, end: FilterState, mark: int | None, given: object) -> None:
     """Note the doubt, if any. `mark` is from before the call, and `given` are its arguments."""
-    if not (f.validate and torch.is_grad_enabled()) or torch.compiler.is_compiling():
+    if not (f.validate and torch.is_grad_enabled()) or mark is None:
         return
     roots = [x.grad_fn for x in end.belief if x.grad_fn is not None and trees.is_plain(x)]
     if not roots or f in _examined:
@@ -37,10 +37,14 @@ def examine(f: Recursion, end: FilterState, mark: int, given: object) -> None:
     _examined.add(f)
     known = {*map(id, f.parameters()), *map(id, trees.tensors(given))}
     loose = [p for p in _parameters(roots, mark) if id(p) not in known and p not in _cared_for]
-    if not (loose := loose and _neglected(f, loose)):
+    if loose:
+        loose = _neglected(f, loose)
+    if not loose:
         return
-    shapes = ", ".join(str(list(p.shape)) for p in loose[:4]) + ", ..." * (len(loose) > 4)
-    doubts.note(
+    shapes = ", ".join(str(list(p.shape)) for p in loose[:4])
+    if len(loose) > 4:
+        shapes += ", ..."
+    diagnostics.note(
         "unregistered",
         f"The model uses parameters (of shape {shapes}) that get gradients but are not registered: "
         f"{type(f).__name__}.parameters() leaves them out, so they are not trained, moved or "
@@ -55,7 +59,7 @@ def _parameters(roots: list[Node], mark: int) -> Iterator[nn.Parameter]:
     for node in nodes:
         if isinstance(leaf := getattr(node, "variable", None), nn.Parameter):
             yield leaf
-        elif len(nodes) < _MOST_NODES and rows.made_since(node, mark):
+        elif len(nodes) < _MOST_NODES and torch_private.made_since(node, mark):
             earlier = [n for n, _ in node.next_functions if n is not None and n not in seen]
             nodes += dict.fromkeys(earlier)
             seen.update(earlier)
@@ -64,8 +68,9 @@ def _parameters(roots: list[Node], mark: int) -> Iterator[nn.Parameter]:
 def _neglected(f: Recursion, loose: list[nn.Parameter]) -> list[nn.Parameter]:
     """Those that are in no optimiser, no network around the model and no module that is calling.
 
-    Neither a module nor a parameter knows what holds it, so this looks through the live objects.
-    It is reached only for a parameter outside the filter, and once if all is well.
+    Neither a module nor a parameter knows what holds it, and torch keeps no list of optimisers. So
+    this looks through the live objects, and the stack for a network that builds its filter in
+    `forward`. It is reached only for a parameter outside the filter, and once if all is well.
     """
     held = {id(p) for caller in _callers() for p in caller.parameters()}
     if any(id(p) not in held for p in loose):
@@ -75,12 +80,13 @@ def _neglected(f: Recursion, loose: list[nn.Parameter]) -> list[nn.Parameter]:
 
 
 def _callers() -> Iterator[nn.Module]:
-    frame = inspect.currentframe()
-    while frame := frame and frame.f_back:
+    """The modules whose methods are on the stack."""
+    for frame, _ in traceback.walk_stack(None):
         code = frame.f_code
-        method = code.co_argcount and code.co_varnames[0] == "self"
-        if method and isinstance(owner := frame.f_locals.get("self"), nn.Module):
-            yield from [owner] * ("_modules" in vars(owner))
+        if code.co_argcount and code.co_varnames[0] == "self":
+            owner = frame.f_locals.get("self")
+            if isinstance(owner, nn.Module) and hasattr(owner, "training"):  # Else half built.
+                yield owner
 
 
 def _held_elsewhere(f: Recursion) -> Iterable[Tensor]:

@@ -17,7 +17,7 @@ from torch.distributions import Distribution
 from torchfilter.engine.filter import Filter
 from torchfilter.estimation.draws import ParameterDraws
 from torchfilter.estimation.target import Priors, Target
-from torchfilter.models.component import Values
+from torchfilter.models.terms.component import Values
 from torchfilter.ops import checks
 from torchfilter.ops.random import draw_keys
 

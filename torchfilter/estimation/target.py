@@ -10,8 +10,8 @@ from torch.distributions import Distribution, biject_to
 
 from torchfilter.engine.arguments import read_call
 from torchfilter.engine.filter import Filter
-from torchfilter.models.component import Values
 from torchfilter.models.initial import map_law
+from torchfilter.models.terms.component import Values
 from torchfilter.ops import arrays, checks, precision
 
 

@@ -9,9 +9,9 @@ from torch import Tensor
 from torchfilter.engine.filter import Filter, Options
 from torchfilter.engine.smoothing import Backward
 from torchfilter.engine.state import PointLaw
+from torchfilter.filters.ensemble.smoother import EnsembleSmoother
 from torchfilter.filters.particles import ParticleBelief
-from torchfilter.filters.unweighted.smoother import EnsembleSmoother
-from torchfilter.models.chains import Chain, possible_states
+from torchfilter.models.signals.chains import Chain, possible_states
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
 from torchfilter.ops import checks, kernels, logspace, moments

@@ -3,19 +3,16 @@
 import torch
 from torch import Tensor, distributions
 
-from torchfilter.models.chains import ContinuousMarkovChain, MarkovChain
 from torchfilter.models.initial import Categorical, Gaussian
-from torchfilter.models.jump_diffusion import JumpDiffusion
-from torchfilter.models.observations import (
-    CategoricalObservation,
-    DiffusionObservation,
-    GaussianObservation,
-    Observation,
-)
-from torchfilter.models.point_process import PoissonObservation
-from torchfilter.models.signals import NonlinearGaussian
+from torchfilter.models.observations.base import Observation
+from torchfilter.models.observations.categorical import CategoricalObservation
+from torchfilter.models.observations.gaussian import DiffusionObservation, GaussianObservation
+from torchfilter.models.observations.point_process import PoissonObservation
+from torchfilter.models.observations.tuning import GaussianTuning
+from torchfilter.models.signals.chains import ContinuousMarkovChain, MarkovChain
+from torchfilter.models.signals.gaussian import NonlinearGaussian
+from torchfilter.models.signals.jump_diffusion import JumpDiffusion
 from torchfilter.models.state_space import StateSpaceModel
-from torchfilter.models.tuning import GaussianTuning
 from torchfilter.ops import checks
 
 __all__ = [

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchfilter.models import laws
 from torchfilter.models.noise import Noise
+from torchfilter.models.torch_laws import laws
 from torchfilter.ops import checks, display, logspace
 from torchfilter.ops.random import draw_keys
 

@@ -8,10 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor, distributions, nn
 
-from torchfilter.models import laws, short_cuts
-from torchfilter.models.component import Component, Term, covariance_layout, require_size
+from torchfilter.models import short_cuts
 from torchfilter.models.step import Step
-from torchfilter.ops import checks, gaussian, logspace, moments, random, rows
+from torchfilter.models.terms.component import Component, Term, covariance_layout, require_size
+from torchfilter.models.torch_laws import laws
+from torchfilter.ops import checks, gaussian, logspace, moments, random, rows, torch_private
 
 
 class Initial(Component):
@@ -250,7 +251,7 @@ def as_initial(law: Any) -> Initial:
 
 def _source(tensor: Tensor) -> Tensor:
     """The parameter that a distribution took a view of, if that view changes nothing."""
-    base = tensor._base
+    base = torch_private.viewed(tensor)
     if isinstance(base, nn.Parameter) and (base.shape, base.stride()) == (
         tensor.shape,
         tensor.stride(),

@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 from torch import nn
 from torch.distributions import Distribution
-from torch.nn.modules import module as torch_modules
 from torch.nn.utils.prune import BasePruningMethod
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
+
+from torchfilter.ops import torch_private
 
 
 class Assumption(NamedTuple):
@@ -97,26 +98,23 @@ def is_exactly(part: object, *kinds: type[nn.Module]) -> bool:
     """Whether `part` is one of the `kinds` and no subclass, with no patch and no hook."""
     if not isinstance(part, nn.Module) or type(part) not in kinds:
         return False
-    return not is_patched(part) and not has_hooks(part)
-
-
-def has_hooks(module: nn.Module) -> bool:
-    """Whether a call runs hooks of the module's own. Pruning and `weight_norm` are such hooks."""
-    forward = module._forward_hooks or module._forward_pre_hooks
-    return bool(forward or module._backward_hooks or module._backward_pre_hooks)
+    return not is_patched(part) and not torch_private.has_hooks(part)
 
 
 def is_plain_call(module: nn.Module) -> bool:
     """Whether calling `module` runs the library's `forward`, and nothing else."""
-    everywhere = torch_modules._global_forward_hooks or torch_modules._global_forward_pre_hooks
-    return not everywhere and not has_hooks(module) and holds(module, CALL)
+    if torch_private.has_global_hooks() or torch_private.has_hooks(module):
+        return False
+    return holds(module, CALL)
 
 
 def is_linear_layer(term: object) -> bool:
     """Whether `term` is known to compute weight x + bias, and nothing else."""
-    if not isinstance(term, nn.Module) or type(term).forward is not nn.Linear.forward:
+    if not isinstance(term, nn.Module):
         return False
-    return is_plain_call(term)
+    kind = type(term)
+    is_linear = kind.forward is nn.Linear.forward or getattr(kind, "is_linear_layer", False)
+    return is_linear and is_plain_call(term)
 
 
 def is_torch_law(*laws: Distribution) -> bool:
@@ -126,7 +124,7 @@ def is_torch_law(*laws: Distribution) -> bool:
 
 def refresh_terms(part: nn.Module) -> None:
     """Work out a term that is pruned or normalised. torch does so on a call, which no part gets."""
-    for hook in part._forward_pre_hooks.values():
+    for hook in torch_private.forward_pre_hooks(part):
         if isinstance(hook, (BasePruningMethod, WeightNorm, SpectralNorm)):
             hook(part, ())
 

@@ -8,13 +8,13 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchfilter.models import timeline
-from torchfilter.models.component import Values
 from torchfilter.models.initial import Initial
-from torchfilter.models.marked import MarkedObservation
 from torchfilter.models.noise import Noise
-from torchfilter.models.observations import Observation
-from torchfilter.models.signals import Signal
+from torchfilter.models.observations.base import Observation
+from torchfilter.models.observations.marked import MarkedObservation
+from torchfilter.models.signals.base import Signal
 from torchfilter.models.step import Step
+from torchfilter.models.terms.component import Values
 from torchfilter.ops import checks, moments, precision
 from torchfilter.ops.random import Generators, draw_keys
 

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor, distributions, nn
 
 from torchfilter.models import simulation
-from torchfilter.models.chains import Chain
-from torchfilter.models.component import Values, adapt
 from torchfilter.models.initial import Categorical, Initial, as_initial
-from torchfilter.models.observations import GaussianObservation, Observation
-from torchfilter.models.signals import Signal
+from torchfilter.models.observations.base import Observation
+from torchfilter.models.observations.gaussian import GaussianObservation
+from torchfilter.models.signals.base import Signal
+from torchfilter.models.signals.chains import Chain
 from torchfilter.models.step import Step
+from torchfilter.models.terms.component import Values, adapt
 from torchfilter.ops import arrays, checks
 from torchfilter.ops.random import Generators
 from torchfilter.ops.rows import has_values

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from torchfilter.models.component import Values
 from torchfilter.models.noise import Noise
 from torchfilter.models.step import Step
+from torchfilter.models.terms.component import Values
 from torchfilter.ops import arrays, checks, precision, sums
 
 

@@ -4,29 +4,15 @@ Copies of a point, side by side along N, each take one direction, so a whole Jac
 costs one pass. Only reverse mode is used: every differentiable operation supports it.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torchfilter.ops import gaussian
+from torchfilter.ops.torch_private import outside_checkpoint
 
 Field = Callable[[Tensor], Tensor]
-
-
-@contextmanager
-def outside_checkpoint() -> Iterator[None]:
-    """Sets aside the hooks by which a checkpoint takes over whatever autograd saves."""
-    autograd, hooks = torch._C._autograd, []
-    while (top := autograd._top_saved_tensors_default_hooks(False)) is not None:
-        hooks.append(top)
-        autograd._pop_saved_tensors_default_hooks()
-    try:
-        yield
-    finally:
-        for pair in reversed(hooks):
-            autograd._push_saved_tensors_default_hooks(*pair)
 
 
 def vjp(fn: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Callable]:

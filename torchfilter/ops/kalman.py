@@ -1,7 +1,7 @@
 """The Kalman filter's and smoother's algebra on covariances, in the layouts of `ops.gaussian`.
 
 Every covariance is a sum of terms M P M', and never a difference. Its rounding error is still that
-of the largest entries of P, so a wide prior goes through `ops.split` instead.
+of the largest entries of P, so a wide prior goes through `diffuse.split` instead.
 """
 
 from typing import NamedTuple

@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
-from torch._subclasses.fake_tensor import FakeTensor
+
+from torchfilter.ops import torch_private
 
 Fields = TypeVar("Fields", bound=Iterable[Tensor])
 
@@ -22,15 +22,9 @@ HOST_DEVICES: tuple[str, ...] = ("cpu",)
 
 def has_values(x: Tensor) -> bool:
     """Whether `x` holds numbers, as opposed to standing in for them in a trace or vmap."""
-    if torch.compiler.is_compiling() or x.is_meta or isinstance(x, FakeTensor):
+    if torch.compiler.is_compiling() or x.is_meta or torch_private.is_fake(x):
         return False
-    return not _mapping()
-
-
-def _mapping() -> bool:
-    """Whether a `vmap` is open. Any tensor may then be batched, under other transforms too."""
-    stack = _functorch.get_interpreter_stack()
-    return bool(stack) and any(level.key() == _functorch.TransformType.Vmap for level in stack)
+    return not torch_private.is_in_vmap()
 
 
 def on_host(x: Tensor) -> bool:
@@ -68,16 +62,9 @@ def as_accelerator(x: Tensor) -> Iterator[None]:
 
 def may_overwrite() -> bool:
     """Whether to reuse a temporary. Autograd may need it, and the compiler has its own ways."""
-    return not (torch.is_grad_enabled() or torch.compiler.is_compiling() or _mapping())
-
-
-def graph_mark() -> int:
-    """A point in the growth of autograd's graph, for `made_since`."""
-    return 0 if torch.compiler.is_compiling() else torch.autograd._get_sequence_nr()
-
-
-def made_since(node: torch.autograd.graph.Node, mark: int) -> bool:
-    return node._sequence_nr() >= mark
+    return not (
+        torch.is_grad_enabled() or torch.compiler.is_compiling() or torch_private.is_in_vmap()
+    )
 
 
 def surely_none(mask: Tensor) -> bool:
@@ -148,6 +135,6 @@ def _update_traced(
     # Row 0 always takes part, so that every row has one to read. Reading fuses; writing would copy.
     taken = mask | (torch.arange(len(mask), device=mask.device) == 0)
     rows, place = taken.nonzero()[:, 0], taken.cumsum(0) - 1
-    torch._check(rows.shape[0] >= 1)
+    torch_private.assume(rows.shape[0] >= 1)
     updates = fn(*[x.index_select(0, rows) for x in (*values, *extra)])
     return tuple(pick(mask, new[place], x) for x, new in zip(values, updates, strict=True))

@@ -9,9 +9,9 @@ from tests.compiler.cuda.conftest import require_room
 from torchfilter.decoding import LatentDecoder, Training
 from torchfilter.decoding.fitting.folds import Folds
 from torchfilter.decoding.fitting.training import Trainer
-from torchfilter.decoding.methods.latent.layer import make_filter
 from torchfilter.decoding.methods.latent.trainable import TrainableLatent
 from torchfilter.engine import paths
+from torchfilter.latent.layer import make_filter
 from torchfilter.recordings import read_recording
 
 

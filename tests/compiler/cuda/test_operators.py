@@ -11,11 +11,11 @@ from torch.nn import functional as F
 from tests.helpers import seeded
 from torchfilter.compiler.capture import Captured
 from torchfilter.compiler.cuda import tiles
-from torchfilter.compiler.cuda.loops import Program
-from torchfilter.compiler.trials import Unfit
+from torchfilter.compiler.first_use import Unfit
+from torchfilter.compiler.programs import Program
 
 pytest.importorskip("triton")
-from torchfilter.compiler.cuda import kernels, lowering
+from torchfilter.compiler.cuda import kernels
 
 
 def compare(fn, count, size, trains=True, change=lambda x: x, capability=None):
@@ -31,7 +31,7 @@ def compare(fn, count, size, trains=True, change=lambda x: x, capability=None):
 
     row = [x.detach().requires_grad_(trains) for x in (start[:1], inputs[1][0, :1], inputs[2])]
     captured = Captured(step, row[:1], row[1:2], row[2:], step(*row), [0], {})
-    program = Program(captured, trains, kernels.Kernel, lowering.decompositions())
+    program = Program(captured, trains, kernels.BACK_END)
     found = program(*inputs)[1:]
     each = [step(start[k, None], inputs[1][0, k, None], inputs[2])[1:] for k in range(2)]
     expected = [torch.cat(column)[None] for column in zip(*each, strict=True)]

@@ -8,8 +8,8 @@ from torch import nn
 
 import torchfilter as tfl
 from tests.helpers import close, f64, seeded
+from torchfilter.filters.feedback import gain_solvers
 from torchfilter.models import examples
-from torchfilter.ops import gains
 
 
 def exact_gain(x):
@@ -31,7 +31,7 @@ def error(gain, x):
 
 def test_the_exact_gain_on_a_grid():
     line = torch.linspace(-5, 5, 5001).double()
-    found = gains.exact(line, examples.two_bumps().log_prob(line).exp(), line)
+    found = gain_solvers.exact(line, examples.two_bumps().log_prob(line).exp(), line)
     close(found[1000:-1000], exact_gain(line[1000:-1000]), 1e-3)
 
 

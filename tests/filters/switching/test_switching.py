@@ -14,7 +14,7 @@ from torch import nn
 import torchfilter as tfl
 from tests import oracles
 from tests.helpers import close, f64, gradients, random_covariance, seeded, within_error
-from torchfilter.ops import resampling
+from torchfilter.filters.weighted import resamplers
 
 
 class Exact(NamedTuple):
@@ -171,7 +171,7 @@ def test_simulation_gives_the_regimes_that_moved_the_state():
 def test_thinning_keeps_each_weight_on_average_and_takes_none_twice(weights, count):
     weights, count = f64(weights), min(count, len(weights))
     log_weights = (weights.log() - weights.sum().log()).expand(500, -1)
-    index, kept = resampling.thin(log_weights, count, (torch.arange(500)[:, None] + 0.5) / 500)
+    index, kept = resamplers.thin(log_weights, count, (torch.arange(500)[:, None] + 0.5) / 500)
     close(kept.exp().sum(1), 1.0, 1e-8)
     close(
         torch.zeros_like(log_weights).scatter_add(1, index, kept.exp()).mean(0),

@@ -4,7 +4,7 @@ from torch import nn
 
 import torchfilter as tfl
 from tests.helpers import close, f64, gradients, seeded, within_error
-from torchfilter.ops import resampling
+from torchfilter.filters.weighted import resamplers
 
 
 def model(rows=None):
@@ -53,10 +53,10 @@ def test_optimal_transport_is_differentiable_and_keeps_the_mean():
         torch.randn(2, 12).double().requires_grad_(),
     )
     assert torch.autograd.gradcheck(
-        lambda x, v: resampling.transport(x, v.softmax(-1), 0.5), [x, logits], fast_mode=True
+        lambda x, v: resamplers.transport(x, v.softmax(-1), 0.5), [x, logits], fast_mode=True
     )
     close(
-        resampling.transport(x, logits.softmax(-1), 0.5, 200).mean(1),
+        resamplers.transport(x, logits.softmax(-1), 0.5, 200).mean(1),
         (logits.softmax(-1)[..., None] * x).sum(1),
         1e-6,
     )

@@ -8,9 +8,10 @@ from matplotlib.figure import Figure
 
 from torchfilter.cli import config
 from torchfilter.cli.experiments.base import Context, Row, make_figure
+from torchfilter.filters.feedback import gain_solvers
 from torchfilter.filters.feedback.gains import Gain
 from torchfilter.models import examples
-from torchfilter.ops import checks, gains
+from torchfilter.ops import checks
 
 
 @dataclass
@@ -36,7 +37,7 @@ def run(settings: Config, context: Context) -> tuple[list[Row], Figure]:
     )
     line = torch.linspace(-reach, reach, 4001, dtype=torch.float64)
     density = law.log_prob(line).exp()
-    exact = gains.exact(line, density, line)
+    exact = gain_solvers.exact(line, density, line)
     x = law.sample(torch.Size(shape)).sort(1).values
     truth = exact[torch.bucketize(x[..., 0], line).clamp_max(len(line) - 1)]
     figure, (panel,) = make_figure(settings.title, 1, 1, (8, 4.5))

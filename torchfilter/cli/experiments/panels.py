@@ -15,7 +15,7 @@ from torchfilter.filters.finite.belief import CategoricalBelief
 from torchfilter.filters.finite.grid import GridView
 from torchfilter.filters.finite.wonham import decision_log_odds
 from torchfilter.filters.particles import ParticleBelief
-from torchfilter.models.chains import Chain
+from torchfilter.models.signals.chains import Chain
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.ops import moments
 

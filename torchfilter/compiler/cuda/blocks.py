@@ -10,10 +10,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchfilter.compiler import trees
+from torchfilter.compiler import dynamo
 from torchfilter.compiler.cuda import device
-from torchfilter.compiler.cuda.loops import Loop, Tensors
 from torchfilter.compiler.graphs import split, value
+from torchfilter.compiler.loops import Loop, Tensors
 from torchfilter.ops import precision
 
 # The steps in a block. The shorter ones take what is left over, so that no step is taken in vain.
@@ -69,7 +69,7 @@ class Blocks:
             torch.inference_mode(False),
             torch.no_grad(),
             precision.full(carry[0].device),
-            trees.compiler_settings(),
+            dynamo.compiler_settings(),
         ):
             replays = device.record(jobs, carry[0].device)
         self.replays = dict(zip(self.lengths, replays, strict=True))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchfilter.compiler.cuda.rules import RULES, rule
 from torchfilter.compiler.cuda.tiles import Number, Tile, apply
-from torchfilter.compiler.trials import Unfit
+from torchfilter.compiler.first_use import Unfit
 
 Operand = Tile | Number
 # CUDA's own functions, which torch calls too, by their names in torch and in libdevice.

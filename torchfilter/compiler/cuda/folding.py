@@ -9,10 +9,10 @@ from torchfilter.compiler.batches import Batches
 from torchfilter.compiler.capture import Captured, capture_rows
 from torchfilter.compiler.cuda import device
 from torchfilter.compiler.cuda.blocks import Blocks
-from torchfilter.compiler.cuda.loops import Program
+from torchfilter.compiler.first_use import FirstUseCheck, Run, Unfit
 from torchfilter.compiler.folded import Folded, once
+from torchfilter.compiler.programs import BackEnd, Program
 from torchfilter.compiler.trees import Carry, Repeated
-from torchfilter.compiler.trials import Run, Trial, Unfit
 from torchfilter.ops import rows
 
 
@@ -24,11 +24,11 @@ def kernel(
     sizes: Batches,
     fixed: set[str] | None,
     rival: Callable[[], Run] | None,
-) -> Folded[Program]:
+) -> Folded:
     """As one kernel. On a real device it must agree with eager steps, and beat any `rival`."""
     if not device.has_triton():
         raise Unfit("Triton is not installed; install torchfilter[triton]")
-    from torchfilter.compiler.cuda import kernels, lowering
+    from torchfilter.compiler.cuda import kernels
 
     def one_row(size: int) -> tuple[tuple[Captured, bool], dict[Hashable, object]]:
         if size > 1:
@@ -41,15 +41,15 @@ def kernel(
         program = once(
             captured,
             "kernel",
-            lambda: Program(captured, trains, kernels.Kernel, lowering.decompositions()),
+            lambda: Program(captured, trains, kernels.BACK_END),
         )
         for own in (program.forward, program.backward):
             if rival is not None and isinstance(own, kernels.Kernel):
                 own.require_brevity()
-        trial = Trial(step, context, carry, xs, captured.constants, trains)  # type: ignore[arg-type]
-        folded = Folded(captured, program, trial, 1)
+        check = FirstUseCheck(step, context, carry, xs, captured.constants, trains)  # type: ignore[arg-type]
+        folded = Folded(captured, program, check, 1)
         if device.is_gpu(start[0]):
-            once(captured, "kernel agrees", lambda: trial.require_agreement(folded))
+            once(captured, "kernel agrees", lambda: check.require_agreement(folded))
     if device.is_gpu(start[0]) and rival is not None:
         # Few rows leave most of the chip idle, so the verdict holds within a factor of 4 only.
         name = f"kernel is faster at 4^{len(start[0]).bit_length() // 2} rows"
@@ -65,7 +65,7 @@ def blocks(
     sizes: Batches,
     fixed: set[str] | None,
     options: Mapping[str, object] | None,
-) -> Folded[Program]:
+) -> Folded:
     """As CUDA graphs. `options` go to Inductor; with None, the step's graph runs as it is."""
     call = step, context, carry, xs
     capture = functools.partial(capture_rows, *call, fixed)
@@ -75,21 +75,21 @@ def blocks(
         torch.compile, fullgraph=True, dynamic=False, options=options, disable=options is None
     )
     build, name = functools.partial(Blocks, fuse=fuse), f"blocks with {options}"
-    program = once(captured, name, lambda: Program(captured, trains, build))
-    trial = Trial(step, context, carry, xs, captured.constants, trains)  # type: ignore[arg-type]
-    folded = Folded(captured, program, trial, size)
-    once(captured, f"{name} agree", lambda: trial.require_agreement(folded))
+    program = once(captured, name, lambda: Program(captured, trains, BackEnd(build)))
+    check = FirstUseCheck(step, context, carry, xs, captured.constants, trains)  # type: ignore[arg-type]
+    folded = Folded(captured, program, check, size)
+    once(captured, f"{name} agree", lambda: check.require_agreement(folded))
     return folded
 
 
-def _require_lead(own: Folded[Program], rival: Callable[[], Run]) -> None:
+def _require_lead(own: Folded, rival: Callable[[], Run]) -> None:
     try:
         other = rival()
     except Exception:  # What is left then calls each step from Python, and is no match.
         return
-    if (ratio := _seconds(own.trial, own) / _seconds(own.trial, other)) > 1:
+    if (ratio := _seconds(own.check, own) / _seconds(own.check, other)) > 1:
         raise Unfit(f"on its first use, it took {ratio:.2f} times as long as CUDA graphs")
 
 
-def _seconds(trial: Trial, run: Run) -> float:
-    return device.seconds(trial.job(run), trial.carry[0].device)
+def _seconds(check: FirstUseCheck, run: Run) -> float:
+    return device.seconds(check.job(run), check.carry[0].device)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchfilter.compiler.cuda import memory
 from torchfilter.compiler.cuda.rules import rule
 from torchfilter.compiler.cuda.tiles import Number, Shape, Tile, apply, extent, padded, resized
-from torchfilter.compiler.trials import Unfit
+from torchfilter.compiler.first_use import Unfit
 
 # Up to this many comparisons, a scatter compares every index with every place.
 _PAIRS = 2**12

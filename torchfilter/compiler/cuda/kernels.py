@@ -5,10 +5,11 @@ from torch import Tensor
 
 from torchfilter.compiler import graphs
 from torchfilter.compiler.cuda import lowering, toolchain
-from torchfilter.compiler.cuda.loops import Loop, Tensors
 from torchfilter.compiler.cuda.toolchain import Resources
+from torchfilter.compiler.first_use import Unfit
 from torchfilter.compiler.graphs import value
-from torchfilter.compiler.trials import Unfit
+from torchfilter.compiler.loops import Loop, Tensors
+from torchfilter.compiler.programs import BackEnd
 from torchfilter.ops import precision
 
 # Triton's time grows much faster than the text: from seconds at 1,000 lines to minutes at 2,600.
@@ -58,6 +59,9 @@ class Kernel:
         dtypes = [x.dtype for x in (*given, *lowered.tables, *self._hoisted, *results)]
         dtypes += [dtype for dtype, _ in lowered.scratch]
         return toolchain.resources(lowered.text, self.warps, dtypes, capability)
+
+
+BACK_END = BackEnd(Kernel, lowering.decompositions())
 
 
 def _aligned(x: Tensor) -> Tensor:

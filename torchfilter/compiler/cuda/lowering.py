@@ -13,12 +13,12 @@ from torch.fx import GraphModule, Node
 
 from torchfilter.compiler import graphs
 from torchfilter.compiler.cuda import algebra, elementwise, indexing, memory, tiles  # noqa: F401
-from torchfilter.compiler.cuda.loops import Loop
 from torchfilter.compiler.cuda.rules import RULES
 from torchfilter.compiler.cuda.source import Source
 from torchfilter.compiler.cuda.tiles import Tile
+from torchfilter.compiler.first_use import Unfit
 from torchfilter.compiler.graphs import aten, value
-from torchfilter.compiler.trials import Unfit
+from torchfilter.compiler.loops import Loop
 
 _COMPOSITE = (
     *(aten._softmax, aten._log_softmax, aten.linalg_vector_norm, aten.native_layer_norm),
@@ -125,12 +125,8 @@ def lower(loop: Loop, device: torch.device) -> Lowered:
 def _stages(loop: Loop) -> tuple[list[Node], list[Node], list[Node]]:
     """What the steps read that depends on nothing, or only on constants; and their own nodes."""
     (carry, xs, constants), nodes = loop.inputs, list(loop.module.graph.nodes)
-    changing, given = {*carry, *xs}, set(constants)
-    for node in nodes:
-        if changing.intersection(node.all_input_nodes):
-            changing.add(node)
-        elif given.intersection(node.all_input_nodes):
-            given.add(node)
+    changing = graphs.descendants(loop.module, [*carry, *xs])
+    given = graphs.descendants(loop.module, constants) - changing
     outputs = graphs.ends(loop.module)[1]
     inside = graphs.ancestors(outputs, set(nodes) - changing)
     read = {*outputs, *(x for node in inside for x in node.all_input_nodes)} - changing

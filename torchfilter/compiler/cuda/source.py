@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 import torch
 
-from torchfilter.compiler.trials import Unfit
+from torchfilter.compiler.first_use import Unfit
 
 _TYPES = {
     torch.bool: "tl.int1",

@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 import torch
 
 from torchfilter.compiler.cuda.source import Source, type_name
-from torchfilter.compiler.trials import Unfit
+from torchfilter.compiler.first_use import Unfit
 
 Shape = tuple[int, ...]
 Number = bool | int | float

@@ -86,7 +86,7 @@ class UnitWatch(nn.Module):
 
     def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__(state)
-        if "hush" not in self._buffers:
+        if not hasattr(self, "hush"):
             self.register_buffer("hush", torch.full_like(self.least, 1e9))
 
     def learn(self, values: Tensor, features: Features | None) -> None:

@@ -2,8 +2,8 @@
 
 from typing import ClassVar
 
-from torchfilter.engine.data import Data
-from torchfilter.engine.plan import Record
+from torchfilter.engine.call import Data
+from torchfilter.engine.result import Record
 from torchfilter.engine.state import FilterState
 
 

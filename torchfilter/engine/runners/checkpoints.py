@@ -4,8 +4,8 @@ import math
 
 from torch.utils.checkpoint import checkpoint
 
-from torchfilter.engine.data import Data
-from torchfilter.engine.plan import Record
+from torchfilter.engine.call import Data
+from torchfilter.engine.result import Record
 from torchfilter.engine.runners.base import Runner
 from torchfilter.engine.state import FilterState
 from torchfilter.ops import precision

@@ -1,16 +1,17 @@
 """The runners of a compiled filter. Neither depends on T."""
 
+import functools
 from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
-from torchfilter.compiler import trees
+from torchfilter.compiler import dynamo, trees
 from torchfilter.compiler.compilation import Compilation
+from torchfilter.compiler.first_use import Unfit
 from torchfilter.compiler.trees import Carry, Repeated
-from torchfilter.compiler.trials import Unfit
+from torchfilter.engine.call import Call
 from torchfilter.engine.runners.base import Declined
 from torchfilter.engine.runners.stepwise import Stepwise
-from torchfilter.engine.step import Call
 from torchfilter.ops import rows
 
 # A chunk is longer than usual while its beliefs and data have fewer numbers than this.
@@ -46,7 +47,7 @@ class CompiledStep(Stepwise):
                 step(*context, carry, trees.map_tensors(lambda x: x[0], xs))
                 if isinstance(error, Unfit):  # Which is remembered for these shapes alone.
                     raise Declined(str(error), surprising=True) from None
-                failures[key] = trees.reason(error)
+                failures[key] = dynamo.reason(error)
             else:
                 return run()
         raise Declined(failures[key], surprising=True)
@@ -73,4 +74,4 @@ class GeneratedLoop(CompiledStep):
     def prepare(
         self, step: Repeated[Carry], context: tuple[object, ...], carry: Carry, xs: object
     ) -> Callable[[], tuple[Carry, Sequence[Tensor]]]:
-        return self.compilation.loop(step, context, carry, xs)
+        return functools.partial(self.compilation.loop(step, context, carry, xs), carry, xs)

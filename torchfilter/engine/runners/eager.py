@@ -7,10 +7,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfilter.engine.data import Frame
+from torchfilter.engine.call import Data
+from torchfilter.engine.result import Record
 from torchfilter.engine.runners.stepwise import Stepwise
-from torchfilter.engine.state import Belief
-from torchfilter.engine.step import Taken, columns, keeps_predictions, masked_step, plain_step
+from torchfilter.engine.state import Belief, FilterState
+from torchfilter.engine.step import (
+    Frame,
+    Taken,
+    columns,
+    keeps_predictions,
+    make_frames,
+    masked_step,
+    plain_step,
+)
 from torchfilter.models.noise import Noise
 from torchfilter.models.timeline import Tick
 from torchfilter.ops import rows
@@ -37,46 +46,64 @@ class EagerSteps(Stepwise):
 
     name = "eager"
 
-    def filter(self, belief: Belief, frames: Frame) -> tuple[Belief, Sequence[Tensor]]:
-        host, slots = rows.on_host(frames.y), _slots(frames)
-        host = host and all(map(rows.on_host, belief))
-        numbers = (_NUMBERS if host else _NUMBERS_ELSEWHERE) // sum(x.numel() for x in belief)
-        # A function in `keep` may know which row is which, unless it is marked `rowwise`.
-        named = all(isinstance(what, str) or hasattr(what, "rowwise") for _, what in self.plan.keep)
-        size, records = max(1, min(_STEPS, numbers)) if named else 1, []
-        self._keys, self._draws = frames.keys, dict[object, object]()
+    def __call__(self, state: FilterState, data: Data) -> tuple[FilterState, Record]:
+        frames, time, history = make_frames(self.f.model, data, state.time, state.history)
+        belief = state.belief
+        on_host = rows.on_host(frames.y) and all(map(rows.on_host, belief))
+        slots = _slots(frames)
+        size = self._block_size(belief, on_host)
+        self._keys = frames.keys
+        self._draws: dict[object, object] = {}
+        records = []
         for start in range(0, len(slots), size):
-            block, done = slots[start : start + size], None
-            if host and any(slot.plain for slot in block):
+            block = slots[start : start + size]
+            done = None
+            if on_host and any(slot.plain for slot in block):
                 # After a failure, a user's function may raise on what it is handed.
                 with suppress(ArithmeticError, IndexError, RuntimeError, ValueError):
-                    done = self._hopefully(belief, block)
-            belief, taken = done or self._carefully(belief, block)
+                    done = self._unmasked(belief, block)
+            if done is None:
+                done = self._masked(belief, block)
+            belief, taken = done
             records.append(columns(self.f, self.plan, taken))
-        shape = len(slots), frames.y.shape[1]
-        return belief, [_join(column).unflatten(0, shape) for column in zip(*records, strict=True)]
+        shape = data.steps, len(data.y)
+        joined = [_join(column).unflatten(0, shape) for column in zip(*records, strict=True)]
+        return FilterState(belief, time, history), Record.of(joined)
+
+    def _block_size(self, belief: Belief, on_host: bool) -> int:
+        # A function in `keep` may know which row is which, unless it is marked `rowwise`.
+        if not all(isinstance(what, str) or hasattr(what, "rowwise") for _, what in self.plan.keep):
+            return 1
+        room = _NUMBERS if on_host else _NUMBERS_ELSEWHERE
+        return max(1, min(_STEPS, room // sum(x.numel() for x in belief)))
 
     def _noise(self, slot: _Slot) -> Noise | None:
-        return (
-            None if self._keys is None else Noise(self._keys, slot.index_in_chunk, 0, self._draws)
-        )
+        if self._keys is None:
+            return None
+        return Noise(self._keys, slot.index_in_chunk, 0, self._draws)
 
-    def _hopefully(self, belief: Belief, block: list[_Slot]) -> tuple[Belief, Taken] | None:
-        f, plan, steps = self.f, self.plan, []
-        none = torch.zeros(len(block[0].frame.y), dtype=torch.bool, device="cpu")
+    def _unmasked(self, belief: Belief, block: list[_Slot]) -> tuple[Belief, Taken] | None:
+        """The block as if no step could fail, or None if one did."""
+        no_row = torch.zeros(len(block[0].frame.y), dtype=torch.bool, device="cpu")
+        steps = []
         for slot in block:
+            noise = self._noise(slot)
             if slot.plain:
-                found = plain_step(f, plan, belief, slot.frame, self._noise(slot), slot.complete)
-                predicted, corrected, log_likelihood, diagnostics = found
-                steps.append(Taken(corrected, predicted, log_likelihood, none, none, diagnostics))
+                predicted, corrected, log_likelihood, diagnostics = plain_step(
+                    self.f, self.plan, belief, slot.frame, noise, slot.complete
+                )
+                step = Taken(corrected, predicted, log_likelihood, no_row, no_row, diagnostics)
             else:
-                steps.append(masked_step(f, plan, belief, slot.frame, self._noise(slot)))
-            belief = steps[-1].belief
+                step = masked_step(self.f, self.plan, belief, slot.frame, noise)
+            steps.append(step)
+            belief = step.belief
         taken = self._as_one(steps)
         sound = taken.belief.is_sound() & taken.log_likelihood.isfinite()
-        return (belief, taken) if rows.on_host(sound) and sound.all() else None
+        if rows.on_host(sound) and sound.all():
+            return belief, taken
+        return None
 
-    def _carefully(self, belief: Belief, block: list[_Slot]) -> tuple[Belief, Taken]:
+    def _masked(self, belief: Belief, block: list[_Slot]) -> tuple[Belief, Taken]:
         steps = []
         for slot in block:
             steps.append(masked_step(self.f, self.plan, belief, slot.frame, self._noise(slot)))

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchfilter.compiler.cuda import device
 from torchfilter.compiler.trees import Carry, Repeated
+from torchfilter.engine.call import Call
 from torchfilter.engine.runners.base import Declined
 from torchfilter.engine.runners.compiled import CompiledStep
-from torchfilter.engine.step import Call
 
 
 class Kernel(CompiledStep):

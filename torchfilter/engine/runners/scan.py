@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from torchfilter.compiler import trees
-from torchfilter.engine.data import Frame
-from torchfilter.engine.plan import Record
+from torchfilter.engine.call import Call
+from torchfilter.engine.result import Record
 from torchfilter.engine.runners.base import Declined
 from torchfilter.engine.runners.stepwise import Stepwise
 from torchfilter.engine.state import Belief
-from torchfilter.engine.step import Call, make_steps, take_step, unpack
+from torchfilter.engine.step import Frame, make_steps, take_step, unpack
 from torchfilter.ops import rows
-from torchfilter.ops.scans import Element
+from torchfilter.ops.prefix_scan import Element
 
 
 class ParallelScan(Stepwise):
@@ -28,7 +28,7 @@ class ParallelScan(Stepwise):
 
     def __init__(self, call: Call) -> None:
         super().__init__(call)
-        if call.data.y.shape[1] < 2 or self.plan.signal is None or self.plan.observation is None:
+        if call.data.steps < 2 or self.plan.signal is None or self.plan.observation is None:
             raise Declined("the call has under two whole steps")
 
     def filter(self, belief: Belief, frames: Frame) -> tuple[Belief, Sequence[Tensor]]:

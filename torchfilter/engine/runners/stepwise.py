@@ -6,11 +6,11 @@ from torch import Tensor
 
 from torchfilter.compiler import trees
 from torchfilter.compiler.trees import Carry, Repeated
-from torchfilter.engine.data import Data, Frame, make_frames
-from torchfilter.engine.plan import Record
+from torchfilter.engine.call import Call, Data
+from torchfilter.engine.result import Record
 from torchfilter.engine.runners.base import Runner
 from torchfilter.engine.state import Belief, FilterState
-from torchfilter.engine.step import Call, take_step, unpack
+from torchfilter.engine.step import Frame, make_frames, take_step, unpack
 
 
 class Stepwise(Runner):

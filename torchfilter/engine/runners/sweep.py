@@ -7,12 +7,10 @@ import torch
 from torch import Tensor
 
 from torchfilter.compiler import trees
-from torchfilter.engine.data import Data
-from torchfilter.engine.plan import Record
-from torchfilter.engine.result import BELIEF, HELD, collect
+from torchfilter.engine.call import Call, Data
+from torchfilter.engine.result import BELIEF, HELD, Record, collect
 from torchfilter.engine.runners.base import Declined, Runner
 from torchfilter.engine.state import FilterState, Summarised
-from torchfilter.engine.step import Call
 from torchfilter.ops import rows
 
 Swept = TypeVar("Swept", bound=Summarised)
@@ -52,7 +50,7 @@ class Sweep(Runner, Generic[Swept]):
 
     def __call__(self, state: FilterState, data: Data) -> tuple[FilterState, Record]:
         belief, record = self.filter(state.belief, data)
-        return FilterState(belief, state.time + data.y.shape[1] * data.dt.detach()), record
+        return FilterState(belief, state.time + data.steps * data.dt.detach()), record
 
     def review(self, record: Record) -> None:
         if not record.log_likelihood.sum().isfinite():

@@ -9,10 +9,10 @@ from torch import Tensor, nn
 
 from torchfilter.estimation.ascent import climb
 from torchfilter.estimation.em.steps import select
-from torchfilter.models.component import Component
-from torchfilter.models.learnable import Covariance, Positive, Probabilities
 from torchfilter.models.short_cuts import is_exactly
 from torchfilter.models.step import Step
+from torchfilter.models.terms.component import Component
+from torchfilter.models.terms.learnable import Covariance, Positive, Probabilities
 
 # A logarithm stands for no rate or probability below this.
 LEAST = 1e-30

@@ -12,21 +12,19 @@ from torchfilter.estimation.em.regression import sensor_block
 from torchfilter.estimation.em.steps import Steps, as_term, pick, select
 from torchfilter.filters.finite import tables
 from torchfilter.filters.finite.hmm import HMMFilter
-from torchfilter.filters.gaussian.base import is_linear
-from torchfilter.models.chains import Chain, MarkovChain
-from torchfilter.models.component import Component
+from torchfilter.filters.kalman.base import is_linear
 from torchfilter.models.initial import Categorical
-from torchfilter.models.learnable import Positive, Probabilities
-from torchfilter.models.observations import (
-    CategoricalObservation,
-    GaussianObservation,
-    LogLikelihood,
-    Observation,
-)
-from torchfilter.models.point_process import PoissonObservation
+from torchfilter.models.observations.base import Observation
+from torchfilter.models.observations.categorical import CategoricalObservation
+from torchfilter.models.observations.gaussian import GaussianObservation
+from torchfilter.models.observations.log_likelihood import LogLikelihood
+from torchfilter.models.observations.point_process import PoissonObservation
 from torchfilter.models.short_cuts import is_exactly
+from torchfilter.models.signals.chains import Chain, MarkovChain
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
+from torchfilter.models.terms.component import Component
+from torchfilter.models.terms.learnable import Positive, Probabilities
 from torchfilter.ops import logspace, precision, random
 
 # A step that makes a state likelier by more nats than this is summed in logs.

@@ -14,9 +14,9 @@ from torchfilter.estimation.em import finite, linear
 from torchfilter.estimation.em.blocks import Block, Division, refuse_rows
 from torchfilter.estimation.em.steps import Steps
 from torchfilter.filters.finite.hmm import HMMFilter
-from torchfilter.filters.gaussian.kalman import KalmanFilter
-from torchfilter.models.component import Values, adapt
+from torchfilter.filters.kalman.filter import KalmanFilter
 from torchfilter.models.state_space import StateSpaceModel
+from torchfilter.models.terms.component import Values, adapt
 from torchfilter.ops import checks, precision
 
 Expect = Callable[[StateSpaceModel, Steps], tuple[list[Block], float]]

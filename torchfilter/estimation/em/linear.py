@@ -16,11 +16,12 @@ from torchfilter.estimation.em.regression import (
     varies,
 )
 from torchfilter.estimation.em.steps import Steps, as_term, pick, select
-from torchfilter.filters.gaussian.kalman import KalmanFilter
+from torchfilter.filters.kalman.filter import KalmanFilter
 from torchfilter.models.initial import Gaussian
-from torchfilter.models.observations import GaussianObservation, require_channels
+from torchfilter.models.observations.base import require_channels
+from torchfilter.models.observations.gaussian import GaussianObservation
 from torchfilter.models.short_cuts import is_exactly
-from torchfilter.models.signals import LinearGaussian
+from torchfilter.models.signals.gaussian import LinearGaussian
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.ops import gaussian
 from torchfilter.ops.kalman import Linear

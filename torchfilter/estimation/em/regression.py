@@ -12,11 +12,11 @@ from torch import Tensor, nn
 
 from torchfilter.estimation.em.blocks import Block, assign
 from torchfilter.estimation.em.steps import Steps, pick, select
-from torchfilter.models.component import Component
-from torchfilter.models.learnable import Probabilities
-from torchfilter.models.observations import GaussianObservation
+from torchfilter.models.observations.gaussian import GaussianObservation
 from torchfilter.models.short_cuts import is_exactly
 from torchfilter.models.step import Step
+from torchfilter.models.terms.component import Component
+from torchfilter.models.terms.learnable import Probabilities
 from torchfilter.ops import gaussian
 from torchfilter.ops.kalman import Linear
 

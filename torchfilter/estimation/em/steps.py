@@ -6,8 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfilter.engine.data import Data, make_frames
+from torchfilter.engine.call import Data
 from torchfilter.engine.result import FilterResult
+from torchfilter.engine.step import make_frames
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
 

@@ -3,10 +3,12 @@
 import torch
 from torch import Tensor
 
+from torchfilter.filters.ensemble import square_root
 from torchfilter.filters.feedback.cloud import Cloud, Moved, by_cloud, by_row, for_each_cloud
-from torchfilter.models.observations import GaussianObservation, require_channels
+from torchfilter.models.observations.base import require_channels
+from torchfilter.models.observations.gaussian import GaussianObservation
 from torchfilter.models.step import Step
-from torchfilter.ops import gaussian, log_linear, moments, square_root
+from torchfilter.ops import gaussian, log_linear, moments
 from torchfilter.ops.log_linear import LogLinear
 
 

@@ -6,15 +6,18 @@ from typing import Any, Unpack, cast
 import torch
 from torch import Tensor
 
-from torchfilter.engine import doubts
+from torchfilter.engine import diagnostics
 from torchfilter.engine.filter import Options
 from torchfilter.engine.result import Requests
 from torchfilter.engine.smoothing import Backward
 from torchfilter.filters.cloud import ParticleCloud
+from torchfilter.filters.ensemble import transport
+from torchfilter.filters.ensemble.localisation import as_localisation
+from torchfilter.filters.ensemble.transport import unrolled
 from torchfilter.filters.feedback import (
-    diagnostics,
     general,
     mixture,
+    monitors,
     prediction,
     skew,
     slopes,
@@ -26,19 +29,16 @@ from torchfilter.filters.feedback.gains import ConstantGain, Gain
 from torchfilter.filters.feedback.prediction import Forecast, Predicted
 from torchfilter.filters.feedback.smoother import CloudPaths, CloudSmoother
 from torchfilter.filters.particles import ParticleBelief
-from torchfilter.filters.unweighted import transport
-from torchfilter.filters.unweighted.localisation import as_localisation
-from torchfilter.filters.unweighted.transport import unrolled
 from torchfilter.models import short_cuts
-from torchfilter.models.chains import Chain
 from torchfilter.models.initial import Gaussian
-from torchfilter.models.marked import MarkedObservation
-from torchfilter.models.observations import has_additive_noise
-from torchfilter.models.point_process import PoissonObservation, has_poisson_counts
-from torchfilter.models.signals import is_linear_gaussian
+from torchfilter.models.observations.gaussian import has_additive_noise
+from torchfilter.models.observations.marked import MarkedObservation
+from torchfilter.models.observations.point_process import PoissonObservation, has_poisson_counts
+from torchfilter.models.signals.chains import Chain
+from torchfilter.models.signals.gaussian import is_linear_gaussian
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
-from torchfilter.ops import checks, logspace, moments, rows
+from torchfilter.ops import checks, logspace, moments, rows, torch_private
 
 
 class FeedbackParticleFilter(ParticleCloud, listed=True):
@@ -113,7 +113,7 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
         gain = self.gain
         if type(gain).forward is not ConstantGain.forward:
             return False
-        return not short_cuts.has_hooks(gain) and short_cuts.holds(gain, short_cuts.CALL)
+        return not torch_private.has_hooks(gain) and short_cuts.holds(gain, short_cuts.CALL)
 
     def _check_settings(self) -> None:
         observation, size = self.model.observation, self.model.state_size
@@ -215,6 +215,21 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
     ) -> tuple[ParticleBelief, Tensor]:
         return self._correct(belief, None, y, step, period)[:2]
 
+    def advance(
+        self,
+        belief: ParticleBelief,
+        y: Tensor,
+        moves: list[Step],
+        step: Step,
+        period: Tensor | None,
+    ) -> tuple[ParticleBelief, ParticleBelief, Tensor]:
+        """The prediction hands its white points to the update, which saves a factorisation."""
+        if self._has_own_steps():
+            return super().advance(belief, y, moves, step, period)
+        predicted, cloud = self._predict_interval(belief, moves)
+        corrected, log_likelihood, _ = self._correct(predicted, cloud, y, step, period)
+        return predicted, corrected, log_likelihood
+
     def advance_with_diagnostics(
         self,
         belief: ParticleBelief,
@@ -222,17 +237,20 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
         moves: list[Step],
         step: Step,
         period: Tensor | None,
-        wanted: bool,
     ) -> tuple[ParticleBelief, ParticleBelief, Tensor, Tensor | None]:
-        """The prediction hands its white points to the update, which saves a factorisation."""
         if self._has_own_steps():
-            return super().advance_with_diagnostics(belief, y, moves, step, period, wanted)
+            return super().advance_with_diagnostics(belief, y, moves, step, period)
+        predicted, cloud = self._predict_interval(belief, moves)
+        return predicted, *self._correct(predicted, cloud, y, step, period, diagnose=True)
+
+    def _predict_interval(
+        self, belief: ParticleBelief, moves: list[Step]
+    ) -> tuple[ParticleBelief, Cloud | None]:
         cloud = None
         for move in moves:
             belief, predicted = self._predict(belief, move)
             cloud = predicted.cloud
-        corrected, log_likelihood, found = self._correct(belief, cloud, y, step, period, wanted)
-        return belief, corrected, log_likelihood, found
+        return belief, cloud
 
     def _has_own_steps(self) -> bool:
         """Whether a subclass has replaced a part of the step, which must then be called."""
@@ -293,7 +311,7 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
             belief = ParticleBelief(moments.wrap(particles, period), each)
         if not diagnose:
             return belief, log_likelihood, None
-        found = diagnostics.measure(problem.particles, moved, log_weights, period)
+        found = monitors.measure(problem.particles, moved, log_weights, period)
         return belief, log_likelihood, found
 
     def _regroup(
@@ -322,7 +340,7 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
             self._autograd_obstacle = slopes.autograd_obstacle(log_likelihood, white) or ""
             if self._autograd_obstacle:
                 log_likelihood(white)  # A fault in the function itself is raised here.
-                doubts.note("slopes", diagnostics.by_differences(self._autograd_obstacle, white))
+                diagnostics.note("slopes", monitors.by_differences(self._autograd_obstacle, white))
         return slopes.by_differences if self._autograd_obstacle else slopes.by_autograd
 
     # Smoothing, warnings and saved filters.
@@ -343,7 +361,7 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
         return (("_misfit", "misfit"),) if measured and self.validate else ()
 
     def review(self, watched: dict[str, Tensor]) -> None:
-        diagnostics.warn_of_misfit(watched["_misfit"], self.num_particles, self.model.state_size)
+        monitors.warn_of_misfit(watched["_misfit"], self.num_particles, self.model.state_size)
 
     def cure_for_overconfidence(self) -> str:
         if self.noise == "sampled":
@@ -360,5 +378,5 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
             state["_modules"]["gain"] = ConstantGain()
             state.update(point_process="flow", flow_steps=1)
         super().__setstate__({"noise": "sampled", "clouds": 1, **state})
-        if "_even_points" not in self._buffers:
+        if not hasattr(self, "_even_points"):
             self._make_even_points()

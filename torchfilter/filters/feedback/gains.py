@@ -6,11 +6,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from torchfilter.filters.ensemble import algebra
+from torchfilter.filters.ensemble.localisation import Localisation
+from torchfilter.filters.feedback import gain_solvers
+from torchfilter.filters.feedback.gain_solvers import Field
 from torchfilter.filters.feedback.galerkin_bases import Basis, PolynomialBasis, with_coordinates
-from torchfilter.filters.unweighted.localisation import Localisation
-from torchfilter.models.component import Values
-from torchfilter.ops import checks, derivatives, ensemble, gains, precision
-from torchfilter.ops.gains import Field
+from torchfilter.models.terms.component import Values
+from torchfilter.ops import checks, derivatives, precision
 
 
 class Gain(nn.Module):
@@ -51,7 +53,7 @@ class ConstantGain(Gain):
 def _standardise(x: Tensor) -> tuple[Callable[[Tensor], Tensor], Tensor]:
     """The map to mean 0 and variance 1, and the factor that takes a gain found there back."""
     mean = x.mean(1, keepdim=True)
-    inverse = ensemble.precision(x - mean).sqrt()
+    inverse = algebra.precision(x - mean).sqrt()
     # An axis on which all particles agree has nothing to steer.
     spread = (x - mean).square().mean(1, keepdim=True) * inverse
     return (lambda points: (points - mean) * inverse), spread[..., None]
@@ -81,7 +83,7 @@ class GalerkinGain(Gain):
         convert, spread = self.coordinates(x)
         z = convert(x)
         functions, slopes = self.functions(z, z)
-        coefficients = gains.galerkin(functions, slopes, values)[:, None]
+        coefficients = gain_solvers.galerkin(functions, slopes, values)[:, None]
 
         def field(points: Tensor) -> Tensor:
             at = slopes if points is x else self.functions(convert(points), z)[1]
@@ -131,7 +133,7 @@ class NeuralGain(GalerkinGain):
         """
         z = self.coordinates(x)[0](x)
         functions, slopes = self.functions(z, z)
-        coefficients = gains.galerkin(functions[:, ::2], slopes[:, ::2], values[:, ::2])
+        coefficients = gain_solvers.galerkin(functions[:, ::2], slopes[:, ::2], values[:, ::2])
         held = values[:, 1::2] - values[:, 1::2].mean(1, keepdim=True)
         energy = (slopes[:, 1::2].mT @ coefficients[:, None]).square().sum(-2) / 2
         return (energy - held * (functions[:, 1::2] @ coefficients)).sum(-1).mean()
@@ -153,8 +155,8 @@ class DiffusionMapGain(Gain):
 
     def forward(self, x: Tensor, values: Tensor) -> Field:
         if self.bandwidth is not None:
-            return gains.diffusion_map(x, values, self.bandwidth)
+            return gain_solvers.diffusion_map(x, values, self.bandwidth)
         convert, spread = _standardise(x)
         z, (count, size) = convert(x), x.shape[1:]
-        field = gains.diffusion_map(z, values, 0.4 * size * count ** (-1 / (size + 3)))
+        field = gain_solvers.diffusion_map(z, values, 0.4 * size * count ** (-1 / (size + 3)))
         return lambda points: spread * field(z if points is x else convert(points))

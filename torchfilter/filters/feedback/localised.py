@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+from torchfilter.filters.ensemble.localisation import Localisation
 from torchfilter.filters.feedback import general, slopes
 from torchfilter.filters.feedback.cloud import Cloud, Moved
-from torchfilter.filters.unweighted.localisation import Localisation
-from torchfilter.models.observations import require_channels
-from torchfilter.models.point_process import PoissonObservation
+from torchfilter.models.observations.base import require_channels
+from torchfilter.models.observations.point_process import PoissonObservation
 from torchfilter.models.step import Step
 from torchfilter.ops import logspace
 

@@ -18,11 +18,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfilter.filters.ensemble import algebra
 from torchfilter.filters.feedback.cloud import Cloud, by_cloud, by_row, covariance, for_each_cloud
 from torchfilter.models import short_cuts
-from torchfilter.models.signals import GaussianSignal, Signal, is_linear_gaussian
+from torchfilter.models.signals.base import Signal
+from torchfilter.models.signals.gaussian import GaussianSignal, is_linear_gaussian
 from torchfilter.models.step import Step
-from torchfilter.ops import ensemble, gaussian, moments, rows
+from torchfilter.ops import gaussian, moments, rows
 
 # The bend of f is measured at the midpoints of so many pairs of particles.
 _PAIRS = 4
@@ -121,7 +123,7 @@ def match(drawn: Tensor, forecast: Forecast) -> tuple[Tensor, Cloud | None]:
         cloud = Cloud.with_moments(Cloud.of(drawn).white, forecast.mean, forecast.cov)
         return cloud.particles, cloud
     deviation = moments.centre(drawn, None)[1]
-    scale = gaussian.sqrt(forecast.variance * ensemble.precision(deviation))
+    scale = gaussian.sqrt(forecast.variance * algebra.precision(deviation))
     return forecast.mean + scale * deviation, None
 
 

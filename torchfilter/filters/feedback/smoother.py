@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchfilter.engine.smoothing import Backward
+from torchfilter.filters.ensemble.transport import unrolled
 from torchfilter.filters.feedback import mixture
 from torchfilter.filters.feedback.cloud import (
     Cloud,
@@ -27,7 +28,6 @@ from torchfilter.filters.feedback.cloud import (
 )
 from torchfilter.filters.feedback.prediction import Predicted
 from torchfilter.filters.particles import ParticleBelief
-from torchfilter.filters.unweighted.transport import unrolled
 from torchfilter.models.noise import Noise
 from torchfilter.models.step import Step
 from torchfilter.ops import gaussian, logspace, moments, random

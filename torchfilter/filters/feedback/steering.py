@@ -5,8 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchfilter.filters.ensemble import algebra
 from torchfilter.filters.feedback.gains import Gain
-from torchfilter.ops import checks, ensemble, gaussian, logspace, moments, poisson, rows
+from torchfilter.ops import checks, gaussian, logspace, moments, poisson, rows
 
 # A step of the flow may spread the log-weights by this much...
 _STRIDE = 0.5
@@ -25,7 +26,7 @@ def heun_step(gain: Gain, x: Tensor, values: Tensor, errors: Tensor) -> Tensor:
     if at_particles.shape != (*x.shape, e.shape[-1]):
         raise checks.shape_error("the gain's field", at_particles, str([*x.shape, e.shape[-1]]))
     first = (at_particles * e).sum(-1)
-    trial = x + ensemble.limit(first, moments.centre(x, None)[1])
+    trial = x + algebra.limit(first, moments.centre(x, None)[1])
     return (first + (field(trial) * e).sum(-1)) / 2
 
 
@@ -69,14 +70,14 @@ def _bend(x: Tensor, values: Tensor, gain: Gain, moving: Tensor) -> Tensor:
 
     def move(x: Tensor, values: Tensor) -> tuple[Tensor]:
         deviation = moments.centre(x, None)[1]
-        slope = _velocity(x, values) * ensemble.precision(deviation)
+        slope = _velocity(x, values) * algebra.precision(deviation)
         along = (deviation * slope).sum(-1, keepdim=True)
         # Its size cancels below, and on a flat likelihood would be too small to divide by.
         along = along / along.detach().abs().amax(1, keepdim=True).clamp_min(1e-15)
-        linear = along * _velocity(along, values) * ensemble.precision(along)
+        linear = along * _velocity(along, values) * algebra.precision(along)
         linear = linear * (values.square().mean(1, keepdim=True) < 2 * _STRIDE**2)
         shape = moments.centre(gain(x, excess(values - linear) + linear)(x)[..., 0], None)[1]
-        return (x + ensemble.limit(shape + _velocity(x, excess(values)), deviation),)
+        return (x + algebra.limit(shape + _velocity(x, excess(values)), deviation),)
 
     return rows.update_rows(moving, move, (x,), values, traceable=False)[0]
 
@@ -105,5 +106,5 @@ def kushner_stratonovich_poisson(
     """
     deviation = moments.centre(x, None)[1]
     events = (counts * log_rate).sum(-1, keepdim=True).softmax(1).mT @ deviation
-    silence = ensemble.apply_covariance(deviation, log_rate.softmax(1) * x.shape[1], expected)
-    return x + events - ensemble.limit(silence, deviation, _LONGEST_MOVE)
+    silence = algebra.apply_covariance(deviation, log_rate.softmax(1) * x.shape[1], expected)
+    return x + events - algebra.limit(silence, deviation, _LONGEST_MOVE)

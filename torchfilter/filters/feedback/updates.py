@@ -7,16 +7,17 @@ from typing import ClassVar, NamedTuple, cast
 import torch
 from torch import Tensor
 
+from torchfilter.filters.ensemble import algebra, ensemble_kalman
+from torchfilter.filters.ensemble.localisation import Localisation
+from torchfilter.filters.ensemble.transport import Evidence
 from torchfilter.filters.feedback import closed_forms, general, localised, skew, slopes, steering
 from torchfilter.filters.feedback.cloud import Cloud, Moved, by_cloud, by_row
 from torchfilter.filters.feedback.gains import Gain
-from torchfilter.filters.unweighted import ensemble_kalman
-from torchfilter.filters.unweighted.localisation import Localisation
-from torchfilter.filters.unweighted.transport import Evidence
-from torchfilter.models.observations import GaussianObservation, Observation, has_additive_noise
-from torchfilter.models.point_process import PoissonObservation, has_poisson_counts
+from torchfilter.models.observations.base import Observation
+from torchfilter.models.observations.gaussian import GaussianObservation, has_additive_noise
+from torchfilter.models.observations.point_process import PoissonObservation, has_poisson_counts
 from torchfilter.models.step import Step
-from torchfilter.ops import ensemble, logspace, moments, rows
+from torchfilter.ops import logspace, moments, rows
 
 
 class Problem(NamedTuple):
@@ -159,13 +160,13 @@ class GainStep(Update):
         predictions, _ = observation.unwrapped_moments(x, problem.step, problem.period)
         seen = Evidence.of(observation, predictions, problem.y, problem.step, problem.localisation)
         deviation = moments.centre(x, None)[1]
-        constant = ensemble.half_shift if observation.continuous else ensemble_kalman.square_root
+        constant = algebra.half_shift if observation.continuous else ensemble_kalman.square_root
         shift, log_likelihood = seen.shift(constant, deviation)
         if problem.gain is not None:
-            errors, _ = ensemble.solve(seen.values, seen.surprise - seen.values / 2)
+            errors, _ = algebra.solve(seen.values, seen.surprise - seen.values / 2)
             # A gap in the cloud can make the gain huge, so what it adds to the constant is capped.
             extra = problem.steer(x, seen.values, errors) - shift
-            shift = shift + ensemble.limit(extra, deviation)
+            shift = shift + algebra.limit(extra, deviation)
         return Moved(x + shift, log_likelihood)
 
 

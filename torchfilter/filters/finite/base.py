@@ -1,5 +1,7 @@
 """What the filters on a finite set of states, a chain's or a grid's, have in common."""
 
+import functools
+
 from torch import Tensor, no_grad
 
 from torchfilter.engine import smoothing
@@ -8,8 +10,8 @@ from torchfilter.engine.smoothing import Backward
 from torchfilter.engine.state import FilterState, PointLaw
 from torchfilter.filters.finite.belief import CategoricalBelief
 from torchfilter.filters.finite.smoother import FinitePaths, ForwardBackward, Viterbi
-from torchfilter.models.component import Values
 from torchfilter.models.step import Step
+from torchfilter.models.terms.component import Values
 
 
 class FiniteFilter(Filter[CategoricalBelief]):
@@ -54,6 +56,8 @@ class FiniteFilter(Filter[CategoricalBelief]):
         state: FilterState | None = None,
     ) -> Tensor:
         """The most likely sequence of states at the steps, `[B, T, D]`. It costs K² a step."""
-        job = smoothing.job(Viterbi(self), None, paths=True)
-        out = self._apply_to(job, y, dt, inputs, lengths, state, None, None)
+        job = functools.partial(
+            self._smooth, smoothing.Smoothing(Viterbi(self), None, whole_paths=True)
+        )
+        out = self._run(job, y, dt, inputs, lengths, state, None, None)
         return out.particles[..., 0, :]

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from torchfilter.engine import doubts
+from torchfilter.engine import diagnostics
 from torchfilter.engine.filter import Options
 from torchfilter.engine.measures import reference_log_likelihood
 from torchfilter.engine.result import Requests
@@ -19,13 +19,14 @@ from torchfilter.filters.finite.belief import CategoricalBelief
 from torchfilter.filters.finite.propagators import PROPAGATORS, cell_variance
 from torchfilter.filters.particles import ParticleBelief
 from torchfilter.models import short_cuts
-from torchfilter.models.chains import Chain
-from torchfilter.models.component import Values
-from torchfilter.models.grid import Bounds, grid_states, make_lattice
 from torchfilter.models.initial import Gaussian, TorchDistribution
+from torchfilter.models.signals import lattice
+from torchfilter.models.signals.chains import Chain
+from torchfilter.models.signals.grid import Bounds, grid_states, make_lattice
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
-from torchfilter.ops import checks, gaussian, lattice, logspace, moments, sums
+from torchfilter.models.terms.component import Values
+from torchfilter.ops import checks, gaussian, logspace, moments, sums
 from torchfilter.ops.rows import has_values, on_host
 
 _DENSE_POINTS = {"exponential": 1024, "kernel": 4096}
@@ -165,7 +166,7 @@ class GridFilter(FiniteFilter, listed=True):
                 *shares.shape[:2], self.grid.shape[axis], -1
             )
             if along.sum(-1).amax(-1).median() > _ONE_CELL:
-                doubts.note(
+                diagnostics.note(
                     "spacing",
                     f"The signal's step is narrower than the grid's spacing on axis {axis}, so its "
                     "moves are rounded to whole cells and a small drift is lost. Unless the state "
@@ -281,7 +282,7 @@ class GridFilter(FiniteFilter, listed=True):
 
     def review(self, watched: dict[str, Tensor]) -> None:
         if has_values(mass := watched["_edge"]) and (mass > _EDGE_MASS).any():
-            doubts.note(
+            diagnostics.note(
                 "edge",
                 f"{mass.max().item():.1%} of a posterior is at the edge of the grid; widen bounds, "
                 "or pass warn_at_edge=False if the edge is a real wall.",

@@ -7,16 +7,17 @@ import torch
 from torch import Tensor
 
 from torchfilter.engine.filter import Options
-from torchfilter.filters.finite import tables
+from torchfilter.filters.finite import scan, tables
 from torchfilter.filters.finite.base import FiniteFilter
 from torchfilter.filters.finite.belief import CategoricalBelief
 from torchfilter.filters.finite.sweep import ChainSweep, CompiledChainSweep
 from torchfilter.models import short_cuts
-from torchfilter.models.chains import Chain, possible_states
+from torchfilter.models.signals import sparse
+from torchfilter.models.signals.chains import Chain, possible_states
+from torchfilter.models.signals.sparse import SparseMatrix
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
-from torchfilter.ops import gaussian, logspace, random, scans, sparse
-from torchfilter.ops.sparse import SparseMatrix
+from torchfilter.ops import gaussian, logspace, random
 
 
 class HMMFilter(FiniteFilter, listed=True):
@@ -29,7 +30,7 @@ class HMMFilter(FiniteFilter, listed=True):
 
     sweeps = True
     sweep_types = CompiledChainSweep, ChainSweep
-    _scan = staticmethod(scans.chain_beliefs)
+    _scan = staticmethod(scan.chain_beliefs)
 
     def __init__(
         self, model: StateSpaceModel, *, parallel: bool = False, **options: Unpack[Options]

@@ -5,13 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfilter.filters.finite import transport
 from torchfilter.models import short_cuts
-from torchfilter.models.grid import chain_on_grid, grid_states
-from torchfilter.models.jump_diffusion import JumpDiffusion
-from torchfilter.models.signals import GaussianSignal
+from torchfilter.models.signals import lattice
+from torchfilter.models.signals.gaussian import GaussianSignal
+from torchfilter.models.signals.grid import chain_on_grid, grid_states
+from torchfilter.models.signals.jump_diffusion import JumpDiffusion
+from torchfilter.models.signals.lattice import Edges, Lattice
 from torchfilter.models.step import Step
-from torchfilter.ops import gaussian, lattice, logspace, transport
-from torchfilter.ops.lattice import Edges, Lattice
+from torchfilter.ops import gaussian, logspace
 from torchfilter.ops.rows import on_host
 
 

@@ -9,9 +9,11 @@ from torch import Tensor
 from torchfilter.engine.smoothing import Backward, Moves
 from torchfilter.filters.finite.belief import CategoricalBelief
 from torchfilter.filters.particles import ParticleBelief
+from torchfilter.filters.weighted import resamplers
 from torchfilter.models.noise import Noise
+from torchfilter.models.signals import sparse
 from torchfilter.models.step import Step
-from torchfilter.ops import logspace, precision, random, resampling, rows, sparse
+from torchfilter.ops import logspace, precision, random, rows
 
 
 def _log_ratio(posterior: Tensor, prior: Tensor) -> Tensor:
@@ -57,7 +59,7 @@ class FinitePaths(Backward):
 
     def start(self, last: Any, step: Step) -> Indices:
         uniform = step.noise.uniform(last.log_probs.new_empty(len(last.log_probs), self.count))
-        return Indices(resampling.multinomial(last.probs, uniform))
+        return Indices(resamplers.multinomial(last.probs, uniform))
 
     def back(self, carry: Any, belief: Any, moves: list[Step], noise: Noise) -> Indices:
         targets = random.one_hot(carry.chosen, belief.log_probs).log()

@@ -8,23 +8,19 @@ import torch
 from torch import Tensor
 
 from torchfilter.compiler import trees
-from torchfilter.engine.data import Data
-from torchfilter.engine.plan import Record
+from torchfilter.engine.call import Call, Data
+from torchfilter.engine.result import Record
 from torchfilter.engine.runners.base import Declined
 from torchfilter.engine.runners.compiled import GeneratedLoop
 from torchfilter.engine.runners.sweep import Sweep
-from torchfilter.engine.step import Call
-from torchfilter.filters.finite import tables
+from torchfilter.filters.finite import chain_passes, tables
 from torchfilter.filters.finite.belief import CategoricalBelief
-from torchfilter.models.chains import Chain
-from torchfilter.models.observations import (
-    CategoricalObservation,
-    LogLikelihood,
-    Observation,
-    require_channels,
-)
+from torchfilter.models.observations.base import Observation, require_channels
+from torchfilter.models.observations.categorical import CategoricalObservation
+from torchfilter.models.observations.log_likelihood import LogLikelihood
+from torchfilter.models.signals.chains import Chain
 from torchfilter.models.step import Step
-from torchfilter.ops import chain_passes, logspace, memory, rows
+from torchfilter.ops import logspace, memory, rows
 
 # The most numbers in a chunk's likelihoods, whose terms may each be held at once.
 _NUMBERS = 2**20

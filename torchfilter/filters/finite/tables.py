@@ -4,15 +4,11 @@ import torch
 from torch import Tensor
 
 from torchfilter.models import short_cuts
-from torchfilter.models.observations import (
-    CategoricalObservation,
-    DiffusionObservation,
-    GaussianObservation,
-    LogLikelihood,
-    Observation,
-    require_channels,
-)
-from torchfilter.models.point_process import PoissonObservation
+from torchfilter.models.observations.base import Observation, require_channels
+from torchfilter.models.observations.categorical import CategoricalObservation
+from torchfilter.models.observations.gaussian import DiffusionObservation, GaussianObservation
+from torchfilter.models.observations.log_likelihood import LogLikelihood
+from torchfilter.models.observations.point_process import PoissonObservation
 from torchfilter.models.step import Step
 from torchfilter.ops import checks, gaussian, logspace, random
 

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from torchfilter.filters.finite.hmm import HMMFilter
-from torchfilter.models.chains import ContinuousMarkovChain
-from torchfilter.models.component import Values, as_floats
-from torchfilter.models.marked import MarkedObservation
-from torchfilter.models.point_process import PoissonObservation
+from torchfilter.models.observations.marked import MarkedObservation
+from torchfilter.models.observations.point_process import PoissonObservation
+from torchfilter.models.signals.chains import ContinuousMarkovChain
 from torchfilter.models.state_space import StateSpaceModel
+from torchfilter.models.terms.component import Values, as_floats
 from torchfilter.ops import checks, logspace
 from torchfilter.ops.arrays import as_tensor
 

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfilter.filters.weighted import resamplers
 from torchfilter.models.noise import Noise
-from torchfilter.ops import logspace, moments, resampling
+from torchfilter.ops import logspace, moments
 
 
 class SwitchingBelief(NamedTuple):
@@ -55,7 +56,7 @@ class SwitchingBelief(NamedTuple):
         """The indices and the new log-weights `[B, N]` of the N Gaussians that go on."""
         log_weights = self.log_weights.flatten(1)
         uniform = noise.uniform(log_weights[:, :1])
-        return resampling.thin(log_weights, self.log_weights.shape[2], uniform)
+        return resamplers.thin(log_weights, self.log_weights.shape[2], uniform)
 
 
 def take(values: Tensor, index: Tensor) -> Tensor:

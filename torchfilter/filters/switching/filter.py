@@ -7,15 +7,15 @@ from torch import Tensor
 
 from torchfilter.engine.filter import Filter, Options
 from torchfilter.engine.smoothing import Backward
-from torchfilter.filters.gaussian.base import gaussian_belief, initial_obstacle, linear_obstacle
+from torchfilter.filters.kalman.base import gaussian_belief, initial_obstacle, linear_obstacle
 from torchfilter.filters.switching.belief import SwitchingBelief, take
 from torchfilter.filters.switching.smoother import Ancestry, BackwardPaths, BackwardSmoother
 from torchfilter.models import short_cuts
 from torchfilter.models.initial import Gaussian
-from torchfilter.models.observations import GaussianObservation
+from torchfilter.models.observations.gaussian import GaussianObservation
+from torchfilter.models.signals.switching import Regimes, SwitchingLinearGaussian
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
-from torchfilter.models.switching import Regimes, SwitchingLinearGaussian
 from torchfilter.ops import checks, gaussian, kalman, logspace
 from torchfilter.ops.kalman import Linear
 

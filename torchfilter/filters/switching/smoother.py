@@ -9,10 +9,11 @@ from torch import Tensor
 from torchfilter.engine.smoothing import Backward
 from torchfilter.filters.particles import ParticleBelief
 from torchfilter.filters.switching.belief import SwitchingBelief, take
+from torchfilter.filters.weighted import resamplers
 from torchfilter.models.noise import Noise
+from torchfilter.models.signals.switching import Regimes
 from torchfilter.models.step import Step
-from torchfilter.models.switching import Regimes
-from torchfilter.ops import gaussian, kalman, logspace, random, resampling
+from torchfilter.ops import gaussian, kalman, logspace, random
 from torchfilter.ops.gaussian import matmul
 
 
@@ -45,7 +46,7 @@ class BackwardPaths(Backward):
     def start(self, last: SwitchingBelief, step: Step) -> Paths:
         log_probs = last.log_weights.flatten(1)
         uniform = step.noise.uniform(log_probs.new_empty(len(log_probs), self.count))
-        index = resampling.multinomial(logspace.exp(log_probs), uniform)
+        index = resamplers.multinomial(logspace.exp(log_probs), uniform)
         mean, cov = last.at(index)
         x = gaussian.shifted(mean, gaussian.root(cov), self.normal(mean, step.noise))
         probs = last.regime[:, None].expand(-1, self.count, -1)

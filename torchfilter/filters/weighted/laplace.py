@@ -16,9 +16,9 @@ import torch
 from torch import Tensor
 
 from torchfilter.filters.weighted.proposals import Proposal
-from torchfilter.models.observations import require_channels
-from torchfilter.models.point_process import PoissonObservation
-from torchfilter.models.signals import GaussianSignal
+from torchfilter.models.observations.base import require_channels
+from torchfilter.models.observations.point_process import PoissonObservation
+from torchfilter.models.signals.gaussian import GaussianSignal
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
 from torchfilter.ops import derivatives, gaussian, log_linear, logspace, moments, newton

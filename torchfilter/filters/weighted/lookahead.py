@@ -5,10 +5,11 @@ from collections.abc import Callable
 from torch import Tensor
 
 from torchfilter.filters.weighted.proposals import Proposal, optimal_proposal
-from torchfilter.models.component import Component
-from torchfilter.models.signals import GaussianSignal, Signal
+from torchfilter.models.signals.base import Signal
+from torchfilter.models.signals.gaussian import GaussianSignal
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
+from torchfilter.models.terms.component import Component
 from torchfilter.ops import checks, moments
 
 # The likelihood at one point leaves out the step's noise, so it is too sharp. This flattens it.

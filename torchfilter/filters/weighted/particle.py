@@ -20,14 +20,14 @@ from torchfilter.filters.weighted.proposals import (
     is_gaussian,
     optimal_proposal,
 )
+from torchfilter.filters.weighted.resamplers import RESAMPLERS
 from torchfilter.filters.weighted.resampling import GRADIENTS, Scheme, marginal_score, resample
 from torchfilter.filters.weighted.smoother import BackwardSampler, FixedLag, Genealogy
-from torchfilter.models.chains import Chain
-from torchfilter.models.point_process import PoissonObservation
+from torchfilter.models.observations.point_process import PoissonObservation
+from torchfilter.models.signals.chains import Chain
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
 from torchfilter.ops import checks, logspace, moments
-from torchfilter.ops.resampling import RESAMPLERS
 
 
 class ParticleFilter(ParticleCloud, listed=True):

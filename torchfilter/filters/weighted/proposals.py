@@ -7,13 +7,14 @@ import torch
 from torch import Tensor, distributions
 
 from torchfilter.models import short_cuts
-from torchfilter.models.benes import BenesSDE
-from torchfilter.models.chains import Chain
-from torchfilter.models.component import Component, covariance_layout, require_size
-from torchfilter.models.observations import GaussianObservation
-from torchfilter.models.signals import GaussianSignal, Signal
+from torchfilter.models.observations.gaussian import GaussianObservation
+from torchfilter.models.signals.base import Signal
+from torchfilter.models.signals.benes import BenesSDE
+from torchfilter.models.signals.chains import Chain
+from torchfilter.models.signals.gaussian import GaussianSignal
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
+from torchfilter.models.terms.component import Component, covariance_layout, require_size
 from torchfilter.ops import checks, gaussian, kalman, logspace, moments, random, rows
 
 

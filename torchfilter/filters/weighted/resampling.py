@@ -17,8 +17,9 @@ import torch
 from torch import Tensor
 
 from torchfilter.filters.particles import ParticleBelief
+from torchfilter.filters.weighted import resamplers
 from torchfilter.models.step import Step
-from torchfilter.ops import gaussian, logspace, moments, resampling, rows
+from torchfilter.ops import gaussian, logspace, moments, rows
 
 GRADIENTS = ("stop-gradient", "marginal", "soft", "optimal-transport", "detached")
 # The jitter's kernel. On Lorenz-63 with jitter=0.5 it has the error of a Gaussian one of scale 1.
@@ -50,7 +51,7 @@ def resample(
             step.noise.skip()
         return belief
 
-    single_draw = resampling.RESAMPLERS[scheme.resampler].single_draw
+    single_draw = resamplers.RESAMPLERS[scheme.resampler].single_draw
     draws = [step.noise.uniform(belief.log_weights[:, : 1 if single_draw else count])]
     if scheme.jitter:
         draws.append(step.noise.normal(belief.particles.new_empty(batch, count, size + 2)))
@@ -79,9 +80,9 @@ def _draw(
         if period is not None:
             mean, deviation = moments.centre(x, period)
             x = mean + deviation
-        return resampling.transport(x, logspace.exp(log_weights), scheme.regularisation), equal
+        return resamplers.transport(x, logspace.exp(log_weights), scheme.regularisation), equal
 
-    resampler = resampling.RESAMPLERS[scheme.resampler]
+    resampler = resamplers.RESAMPLERS[scheme.resampler]
     if scheme.gradient == "soft":
         softened = logspace.exp(log_weights) * (1 - scheme.softness) + scheme.softness / count
         log_softened = softened.log()

@@ -14,11 +14,12 @@ from torch import Tensor
 from torchfilter.engine.smoothing import Backward
 from torchfilter.engine.state import View
 from torchfilter.filters.particles import ParticleBelief
+from torchfilter.filters.weighted import resamplers
 from torchfilter.filters.weighted.beliefs import Descendants
 from torchfilter.models.noise import Noise
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
-from torchfilter.ops import logspace, random, resampling, rows
+from torchfilter.ops import logspace, random, rows
 
 
 class Resampling(Protocol):
@@ -40,7 +41,7 @@ def _take(x: Tensor, index: Tensor) -> Tensor:
 
 
 def _choose(belief: ParticleBelief, count: int, noise: Noise) -> Tensor:
-    return resampling.multinomial(
+    return resamplers.multinomial(
         belief.weights, noise.uniform(belief.log_weights.new_empty(len(belief.particles), count))
     )
 

@@ -14,7 +14,7 @@ from torchfilter.decoding.methods.shared.spike_evidence import SpikeEvidence
 from torchfilter.decoding.passes import Carry, Pass, Table
 from torchfilter.decoding.posteriors import OnStates, Posterior
 from torchfilter.decoding.space import Period
-from torchfilter.models.learnable import Probabilities
+from torchfilter.models.terms.learnable import Probabilities
 from torchfilter.ops import checks
 from torchfilter.recordings import Recording
 

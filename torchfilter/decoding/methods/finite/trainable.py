@@ -17,11 +17,11 @@ from torchfilter.decoding.passes import Pass
 from torchfilter.decoding.posteriors import OnStates
 from torchfilter.engine.state import FilterState
 from torchfilter.filters.finite.hmm import HMMFilter
-from torchfilter.models.chains import MarkovChain
-from torchfilter.models.component import Term
 from torchfilter.models.initial import Categorical
-from torchfilter.models.observations import LogLikelihood
+from torchfilter.models.observations.log_likelihood import LogLikelihood
+from torchfilter.models.signals.chains import MarkovChain
 from torchfilter.models.state_space import StateSpaceModel
+from torchfilter.models.terms.component import Term
 
 # In seconds: the memory of the way that the animal came.
 _MEMORY = 1.2

@@ -15,12 +15,12 @@ from torchfilter.decoding.passes import Pass
 from torchfilter.decoding.posteriors import Normal
 from torchfilter.engine.filter import Filter
 from torchfilter.engine.state import FilterState
-from torchfilter.filters.gaussian.kalman import KalmanFilter
+from torchfilter.filters.kalman.filter import KalmanFilter
 from torchfilter.models.initial import Gaussian
-from torchfilter.models.learnable import Covariance
-from torchfilter.models.observations import GaussianObservation
-from torchfilter.models.signals import LinearGaussian
+from torchfilter.models.observations.gaussian import GaussianObservation
+from torchfilter.models.signals.gaussian import LinearGaussian
 from torchfilter.models.state_space import StateSpaceModel
+from torchfilter.models.terms.learnable import Covariance
 from torchfilter.ops.random import draw_keys
 
 # The state holds the behaviour now and at delays of so many seconds, and the encoder estimates

@@ -10,8 +10,6 @@ from torchfilter.decoding.decoder import Decoder
 from torchfilter.decoding.fitting import checkpoints, distributed, progress
 from torchfilter.decoding.fitting.folds import FOLDS, Folds
 from torchfilter.decoding.fitting.training import Trainer, Training, TrainingRun
-from torchfilter.decoding.methods.latent.layer import FILTERS, LatentDynamics, make_filter
-from torchfilter.decoding.methods.latent.model import network
 from torchfilter.decoding.methods.latent.readout import (
     FORMER_KERNEL,
     KERNEL,
@@ -30,6 +28,8 @@ from torchfilter.engine.result import FilterResult
 from torchfilter.engine.state import FilterState
 from torchfilter.filters.feedback.filter import FeedbackParticleFilter
 from torchfilter.filters.weighted.particle import ParticleFilter
+from torchfilter.latent.layer import FILTERS, LatentDynamics, make_filter
+from torchfilter.latent.model import network
 from torchfilter.ops import checks
 
 _MOST_SIZE, _HEAD = 40, 64
@@ -256,7 +256,8 @@ class LatentDecoder(Decoder):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """One that was pickled in the release of format 2 follows no drift."""
         super().__setstate__(state)
-        self._modules.setdefault("slow_gains", None)
+        if not hasattr(self, "slow_gains"):
+            self.register_module("slow_gains", None)
 
     def _expected(self, latent: Tensor) -> Tensor:
         return self.layer.rates(self.layer.drive(latent))

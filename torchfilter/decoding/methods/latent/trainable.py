@@ -9,10 +9,10 @@ from torch import Tensor, nn
 from torchfilter.decoding.fitting import distributed
 from torchfilter.decoding.fitting.folds import FOLDS, Folds
 from torchfilter.decoding.fitting.trainable import Trainable, Validation
-from torchfilter.decoding.methods.latent.layer import LatentDynamics
 from torchfilter.decoding.passes import Pass
 from torchfilter.engine import paths
 from torchfilter.engine.filter import Filter
+from torchfilter.latent.layer import LatentDynamics
 from torchfilter.ops import random
 
 # Chosen on an inner split of the training part of `m1_reach`. A third of this decay costs 0.002

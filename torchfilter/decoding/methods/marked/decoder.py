@@ -24,9 +24,9 @@ from torchfilter.decoding.methods.marked.trainable import (
 from torchfilter.decoding.passes import Carry
 from torchfilter.decoding.space import Space
 from torchfilter.decoding.units import matching
-from torchfilter.models import marked
-from torchfilter.models.component import Values
-from torchfilter.ops import arrays, checks, events, rows
+from torchfilter.models.observations import events, marked
+from torchfilter.models.terms.component import Values
+from torchfilter.ops import arrays, checks, rows
 from torchfilter.recordings import Recording
 
 _MOST_MARKS = 24

@@ -7,8 +7,8 @@ from torch import Tensor
 from torchfilter.decoding.units import matching
 from torchfilter.decoding.units.faults import Tally, UnitWatch
 from torchfilter.decoding.units.features import Features
-from torchfilter.ops import events
-from torchfilter.ops.events import Events
+from torchfilter.models.observations import events
+from torchfilter.models.observations.events import Events
 from torchfilter.recordings import Recording, marks
 
 

@@ -12,7 +12,7 @@ from torchfilter.decoding.methods.marked import mixture
 from torchfilter.decoding.methods.marked.evidence import MarkedEvidence
 from torchfilter.decoding.methods.marked.sources import Sources, Spikes
 from torchfilter.decoding.methods.shared import prototypes
-from torchfilter.ops.events import Events
+from torchfilter.models.observations.events import Events
 
 _SITUATIONS, _ROUNDS = 48, 15
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from torchfilter.models.initial import Initial
-from torchfilter.models.observations import Observation
-from torchfilter.models.signals import Signal
+from torchfilter.models.observations.base import Observation
+from torchfilter.models.signals.base import Signal
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
 from torchfilter.ops import kernels, sums

@@ -1,0 +1,1 @@
+"""The ensemble Kalman and flow filters, whose particles are moved and have no weights."""

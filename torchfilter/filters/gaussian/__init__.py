@@ -1,1 +1,0 @@
-"""Filters that keep a mean and a covariance."""

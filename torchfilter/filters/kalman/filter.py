@@ -1,0 +1,85 @@
+"""The Kalman filter. Its two halves also serve the filters that linearise."""
+
+from typing import Unpack, cast
+
+import torch
+from torch import Tensor
+
+from torchfilter.engine.filter import Options
+from torchfilter.engine.runners.base import Declined
+from torchfilter.filters.kalman import scan
+from torchfilter.filters.kalman.base import GaussianFilter, linear_obstacle
+from torchfilter.filters.kalman.belief import AnyGaussian
+from torchfilter.filters.kalman.diffuse import degenerate
+from torchfilter.filters.kalman.steps import correct_linear, predict
+from torchfilter.filters.kalman.sweeps.sweep import LinearSweep
+from torchfilter.models import short_cuts
+from torchfilter.models.observations.gaussian import GaussianObservation
+from torchfilter.models.signals.gaussian import LinearGaussian
+from torchfilter.models.state_space import StateSpaceModel
+from torchfilter.models.step import Step
+from torchfilter.ops import kalman, prefix_scan, rows
+
+
+class KalmanFilter(GaussianFilter, listed=True):
+    """m ← A m + c and P ← A P A' + Q; then m ← m + K (y - H m) with K = P H' (H P H' + R)⁻¹.
+
+    Exact for a `LinearGaussian` or `LinearSDE` signal whose observation has a matrix for `h`, even
+    if prior variances are infinite or sensors have no noise. With `parallel`, a scan takes log T
+    rounds in place of T steps, for a few times the arithmetic.
+    """
+
+    sweeps = True
+    sweep_types = (LinearSweep,)
+
+    def __init__(
+        self, model: StateSpaceModel, *, parallel: bool = False, **options: Unpack[Options]
+    ) -> None:
+        super().__init__(model, **options)
+        if parallel and (model.angles or model.observed_angles):
+            raise ValueError(
+                "parallel is set, but wrapping angles is not linear; expected no angles"
+            )
+        self.parallel = parallel
+
+    @classmethod
+    def obstacle(cls, model: StateSpaceModel) -> str | None:
+        if not isinstance(model.signal, LinearGaussian):
+            return f"needs a LinearGaussian or LinearSDE, not a {type(model.signal).__name__}"
+        if reason := short_cuts.obstacle("signal", model.signal, short_cuts.LINEAR_STEP):
+            return reason
+        if reason := linear_obstacle(model):
+            return reason
+        return super().obstacle(model)
+
+    @property
+    def working_dtype(self) -> torch.dtype:
+        return torch.float64
+
+    def predict_belief(self, belief: AnyGaussian, step: Step) -> AnyGaussian:
+        return predict(self.model, belief, self.linearise_signal(belief, step), step.period)
+
+    def correct_belief(
+        self, belief: AnyGaussian, y: Tensor, step: Step, period: Tensor | None
+    ) -> tuple[AnyGaussian, Tensor]:
+        return correct_linear(self.model, belief, y, step, period)
+
+    def _element(self, y: Tensor, moves: list[Step], step: Step) -> prefix_scan.Element:
+        if reason := degenerate.bars_short_cuts(self.model, self.belief_type):
+            raise Declined(reason)
+        move, sensor, observed = kalman.compose([m.terms for m in moves]), step.terms, step.observed
+        observation = cast(GaussianObservation, self.model.observation)
+        innovation = observation.residual(y, sensor.expected(move.offset), step)
+        if observation.sharpness.noiseless:
+            observed = observed & ~degenerate.silent(sensor.cov)
+        return scan.gaussian_element(move, sensor, innovation, observed)
+
+    def _scan(  # type: ignore[override]
+        self, belief: prefix_scan.Element, elements: prefix_scan.Element, active: Tensor | None
+    ) -> prefix_scan.Element:
+        added = self.model.signal.known("cov")
+        limit = kalman.SHARPEST * self.model.observation.sharpness.resolution
+        reads = rows.has_values if self.validate else rows.on_host
+        if added is not None and reads(added) and added.max() > limit:
+            raise Declined(degenerate.TOO_SHARP)
+        return scan.gaussian_beliefs(belief, elements, active)

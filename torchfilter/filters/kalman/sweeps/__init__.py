@@ -1,0 +1,1 @@
+"""The Kalman filter for many steps at once, where they are all alike."""

@@ -1,1 +1,0 @@
-"""Filters that move equally weighted particles to where the data point."""

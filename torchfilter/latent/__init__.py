@@ -1,0 +1,1 @@
+"""`LatentDynamics`: a filter as a layer of a network."""

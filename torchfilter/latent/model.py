@@ -1,0 +1,52 @@
+"""The parts of the latent model. Each is scaled so that one learning rate suits all its weights."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+_HIDDEN = 64
+
+
+def network(inputs: int, outputs: int, hidden: int, activation: nn.Module) -> nn.Sequential:
+    """One hidden layer. Its result starts at 0."""
+    last = nn.Linear(hidden, outputs)
+    for weights in last.parameters():
+        nn.init.zeros_(weights)
+    return nn.Sequential(nn.Linear(inputs, hidden), activation, last)
+
+
+class Drift(nn.Module):
+    """f(x) = A x + 2 (1 - a) g(x), for a network g. The diagonal a of A is each entry's memory."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self.memory_logit = nn.Parameter(torch.linspace(2.5, 0.5, size))
+        self.coupling = nn.Parameter(torch.zeros(size, size))
+        self.network = network(size, size, _HIDDEN, nn.Tanh())
+
+    def forward(self, x: Tensor) -> Tensor:
+        memory, pace = self.memory_logit.sigmoid(), (-self.memory_logit).sigmoid()
+        # A slow entry is also slow to follow the others.
+        matrix = torch.diag(memory) + pace.sqrt()[:, None] * self.coupling * pace.sqrt()
+        return torch.addcmul(x @ matrix.T, 2 * pace, self.network(x))
+
+
+class Loadings(nn.Module):
+    """C x + b. A row of C is learned in units of `scale`, which is small for a busy unit."""
+
+    scale: Tensor
+    is_linear_layer = True  # So the filters may read its `weight` and `bias`, and not call it.
+
+    def __init__(self, size: int, channels: int) -> None:
+        super().__init__()
+        self.rows = nn.Parameter(torch.randn(channels, size) / math.sqrt(size))
+        self.bias = nn.Parameter(torch.zeros(channels))
+        self.register_buffer("scale", torch.full((channels,), 0.3))
+
+    @property
+    def weight(self) -> Tensor:
+        return self.scale[:, None] * self.rows
+
+    def forward(self, x: Tensor) -> Tensor:
+        return nn.functional.linear(x, self.weight, self.bias)

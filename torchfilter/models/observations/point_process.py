@@ -1,0 +1,169 @@
+"""Observations that count events."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfilter.models import short_cuts
+from torchfilter.models.observations.base import Observation, require_channels
+from torchfilter.models.observations.tuning import ExponentialTuning, Tuning
+from torchfilter.models.step import Step
+from torchfilter.models.terms.component import Term
+from torchfilter.ops import checks, logspace, poisson, random, rows
+from torchfilter.ops.log_linear import LogLinear
+
+# An eager CPU takes this many rates at a time, so that they stay in its cache.
+_NUMBERS = 2**19
+
+
+def _log(dt: Tensor) -> Tensor:
+    return logspace.at_least(logspace.log(dt), logspace.LOG_ZERO)
+
+
+class PoissonObservation(Observation):
+    """Counts dN ~ Poisson(rate(x) dt) in each channel; dt is 1 in discrete time.
+
+    Args:
+        rate: A tuning curve, a function of the state, or a matrix `[L, D]`.
+        log_rate: The same for the logarithm of the rate. Prefer it to a plain function for
+            narrow tuning, where a rate underflows to 0 and makes an event look impossible.
+        history: How many past steps of counts a rate that declares `history` receives, as
+            `[B, 1, history, L]`, oldest first. Missing counts and those before the start are 0.
+        channels: L. Only needed to simulate a rate that depends on its history.
+    """
+
+    homogeneous = True
+
+    def __init__(
+        self,
+        rate: Term | None = None,
+        log_rate: Term | None = None,
+        *,
+        history: int | None = None,
+        channels: int | None = None,
+    ) -> None:
+        super().__init__()
+        if (rate is None) == (log_rate is None):
+            raise ValueError("rate and log_rate are both given or both absent; expected one")
+        if isinstance(log_rate, Tuning):
+            rate, log_rate = log_rate, None
+        self.hold(rate=rate, log_rate=log_rate)
+        default = int(self.asks_for("history"))
+        self.history = default if history is None else checks.require_count("history", history)
+        self.channels = None if channels is None else checks.require_count("channels", channels)
+        self.check()
+
+    def check(self) -> None:
+        self.check_finite("log_rate")
+        if (rate := self.known("rate")) is not None:
+            checks.require_nonnegative("rate", rate)
+
+    def check_data(self, y: Tensor) -> None:
+        bad = poisson.not_counts(y)
+        checks.forbid("y", y, bad, "a count (a whole number of at least 0), or NaN if missing")
+
+    @property
+    def scores_by_product(self) -> bool:
+        return True
+
+    @property
+    def pitfall(self) -> str:
+        if not self.depends_on_state("rate") or isinstance(self.rate, Tuning):
+            return ""
+        return "If `rate` can be negative, as a linear layer can, give it as log_rate= instead."
+
+    @property
+    def is_log_linear(self) -> bool:
+        """Whether the log-rate is known to be C x + b: a matrix, layer or `ExponentialTuning`."""
+        term = self.log_rate if self.rate is None else self.rate
+        if not self.homogeneous or not short_cuts.holds(self, short_cuts.LINEAR_RESPONSE):
+            return False
+        if self.rate is not None:
+            return isinstance(term, ExponentialTuning) and term.follows_formula
+        if isinstance(term, Tensor):
+            return term.ndim == 2
+        return short_cuts.is_linear_layer(term)
+
+    @property
+    def has_closed_form(self) -> bool:
+        """Whether the tuning's `expected` gives the rates under a Gaussian."""
+        tuning = self.rate
+        if not isinstance(tuning, Tuning) or not tuning.has_closed_form:
+            return False
+        if not short_cuts.holds(self, short_cuts.LINEAR_RESPONSE):
+            return False
+        unchanged = short_cuts.holds(tuning, short_cuts.TUNING_EXPECTATION)
+        return unchanged and short_cuts.is_plain_call(tuning)
+
+    def log_linear(self, size: int, dt: Tensor) -> LogLinear:
+        """The expected counts in `dt` `[B or 1, 1, 1]` and its dtype, if it `is_log_linear`."""
+        term: Any = self.log_rate if self.rate is None else self.rate
+        weight, bias = (term, None) if isinstance(term, Tensor) else (term.weight, term.bias)
+        if weight.shape[1] != size:
+            expected = f"[L, {size}], with a column for each entry of the state"
+            raise checks.shape_error("the weight of the log-rate", weight, expected)
+        offset = _log(dt)[:, 0].expand(-1, len(weight))
+        return LogLinear.of(weight.to(dt), offset if bias is None else offset + bias.to(dt))
+
+    def log_exposure(self, step: Step) -> Tensor:
+        """log dt `[B, 1, L]`, or `LOG_ZERO` where a unit is missing or the step has no length."""
+        return torch.where(step.observed, _log(step.dt), logspace.LOG_ZERO)
+
+    def tabulate(self, states: Tensor, step: Step) -> tuple[Tensor, Tensor]:
+        return self.rates(states, step._replace(terms=None))
+
+    def rates(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor]:
+        """The rates `[B, N, L]` and their logarithms."""
+        if step.terms is not None:
+            return step.terms
+        if self.rate is None:
+            log_rate = self.response("log_rate", x, step)
+            return logspace.exp(log_rate), log_rate
+        if isinstance(self.rate, Tuning) and self._reads_tuning_directly:
+            log_rate = self.rate.log_rate(x)
+            return logspace.exp(log_rate), log_rate
+        rate = self.response("rate", x, step)
+        if isinstance(self.rate, Tuning):
+            return rate, self.rate.log_of(rate, x)
+        return rate, logspace.log(rate)
+
+    @property
+    def _reads_tuning_directly(self) -> bool:
+        if not isinstance(self.rate, Tuning) or not short_cuts.is_plain_call(self.rate):
+            return False
+        return short_cuts.holds(self, short_cuts.OWN_RATES)
+
+    def log_prob(self, x: Tensor, y: Tensor, step: Step) -> Tensor:
+        if step.terms is None and isinstance(self.rate, Tuning) and self._reads_tuning_directly:
+            size = max(1, _NUMBERS // y.numel())
+            if x.shape[1] > size and rows.on_host(x):
+                parts = x.split(size, 1)
+                return torch.cat([PoissonObservation.log_prob(self, p, y, step) for p in parts], 1)
+            rate, log_rate = self.rate.for_likelihood(x)
+        else:
+            rate, log_rate = self.rates(x, step)
+        require_channels(y, rate.shape[-1])
+        return poisson.log_prob(y, rate, log_rate, step.dt * step.observed, step.terms is not None)
+
+    def split_log_prob(self, rate: Tensor, log_rate: Tensor, y: Tensor, step: Step) -> Tensor:
+        """The log-likelihood's terms `[B, N, 2]`: that of the events, and -Σ rate dt."""
+        require_channels(y, rate.shape[-1])
+        exposure = step.dt * step.observed
+        events = poisson.log_prob(y, torch.zeros_like(rate), log_rate, exposure)
+        return torch.stack([events, -(exposure * rate).sum(-1)], dim=-1)
+
+    def channel_moments(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor]:
+        expected = self.rates(x, step)[0] * step.dt
+        return expected, expected
+
+    def sample(self, x: Tensor, step: Step) -> Tensor:
+        rate, _ = self.rates(x, step)
+        return random.poisson(rate * step.dt, step.noise.uniform(rate))
+
+
+def has_poisson_counts(observation: Observation) -> bool:
+    """Whether y is Poisson at the observation's `rates`."""
+    if not isinstance(observation, PoissonObservation):
+        return False
+    return short_cuts.holds(observation, short_cuts.KNOWN_NOISE)

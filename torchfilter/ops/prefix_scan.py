@@ -1,0 +1,47 @@
+"""Filtering as a prefix scan: log T rounds of work on all steps at once.
+
+An element stands for a stretch of steps, and two neighbours combine into one. The Gaussian
+elements are those of Särkkä and García-Fernández. Tensors have time first, then the batch.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+Element = tuple[Tensor, ...]
+
+
+def prefix(combine: Callable[[Element, Element], Element], elements: Element) -> Element:
+    """Each element combined with all before it, in about 2T combinations."""
+    count = len(elements[0])
+    if count < 2:
+        return elements
+    odd = prefix(
+        combine, combine(tuple(x[:-1:2] for x in elements), tuple(x[1::2] for x in elements))
+    )
+    even = combine(tuple(x[: (count - 1) // 2] for x in odd), tuple(x[2::2] for x in elements))
+    merged = []
+    for x, evens, odds in zip(elements, even, odd, strict=True):
+        evens = torch.cat([x[:1], evens])
+        merged.append(
+            torch.cat(
+                [torch.stack([evens[: len(odds)], odds], dim=1).flatten(0, 1), evens[len(odds) :]]
+            )
+        )
+    return tuple(merged)
+
+
+def from_start(
+    combine: Callable[[Element, Element], Element],
+    first: Element,
+    elements: Element,
+    neutral: Element,
+    active: Tensor | None,
+) -> Element:
+    """The scan that starts with `first`, where steps that are not `active` change nothing."""
+    joined = []
+    for start, x, idle in zip(first, elements, neutral, strict=True):
+        x = x if active is None else torch.where(active[..., None, None], x, idle)
+        joined.append(torch.cat([start[None], x.expand(-1, *start.shape)]))
+    return prefix(combine, tuple(joined))

@@ -1,0 +1,126 @@
+"""The private names of torch that are used outside `compiler/`.
+
+Each is looked up when it is used, and has a stand-in with which a plain eager call still works.
+What is then lost is said beside it.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor, nn
+from torch.autograd.graph import Node
+from torch.nn.modules import module as torch_modules
+
+
+def is_fake(x: Tensor) -> bool:
+    """Whether `x` is a tracer's tensor, with a shape and no values."""
+    return type(x).__name__ == "FakeTensor"
+
+
+def is_in_vmap() -> bool:
+    """Any tensor may then be batched. Without the names, torch refuses a call under `vmap`."""
+    try:
+        functorch = torch._C._functorch
+        levels = functorch.get_interpreter_stack()
+        return bool(levels) and any(x.key() == functorch.TransformType.Vmap for x in levels)
+    except AttributeError:
+        return False
+
+
+def is_transformed(x: Tensor) -> bool:
+    """Whether a transform of `torch.func` is watching `x`. Without the name, likewise."""
+    try:
+        return torch._C._functorch.is_functorch_wrapped_tensor(x)
+    except AttributeError:
+        return False
+
+
+def graph_mark() -> int | None:
+    """A point in the growth of autograd's graph. With None, no unregistered parameter is found."""
+    if torch.compiler.is_compiling() or not hasattr(torch.autograd, "_get_sequence_nr"):
+        return None
+    return torch.autograd._get_sequence_nr()
+
+
+def made_since(node: Node, mark: int) -> bool:
+    return hasattr(node, "_sequence_nr") and node._sequence_nr() >= mark
+
+
+@contextmanager
+def outside_checkpoint() -> Iterator[None]:
+    """Sets aside the hooks by which a checkpoint takes over whatever autograd saves.
+
+    Without the names, torch refuses `checkpoint=True` for a filter that takes derivatives.
+    """
+    try:
+        top = torch._C._autograd._top_saved_tensors_default_hooks
+        pop = torch._C._autograd._pop_saved_tensors_default_hooks
+        push = torch._C._autograd._push_saved_tensors_default_hooks
+    except AttributeError:
+        top = None
+    hooks = []
+    while top is not None and top(False) is not None:
+        hooks.append(top(False))
+        pop()
+    try:
+        yield
+    finally:
+        for pack, unpack in reversed(hooks):
+            push(pack, unpack)
+
+
+def has_hooks(module: nn.Module) -> bool:
+    """Whether a call runs hooks of the module's own. Without the names, none are seen."""
+    return bool(
+        getattr(module, "_forward_hooks", None)
+        or getattr(module, "_forward_pre_hooks", None)
+        or getattr(module, "_backward_hooks", None)
+        or getattr(module, "_backward_pre_hooks", None)
+    )
+
+
+def has_global_hooks() -> bool:
+    return bool(
+        getattr(torch_modules, "_global_forward_hooks", None)
+        or getattr(torch_modules, "_global_forward_pre_hooks", None)
+    )
+
+
+def forward_pre_hooks(module: nn.Module) -> list[Callable[..., object]]:
+    return list(getattr(module, "_forward_pre_hooks", {}).values())
+
+
+def get_buffer(module: nn.Module, name: str) -> Tensor | None:
+    """`getattr`, less its cost in an online step."""
+    buffers = vars(module).get("_buffers")
+    return getattr(module, name) if buffers is None else buffers[name]
+
+
+def set_buffers(module: nn.Module, values: Mapping[str, Tensor | None]) -> None:
+    """`setattr` for each, which takes tens of microseconds to register a buffer again."""
+    if "_buffers" in vars(module):
+        module._buffers.update(values)
+        return
+    for name, value in values.items():
+        setattr(module, name, value)
+
+
+def validates_arguments() -> bool:
+    """The setting of torch's distributions, which has no public getter; else its default."""
+    return getattr(torch.distributions.Distribution, "_validate_args", __debug__)
+
+
+def viewed(x: Tensor) -> Tensor | None:
+    """The tensor that `x` is a view of. Without the name, a law's parameter is not registered."""
+    return getattr(x, "_base", None)
+
+
+def version(x: Tensor) -> object:
+    """It changes when `x` is written to. Without the name, it always does."""
+    return getattr(x, "_version", object())
+
+
+def assume(condition: bool) -> None:
+    """Tell the compiler of a fact about sizes. No eager call comes here."""
+    torch._check(condition)
