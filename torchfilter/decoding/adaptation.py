@@ -13,7 +13,7 @@ from torchfilter.decoding.fitting.folds import FEWEST_BINS
 from torchfilter.decoding.scores import score
 from torchfilter.decoding.space import Period
 from torchfilter.decoding.units import matching, signatures
-from torchfilter.decoding.units.faults import UnitWatch
+from torchfilter.decoding.units.faults import FaultDetector
 from torchfilter.recordings import Recording, arrays
 
 # With behaviour, a new fit to this share of the later recording is tried against the old one.
@@ -69,7 +69,7 @@ def refit_is_better(
 
 
 def find_units(
-    watch: UnitWatch, rates: Tensor, recording: Recording, index: np.ndarray
+    watch: FaultDetector, rates: Tensor, recording: Recording, index: np.ndarray
 ) -> signatures.Match:
     """Where the units with these mean `rates` are in `recording`, whose ids put them at `index`."""
     if (seconds := len(recording) * recording.dt) < FEWEST_SECONDS:

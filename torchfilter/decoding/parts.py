@@ -14,7 +14,7 @@ from torchfilter.decoding.passes import Online
 from torchfilter.decoding.posteriors import WithLatent
 from torchfilter.decoding.space import Period, Space, read_period
 from torchfilter.decoding.units import matching
-from torchfilter.decoding.units.faults import UnitWatch
+from torchfilter.decoding.units.faults import FaultDetector
 from torchfilter.decoding.units.features import Features
 from torchfilter.models.terms.component import Values
 from torchfilter.ops import arrays, checks, rows, trials
@@ -33,7 +33,7 @@ class DecoderParts(nn.Module):
     read_with: dict[str, str] | None = None
     detect_faults: bool = True
     features: Features | None
-    watch: UnitWatch
+    watch: FaultDetector
     dt: float
     space: Space
     anchor: Tensor
@@ -57,7 +57,7 @@ class DecoderParts(nn.Module):
         if not hasattr(self, "features"):
             self.register_module("features", None)
         if self._sizes is not None and not hasattr(self, "watch"):
-            self.watch = UnitWatch(len(self.active), self.dt).to(self.anchor)
+            self.watch = FaultDetector(len(self.active), self.dt).to(self.anchor)
         if type(self._held) is tuple:
             self._held = Online.from_tuples(self._held, self.method)
 
@@ -81,7 +81,7 @@ class DecoderParts(nn.Module):
         # One table for filtering, and one for smoothing.
         self.register_buffer("calibration", calibration.neutral(space).repeat(2, 1, 1, 1))
         self.features = Features(len(active)).to(self.anchor) if continuous else None
-        self.watch = UnitWatch(len(active), self.dt).to(self.anchor)
+        self.watch = FaultDetector(len(active), self.dt).to(self.anchor)
 
     def _place(self, units: Sequence[str] | None, count: int, active: list[int]) -> None:
         self.units, self.count, self.active = tuple(units) if units else None, count, list(active)

@@ -62,7 +62,7 @@ def take(
     call: Call, job: Callable[[Runner], Result], smoother: bool = False, quiet: bool = False
 ) -> tuple[Result, Explanation]:
     """Do `job` with the first runner that does not decline. It must leave no trace if one does."""
-    f, steps, obstacles, surprise = call.f, call.data.steps, {}, None
+    f, steps, obstacles, unexpected = call.f, call.data.steps, {}, None
     insists = f.compilation is not None and f.compilation.insists and steps and not smoother
     for kind in [Kernel] if insists else _kinds(call, smoother):
         try:
@@ -79,15 +79,16 @@ def take(
             break
         except Declined as declined:
             obstacles[kind.name] = str(declined)
-            surprise = str(declined) if declined.surprising else surprise
+            unexpected = str(declined) if declined.surprising else unexpected
     else:
         raise NoKernel(type(f).__name__, obstacles[Kernel.name])
-    path = Explanation(type(f).__name__ + "'s smoother" * smoother, name, obstacles)
+    subject = f"{type(f).__name__}'s smoother" if smoother else type(f).__name__
+    path = Explanation(subject, name, obstacles)
     if not quiet and (taken := _TAKEN.get()) is not None and path not in taken:
         taken.append(path)
     if not quiet and (compilation := f.compilation):
-        if surprise:
-            message = f"{path.subject} {_slower(kind, obstacles)}: {surprise}"
+        if unexpected:
+            message = f"{path.subject} {_slower(kind, obstacles)}: {unexpected}"
             _warn_once(compilation, message, message)
         if reason := compilation.repeated:
             compilation.repeated, message = None, f"{path.subject} was compiled again, as {reason}"

@@ -47,13 +47,15 @@ class ParticleCloud(Filter[ParticleBelief]):
         like = step.dt.new_empty(batch, self.num_particles, self.model.state_size)
         x = self.model.initial.sample(like, step)
         log_weights = x.new_full(x.shape[:2], -math.log(self.num_particles))
-        if (score := self.model.initial.score(x, step)) is not None:
-            log_weights = log_weights + score
-        x, score = self.model.signal.start(x, step)
-        log_weights = log_weights if score is None else log_weights + score
+        initial_score = self.model.initial.score(x, step)
+        x, regime_score = self.model.signal.start(x, step)
+        for score in (initial_score, regime_score):
+            if score is not None:
+                log_weights = log_weights + score
         return ParticleBelief(moments.wrap(x, step.period), log_weights)
 
     def predict_belief(self, belief: ParticleBelief, step: Step) -> ParticleBelief:
+        """X_i ~ p(x' | X_i)."""
         x, score = self.model.signal.draw_for_filter(belief.particles, step)
         if x.shape != belief.particles.shape:
             raise checks.shape_error("the signal's sample", x, str(list(belief.particles.shape)))

@@ -93,14 +93,15 @@ class LatentDynamics(nn.Module):
         self.continuous, self.dropout = bool(continuous), float(dropout)
         drift, loadings = Drift(size), Loadings(size, units)
         noise = Covariance(1 - drift.memory_logit.detach().sigmoid().square())
-        errors = Covariance(torch.ones(units)) if continuous else None
-        model = StateSpaceModel(
-            Gaussian(torch.zeros(size), torch.ones(size)),
-            NonlinearGaussian(drift, noise),
-            GaussianObservation(loadings, errors)
-            if errors is not None
-            else PoissonObservation(log_rate=loadings),
-        )
+        observation: GaussianObservation | PoissonObservation
+        if continuous:
+            errors = Covariance(torch.ones(units))
+            observation = GaussianObservation(loadings, errors)
+        else:
+            errors = None
+            observation = PoissonObservation(log_rate=loadings)
+        initial = Gaussian(torch.zeros(size), torch.ones(size))
+        model = StateSpaceModel(initial, NonlinearGaussian(drift, noise), observation)
         # The model registers these. A dict keeps them from being listed twice in a state_dict.
         vars(self).update(drift=drift, noise=noise, loadings=loadings, errors=errors)
         self.correction = network(size, units, 2 * size + 48, nn.GELU())
@@ -148,11 +149,13 @@ class LatentDynamics(nn.Module):
         seen = y if hidden is None else y.masked_fill(hidden, math.nan)
         run = self.filter.smooth if smooth else self.filter
         out = run(seen, lengths=lengths, state=state, generator=generator)
-        drive, loss = self.drive(out.mean), None
+        log_rates, loss = self.log_rates(out.mean), None
         if hidden is not None and not (self.continuous and y.requires_grad):
             targets = y.masked_fill(~hidden, math.nan)
-            loss = self.surprise(drive, targets).sum() / (~targets.isnan()).sum().clamp_min(1)
-        fields = out.mean, out.variance, self.rates(drive)
+            loss = self.negative_log_likelihood(log_rates, targets).sum() / (
+                ~targets.isnan()
+            ).sum().clamp_min(1)
+        fields = out.mean, out.variance, self.rates(log_rates)
         latent, variance, rates = (x[0] if single else x for x in fields)
         return Latents(latent, variance, rates, loss, out.state)
 
@@ -178,20 +181,22 @@ class LatentDynamics(nn.Module):
         draws = random.to_uniform(random.random_bits(keys, 0, self.units), torch.float32)
         return draws[:, None] < self.dropout
 
-    def drive(self, latent: Tensor) -> Tensor:
+    def log_rates(self, latent: Tensor) -> Tensor:
         """The log of each unit's expected count, or each feature's expected value."""
         return torch.addcmul(self.loadings(latent), self.loadings.scale, self.correction(latent))
 
-    def rates(self, drive: Tensor) -> Tensor:
-        return drive if self.continuous else drive.clamp_max(_MOST_LOG_RATE).exp()
+    def rates(self, log_rates: Tensor) -> Tensor:
+        return log_rates if self.continuous else log_rates.clamp_max(_MOST_LOG_RATE).exp()
 
-    def surprise(self, drive: Tensor, y: Tensor) -> Tensor:
+    def negative_log_likelihood(self, log_rates: Tensor, y: Tensor) -> Tensor:
         """The negative log-likelihood of each value, up to a constant; 0 where it is missing."""
         known, y = ~y.isnan(), y.nan_to_num()
         if self.errors is None:
-            return (self.rates(drive) - y * drive.clamp_max(_MOST_LOG_RATE)) * known
+            return (self.rates(log_rates) - y * log_rates.clamp_max(_MOST_LOG_RATE)) * known
         variance = self.errors()
-        return ((y - drive).square() / variance + variance.log()) / 2 * known
+        return ((y - log_rates).square() / variance + variance.log()) / 2 * known
+
+    drive, surprise = log_rates, negative_log_likelihood  # Their names in the release of format 2.
 
 
 def make_filter(choice: FilterChoice, model: StateSpaceModel, num_particles: int) -> Filter:

@@ -1,7 +1,15 @@
-"""The Kalman filter's and smoother's algebra on covariances, in the layouts of `ops.gaussian`.
+"""Kalman's update of a covariance, and the smoother's, in the layouts of `ops.gaussian`.
 
-Every covariance is a sum of terms M P M', and never a difference. Its rounding error is still that
-of the largest entries of P, so a wide prior goes through `diffuse.split` instead.
+The Kalman, extended, assumed-density, Beneš and switching filters, the optimal proposal and the
+parallel scan all call `update`. Every covariance here is a sum of terms M P M', never a difference.
+
+The update has three more forms, each for a belief that is not one dense covariance:
+
+- `filters.kalman.diffuse.split` takes one channel at a time into a prior whose wide or infinite
+  part is kept apart. Here, rounding errors are as large as the largest entry of P.
+- `filters.kalman.sweeps.lanes` has the batch as its last axis and works in place, so thousands of
+  small filters with missing values need no factorisation. It has no gradient.
+- `filters.ensemble` has P as a cloud of particles, and never forms it.
 """
 
 from typing import NamedTuple
@@ -69,48 +77,64 @@ def update(
     """
     channels, size = matrix.shape[-2:]
     if channels > size:
-        observed = cov.new_ones(1, 1, channels, dtype=torch.bool) if observed is None else observed
+        if observed is None:
+            observed = cov.new_ones(1, 1, channels, dtype=torch.bool)
         return _update_by_information(cov, matrix, noise, innovation, observed)
-    h, r = matrix, gaussian.dense(noise, channels)
+    noise = gaussian.dense(noise, channels)
     if observed is not None:  # A missing channel becomes unit noise that sees nothing.
-        both = observed[..., None] & observed[..., None, :]
-        h, r = h * observed[..., None], torch.where(both, r, gaussian.identity(channels, cov))
-    projected = matmul(h, cov)
-    inverse, half_log_det = gaussian.inverse_cholesky(matmul(projected, h.mT) + r)
-    gain = matmul(matmul(inverse, projected).mT, inverse)
-    kept = gaussian.identity(size, cov) - matmul(gain, h)
-    cov = predict_covariance(cov, kept, matmul(matmul(gain, r), gain.mT))
-    distance = transform(inverse, innovation).square() + gaussian.LOG_2PI
-    distance = distance if observed is None else distance * observed
-    return Update(transform(gain, innovation), cov, distance.sum(-1) / -2 - half_log_det)
+        both_observed = observed[..., None] & observed[..., None, :]
+        matrix = matrix * observed[..., None]
+        noise = torch.where(both_observed, noise, gaussian.identity(channels, cov))
+
+    whitener, white_gain, half_log_det = innovation_factors(cov, matrix, noise)
+    gain = matmul(white_gain.mT, whitener)  # K
+    kept = gaussian.identity(size, cov) - matmul(gain, matrix)  # I - K H
+    posterior_cov = predict_covariance(cov, kept, matmul(matmul(gain, noise), gain.mT))
+
+    deviance = transform(whitener, innovation).square() + gaussian.LOG_2PI
+    if observed is not None:
+        deviance = deviance * observed
+    log_likelihood = deviance.sum(-1) / -2 - half_log_det
+    return Update(transform(gain, innovation), posterior_cov, log_likelihood)
+
+
+def innovation_factors(cov: Tensor, matrix: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """W with W'W = S⁻¹; W H P, which takes whitened innovations to moves; and ½ log det S."""
+    cross_cov = matmul(matrix, cov)  # H P
+    whitener, half_log_det = gaussian.inverse_cholesky(matmul(cross_cov, matrix.mT) + noise)
+    return whitener, matmul(whitener, cross_cov), half_log_det
 
 
 def _update_by_information(
     cov: Tensor, matrix: Tensor, noise: Tensor, innovation: Tensor, observed: Tensor
 ) -> Update:
     """With more channels than states, it is cheaper to add J = H' R⁻¹ H to the precision."""
-    white, constant = gaussian.whitener(noise, observed)
-    h = white[..., None] * matrix if gaussian.is_diagonal(white) else matmul(white, matrix)
-    error = transform(white, innovation)
+    whitener, constant = gaussian.whitener(noise, observed)
+    if gaussian.is_diagonal(whitener):
+        h = whitener[..., None] * matrix
+    else:
+        h = matmul(whitener, matrix)
+    error = transform(whitener, innovation)
     found = absorb(cov, h)
     shift = transform(found.gain, error)
-    # The least of |error - h x|² + x' P⁻¹ x, which a small error in x hardly changes.
-    misfit = error - transform(h, shift)
-    distance = misfit.square().sum(-1) + (transform(found.pull, error) * shift).sum(-1)
-    return Update(shift, found.cov, torch.sub(constant - found.half_log_det, distance, alpha=0.5))
+    # e' S⁻¹ e is the least of |e - h x|² + x' P⁻¹ x, which a small error in x hardly changes.
+    misfit = (error - transform(h, shift)).square().sum(-1)
+    prior_distance = (transform(found.pull, error) * shift).sum(-1)
+    log_likelihood = constant - found.half_log_det - (misfit + prior_distance) / 2
+    return Update(shift, found.cov, log_likelihood)
 
 
 def absorb(cov: Tensor, h: Tensor) -> Absorbed:
     """Condition P on h x + N(0, I), by solving with I + J P for J = h' h."""
     eye = gaussian.identity(cov.shape[-1], cov)
-    factors, pivots, _ = torch.linalg.lu_factor_ex(eye + matmul(h.mT @ h, cov))
+    information = h.mT @ h
+    factors, pivots, _ = torch.linalg.lu_factor_ex(eye + matmul(information, cov))
     half_log_det = factors.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1) / 2
     pull = torch.linalg.lu_solve(factors, pivots, h.mT.expand(*factors.shape[:-1], -1))
     gain = matmul(cov, pull)
     kept = eye - matmul(gain, h)
-    return Absorbed(
-        gain, pull, kept, predict_covariance(cov, kept, gaussian.gram(gain)), half_log_det
-    )
+    posterior_cov = predict_covariance(cov, kept, gaussian.gram(gain))
+    return Absorbed(gain, pull, kept, posterior_cov, half_log_det)
 
 
 def look_back(cov: Tensor, matrix: Tensor, noise: Tensor, later: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,10 @@ For the prior N(m0, P), start from m = m0 and K = 0, and repeat
     r = dt exp(C m + b + ½ diag(C K C')),   J = C' diag(r) C,   K = (P⁻¹ + J)⁻¹,
     m = m0 + K [C'(dN - r) + J (m - m0)].
 
-These are Newton steps on the evidence lower bound. No tensor has a row for each unit and particle.
+These are Newton steps on the evidence lower bound (Opper and Archambeau, 2009), which `update`
+takes for the feedback and assumed-density filters. `laplace` leaves out the ½ diag(C K C'), and so
+finds the mode that the extended filter and the Laplace proposal are defined by. Both have their
+derivatives in closed form. For any other rates, `newton` takes them from autograd.
 """
 
 import math
@@ -48,16 +51,18 @@ class LogLinear(NamedTuple):
         if traced_for_kernel(expected):
             own = (self.weight.T * expected @ self.weight)[None]
             return own if base is None else base + own
-        flat = (
-            expected @ self.outer if base is None else base.flatten(1).addmm(expected, self.outer)
-        )
+        if base is None:
+            flat = expected @ self.outer
+        else:
+            flat = base.flatten(1).addmm(expected, self.outer)
         return flat.view(-1, *self.ridge.eye.shape)
 
-    def blurred(self, point: Tensor, spread: Tensor) -> Tensor:
-        """`point` + ½ diag(C K C'), `[B, L]`, for the covariance K `[B, D, D]`."""
-        if traced_for_kernel(point):
-            return point.add((self.weight @ spread[0] * self.weight).sum(-1), alpha=0.5)
-        return torch.addmm(point, spread.mT.flatten(1), self.outer.T, alpha=0.5)
+    def log_mean_rate(self, log_rate: Tensor, cov: Tensor) -> Tensor:
+        """`log_rate` + ½ diag(C K C'), `[B, L]`, for the covariance K `[B, D, D]`."""
+        if traced_for_kernel(log_rate):
+            variance = (self.weight @ cov[0] * self.weight).sum(-1)
+            return log_rate.add(variance, alpha=0.5)
+        return torch.addmm(log_rate, cov.mT.flatten(1), self.outer.T, alpha=0.5)
 
 
 def ceilings(counts: Tensor, passes: int) -> list[Tensor]:
@@ -82,69 +87,84 @@ class Posterior(NamedTuple):
     log_likelihood: Tensor  # [B]
 
 
-def update(rates: LogLinear, belief: Prior, counts: Tensor, passes: int) -> Posterior:
-    """Condition on `counts` `[B, L]`, in so many `passes`."""
-    (mean, root, inverse), weight = belief, rates.weight
-    precision = inverse.mT.bmm(inverse)
-    prior = torch.addmm(rates.offset, mean, weight.T)  # Log expected counts, [B, L]
-    drive, spread, base = prior, None, prior + 1
+def update(rates: LogLinear, prior: Prior, counts: Tensor, passes: int) -> Posterior:
+    """Condition on `counts` `[B, L]`, in so many `passes`. The rates here include dt."""
+    weight = rates.weight
+    prior_precision = prior.inverse.mT.bmm(prior.inverse)
+    prior_log_rate = torch.addmm(rates.offset, prior.mean, weight.T)  # C m0 + b, [B, L]
+    log_rate = prior_log_rate
+    cov = None
     for index, ceiling in enumerate(ceilings(counts, passes)):
-        blurred = point = torch.minimum(drive, ceiling)
-        if spread is not None:
-            blurred = torch.minimum(rates.blurred(point, spread), ceiling)
-        expected = blurred.exp()
-        residual = torch.addcmul(counts, expected, point - base)
-        pull = (residual @ weight)[:, None]
+        expanded_at = torch.minimum(log_rate, ceiling)
+        log_mean_rate = expanded_at
+        if cov is not None:
+            log_mean_rate = torch.minimum(rates.log_mean_rate(expanded_at, cov), ceiling)
+        expected = log_mean_rate.exp()  # r
+        # dN - r + r C (m - m0): the innovation of the rates' tangent, at the prior's mean.
+        innovation = counts + expected * (expanded_at - (prior_log_rate + 1))
+        slope = (innovation @ weight)[:, None]
         if index < passes - 1:
-            spread = torch.linalg.inv_ex(rates.information(expected, precision))[0]
-            drive = torch.addmm(prior, torch.bmm(pull, spread)[:, 0], weight.T)
+            cov = torch.linalg.inv_ex(rates.information(expected, prior_precision))[0]
+            log_rate = torch.addmm(prior_log_rate, slope.bmm(cov)[:, 0], weight.T)
     # Those passes only chose where to expand, so a nearly singular P may have cost them digits.
-    shrink, narrowed = _narrow(rates, root, expected)
-    shift = pull.bmm(narrowed.mT).bmm(narrowed)[:, 0]
+    contraction, root = _narrow(rates, prior.root, expected)
+    shift = slope.bmm(root.mT).bmm(root)[:, 0]
 
-    # E log p(dN | x) - KL(posterior, prior), with tr(P⁻¹K) = D - tr(J K) and the last pass's blur.
-    change, blur = shift @ weight.T, blurred - point
-    drive = prior + change
-    cost = _cost((drive + blur).exp(), drive, counts)
-    distance = torch.addcmul(residual, expected, change, value=-1)
-    cost = torch.addcmul(torch.addcmul(cost, expected, blur, value=-1), change, distance, value=0.5)
-    return Posterior(shift, narrowed, _log_likelihood(cost.sum(-1), shrink))
+    # The evidence lower bound, unit by unit, with the last pass's variances of the log-rates.
+    change = shift @ weight.T
+    half_variance = log_mean_rate - expanded_at
+    log_rate = prior_log_rate + change
+    expected_log_likelihood = _log_poisson(counts, log_rate, (log_rate + half_variance).exp())
+    squared_distance = change * (innovation - expected * change)  # It sums to shift' P⁻¹ shift.
+    narrowing = expected * half_variance  # It sums to ½ tr(J K), which is ½ (D - tr(P⁻¹ K)).
+    kl_divergence = squared_distance / 2 - narrowing  # Less its log-determinant.
+    elbo = (expected_log_likelihood - kl_divergence).sum(-1) + _log_det(contraction)
+    return Posterior(shift, root, _or_impossible(elbo))
 
 
-def laplace(rates: LogLinear, belief: Prior, counts: Tensor, passes: int) -> Posterior:
-    """The same with the rates at the mean, not averaged, in the steps of `newton.update`."""
-    (mean, root, _), weight, lengths = belief, rates.weight, rates.halvings
-    drive, z = torch.addmm(rates.offset, mean, weight.T), None  # m = m0 + root z
-    for _ in range(passes):
-        expected = drive.exp()
-        shrink, narrowed = _narrow(rates, root, expected)
-        pull = ((counts - expected) @ weight)[:, None].bmm(narrowed.mT)
-        step = (pull if z is None else pull - z.bmm(shrink.mT)).bmm(shrink)
-        change = step.bmm(root.mT)[:, 0] @ weight.T
+def laplace(rates: LogLinear, prior: Prior, counts: Tensor, passes: int) -> Posterior:
+    """The same with the rates at the mean m = m0 + L z, in the steps of `newton.update`."""
+    weight = rates.weight
+    log_rate = torch.addmm(rates.offset, prior.mean, weight.T)
+    z = torch.zeros_like(prior.mean[:, None])
+    for index in range(passes):
+        expected = log_rate.exp()
+        contraction, root = _narrow(rates, prior.root, expected)
+        slope = ((counts - expected) @ weight)[:, None].bmm(root.mT)
+        if index:  # At z = 0 the prior has no slope.
+            slope = slope - z.bmm(contraction.mT)
+        step = slope.bmm(contraction)
+        change = step.bmm(prior.root.mT)[:, 0] @ weight.T
         with torch.no_grad():
-            trials = torch.addcmul(drive[:, None], lengths, change[:, None])
-            places = lengths * step if z is None else torch.addcmul(z, lengths, step)
-            costs = torch.addcmul(trials.exp(), trials, counts[:, None], value=-1).sum(-1)
-            length = newton.step_length(costs.add(places.square().sum(-1), alpha=0.5), lengths)
-        z = length * step if z is None else torch.addcmul(z, length, step)
-        drive = torch.addcmul(drive, length[:, 0], change)
-    assert z is not None
-    cost = _cost(drive.exp(), drive, counts).sum(-1).add(z.square().sum((1, 2)), alpha=0.5)
-    return Posterior(z.bmm(root.mT)[:, 0], narrowed, _log_likelihood(cost, shrink))
+            trial_log_rates = log_rate[:, None] + rates.halvings * change[:, None]
+            trial_costs = (trial_log_rates.exp() - trial_log_rates * counts[:, None]).sum(-1)
+            trial_costs = trial_costs + (z + rates.halvings * step).square().sum(-1) / 2
+            length = newton.step_length(trial_costs, rates.halvings)
+        z = z + length * step
+        log_rate = log_rate + length[:, 0] * change
+    log_likelihood = _log_poisson(counts, log_rate, log_rate.exp()).sum(-1)
+    log_prior = -z.square().sum((1, 2)) / 2
+    log_evidence = log_likelihood + log_prior + _log_det(contraction)
+    return Posterior(z.bmm(prior.root.mT)[:, 0], root, _or_impossible(log_evidence))
 
 
 def _narrow(rates: LogLinear, root: Tensor, expected: Tensor) -> tuple[Tensor, Tensor]:
     """R⁻¹ for R R' = I + L'J L; and R⁻¹L', whose square K cannot be indefinite."""
-    information, ridge = rates.information(expected), rates.ridge
-    precision = torch.addcmul(ridge.eye, root.mT.bmm(information).bmm(root), ridge.factors)
-    shrink = factorise(precision, ridge.eye).inverse
-    return shrink, shrink.bmm(root.mT)
+    ridge = rates.ridge
+    white_information = root.mT.bmm(rates.information(expected)).bmm(root)
+    precision = torch.addcmul(ridge.eye, white_information, ridge.factors)
+    contraction = factorise(precision, ridge.eye).inverse
+    return contraction, contraction.bmm(root.mT)
 
 
-def _cost(expected: Tensor, drive: Tensor, counts: Tensor) -> Tensor:
-    return torch.addcmul(expected, counts, drive, value=-1) + torch.lgamma(counts + 1)
+def _log_poisson(counts: Tensor, log_rate: Tensor, expected: Tensor) -> Tensor:
+    return counts * log_rate - expected - torch.lgamma(counts + 1)
 
 
-def _log_likelihood(cost: Tensor, shrink: Tensor) -> Tensor:
-    total = shrink.diagonal(dim1=-2, dim2=-1).log().sum(-1) - cost
-    return torch.threshold(total, logspace.LOG_ZERO / 2, -math.inf)
+def _log_det(triangular: Tensor) -> Tensor:
+    return triangular.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+
+def _or_impossible(log_likelihood: Tensor) -> Tensor:
+    """An event of a unit whose rate is 0 has left a huge negative number, which stands for -inf."""
+    return torch.threshold(log_likelihood, logspace.LOG_ZERO / 2, -math.inf)

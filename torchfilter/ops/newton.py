@@ -1,6 +1,8 @@
 """A Gaussian approximation of prior × likelihood that cannot lose positive definiteness.
 
-Everything is in whitened coordinates z, in which the prior is N(0, I).
+This is Laplace's approximation for any log-likelihood that autograd can differentiate twice; for
+log-linear rates, `log_linear` has it in closed form. Everything is in whitened coordinates z, in
+which the prior is N(0, I).
 """
 
 from collections.abc import Callable

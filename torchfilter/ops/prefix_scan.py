@@ -1,7 +1,7 @@
 """Filtering as a prefix scan: log T rounds of work on all steps at once.
 
-An element stands for a stretch of steps, and two neighbours combine into one. The Gaussian
-elements are those of Särkkä and García-Fernández. Tensors have time first, then the batch.
+An element stands for a stretch of steps, and two neighbours combine into one. Each family has its
+own elements. Tensors have time first, then the batch.
 """
 
 from collections.abc import Callable
@@ -17,18 +17,18 @@ def prefix(combine: Callable[[Element, Element], Element], elements: Element) ->
     count = len(elements[0])
     if count < 2:
         return elements
-    odd = prefix(
-        combine, combine(tuple(x[:-1:2] for x in elements), tuple(x[1::2] for x in elements))
-    )
-    even = combine(tuple(x[: (count - 1) // 2] for x in odd), tuple(x[2::2] for x in elements))
+
+    def part(of: Element, steps: slice) -> Element:
+        return tuple(x[steps] for x in of)
+
+    pairs = combine(part(elements, slice(0, -1, 2)), part(elements, slice(1, None, 2)))
+    odd = prefix(combine, pairs)
+    even = combine(part(odd, slice((count - 1) // 2)), part(elements, slice(2, None, 2)))
     merged = []
-    for x, evens, odds in zip(elements, even, odd, strict=True):
-        evens = torch.cat([x[:1], evens])
-        merged.append(
-            torch.cat(
-                [torch.stack([evens[: len(odds)], odds], dim=1).flatten(0, 1), evens[len(odds) :]]
-            )
-        )
+    for x, later_evens, odds in zip(elements, even, odd, strict=True):
+        evens = torch.cat([x[:1], later_evens])
+        woven = torch.stack([evens[: len(odds)], odds], dim=1).flatten(0, 1)
+        merged.append(torch.cat([woven, evens[len(odds) :]]))
     return tuple(merged)
 
 

@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter1d
 from tests.decoding.conftest import TEST, fitted
 from tests.helpers import close
 from torchfilter.decoding import Decoder
-from torchfilter.decoding.units.faults import UnitWatch
+from torchfilter.decoding.units.faults import FaultDetector
 from torchfilter.decoding.units.features import Features
 from torchfilter.recordings import read_recording
 
@@ -22,7 +22,7 @@ def spikes(bins, seed):
 
 
 def watch(values, features=None):
-    found = UnitWatch(values.shape[1], 0.05)
+    found = FaultDetector(values.shape[1], 0.05)
     found.learn(values, features)
     return found
 
@@ -111,14 +111,14 @@ def test_a_state_dict_without_a_watch_loads_and_finds_no_fault():
 def test_a_cell_that_waits_for_a_behaviour_is_not_dead_in_a_long_pause():
     counts = torch.poisson(torch.full((4000, 2), 2.0))
     counts[torch.arange(4000) % 200 > 40, 0] = 0  # In training it is silent for 8 s at a time.
-    guard, later = UnitWatch(2, 0.05), counts[None, :1000].clone()
+    guard, later = FaultDetector(2, 0.05), counts[None, :1000].clone()
     guard.learn(counts, None)
     later[..., 0] = 0
     assert not guard(later, None, None)[0].isnan().any()
 
 
 def test_the_whole_population_is_dead_as_soon_as_none_fires():
-    guard = UnitWatch(100, 0.05)
+    guard = FaultDetector(100, 0.05)
     guard.learn(torch.poisson(torch.full((4000, 100), 0.1)), None)
     assert guard(torch.zeros(1, 10, 100), None, None)[0][0, 5:].isnan().all()
 
@@ -135,6 +135,6 @@ def test_a_fit_on_running_alone_loses_nothing_by_the_detection(data):
     path = gaussian_filter1d(np.nan_to_num(train.state[:, 0]), 5)
     counts = torch.from_numpy(train.counts[abs(np.gradient(path, train.dt)) > 15])
     fired = counts.sum(0) > 0
-    guard = UnitWatch(int(fired.sum()), train.dt)
+    guard = FaultDetector(int(fired.sum()), train.dt)
     guard.learn(counts[:, fired], None)
     assert guard(torch.from_numpy(test.counts)[None, :, fired], None, None)[0].isnan().sum() < 10

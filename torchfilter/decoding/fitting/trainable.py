@@ -78,8 +78,8 @@ class Trainable(nn.Module):
         space, known = self.folds.space, truth[..., 0].isfinite()
         gap = posterior.mean - space.embed(truth.nan_to_num())
         error = (gap.square().sum(-1) + 1e-6).sqrt()
-        surprise = -(posterior.likelihood(space, truth) + 1e-5).log().mean(-1)
-        return ((error + _DENSITY_WEIGHT * surprise) * known).sum(), (error * known).sum()
+        deviance = -(posterior.likelihood(space, truth) + 1e-5).log().mean(-1)
+        return ((error + _DENSITY_WEIGHT * deviance) * known).sum(), (error * known).sum()
 
     @torch.no_grad()
     def validate(self, blocks_only: bool = True, smooth: bool = False) -> Validation:

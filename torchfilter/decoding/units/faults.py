@@ -47,7 +47,7 @@ class Tally(NamedTuple):
     last: Tensor  # The bin before, [B, 1, U].
 
 
-class UnitWatch(nn.Module):
+class FaultDetector(nn.Module):
     """What is usual for each unit. Until it has learned that, it finds no fault.
 
     Attributes:
@@ -80,7 +80,7 @@ class UnitWatch(nn.Module):
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *more: object) -> None:
         if not any(name.startswith(prefix) for name in state):  # Format 1 has no watch.
-            state.update(UnitWatch(len(self.usual), self.dt).state_dict(prefix=prefix))
+            state.update(FaultDetector(len(self.usual), self.dt).state_dict(prefix=prefix))
         state.setdefault(f"{prefix}hush", torch.tensor(1e9))  # Nor has format 2 this.
         super()._load_from_state_dict(state, prefix, *more)
 
@@ -191,3 +191,6 @@ def _activity(values: Tensor, last: Tensor, features: Features | None) -> Tensor
     if features is None:
         return values
     return (1 + features(values).abs()) * (values != torch.cat([last, values[:, :-1]], dim=1))
+
+
+UnitWatch = FaultDetector  # Its name in the pickles of format 2.

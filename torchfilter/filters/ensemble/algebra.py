@@ -1,10 +1,16 @@
-"""Linear algebra on an ensemble, done in whichever space is smaller.
+"""Kalman's update for an ensemble, done in whichever space is smaller.
 
 `deviation` `[B, N, D]` and `values` `[B, N, L]` are the members and their whitened predictions of
-the data, less their means. Covariances divide by N, and S = I + cov(values). With N < L no L × L
-matrix is formed, and with N well below D and L no D × L one. Solves are in float64, since with
-precise observations cov(values) swamps I in float32; an accelerator has `square_root`.
+the data, less their means. Covariances divide by N. With A = values / √N,
+
+    S = I + A'A,   K = cov(x, h) S⁻¹,   and   A S⁻¹ = (I + A A')⁻¹ A.
+
+So with N < L no L × L matrix is formed, and with N well below D and L no D × L one. With precise
+observations A'A swamps I in float32, so these solves are in float64. That is the faster cure on a
+CPU; an accelerator takes `square_root`, which needs two factorisations and no float64.
 """
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,30 +26,42 @@ _ROOT_ITERATIONS = 34
 _LARGE, _MILD = 32, 32.0
 
 
-def _gram(values: Tensor) -> tuple[Tensor, Tensor, bool]:
-    """A = values / √N, then I + A'A or I + AA', and whether it is the former."""
-    members, channels = values.shape[-2:]
-    narrow = channels <= members
+class _Gram(NamedTuple):
+    """I + A'A if there are no more channels than members, and else I + AA'. All is float64."""
 
-    def product(x: Tensor) -> Tensor:
-        return (x.mT @ x if narrow else x @ x.mT).double() / members
+    a: Tensor
+    matrix: Tensor
+    by_channel: bool
 
-    if values.dtype == torch.float64 or min(members, channels) < _LARGE:
-        gram = product(values.double())
-    else:
-        gram = product(values)
-        swamps = gram.diagonal(dim1=-2, dim2=-1).sum(-1) > _MILD
-        gram = mend_rows(swamps, lambda x: product(x.double()), gram, values)
-    a = values.double() * members**-0.5
-    return a, gram + gaussian.identity(gram.shape[-1], a), narrow
+    @classmethod
+    def of(cls, values: Tensor) -> "_Gram":
+        members, channels = values.shape[-2:]
+        by_channel = channels <= members
+
+        def product(x: Tensor) -> Tensor:
+            square = x.mT @ x if by_channel else x @ x.mT
+            return square.double() / members
+
+        if values.dtype == torch.float64 or min(members, channels) < _LARGE:
+            gram = product(values.double())
+        else:
+            gram = product(values)
+            swamps = gram.diagonal(dim1=-2, dim2=-1).sum(-1) > _MILD
+            gram = mend_rows(swamps, lambda x: product(x.double()), gram, values)
+        a = values.double() * members**-0.5
+        return cls(a, gram + gaussian.identity(gram.shape[-1], a), by_channel)
 
 
 def solve(values: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
     """S⁻¹e for each row e of `errors` `[B, M, L]`, and half of log det S, `[B]`."""
-    a, gram, narrow = _gram(values)
-    inverse, half_log_det = gaussian.inverse_cholesky(gram)
-    precision, e = matmul(inverse.mT, inverse), errors.double()
-    solved = matmul(e, precision) if narrow else e - (e @ a.mT) @ precision @ a
+    a, gram, by_channel = _Gram.of(values)
+    whitener, half_log_det = gaussian.inverse_cholesky(gram)
+    inverse = matmul(whitener.mT, whitener)
+    e = errors.double()
+    if by_channel:
+        solved = matmul(e, inverse)
+    else:
+        solved = e - (e @ a.mT) @ inverse @ a  # Woodbury's identity.
     return solved.to(errors.dtype), half_log_det.to(errors.dtype)
 
 
@@ -57,46 +75,49 @@ def apply_covariance(deviation: Tensor, values: Tensor, errors: Tensor) -> Tenso
 
 
 def kalman_shift(deviation: Tensor, values: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
-    """cov(x, h) S⁻¹ e for each row e of `errors`; and -2 log N(e; 0, S) - L log 2π of the first."""
+    """K e for each row e of `errors`; and the first one's misfit, e'S⁻¹e + log det S."""
     if square_root.serves(values):
         return square_root.kalman_shift(deviation, values, errors)
-    a, gram, narrow = _gram(values)
-    inverse, half_log_det = gaussian.inverse_cholesky(gram)
-    e, x = errors.double(), deviation.double() / a.shape[1] ** 0.5
-    if narrow:
-        white = matmul(e, inverse.mT)
-        shift, distance = (
-            apply_covariance(x, matmul(a, inverse.mT), white) * a.shape[1],
-            white[:, 0].square().sum(-1),
-        )
+    members = values.shape[1]
+    a, gram, by_channel = _Gram.of(values)
+    whitener, half_log_det = gaussian.inverse_cholesky(gram)
+    e = errors.double()
+    x = deviation.double() / members**0.5
+    if by_channel:
+        white = matmul(e, whitener.mT)
+        shift = apply_covariance(x, matmul(a, whitener.mT), white) * members
+        distance = white[:, 0].square().sum(-1)
     else:
-        white, distance = _whiten_wide(a, inverse, e)
-        shift = white @ inverse @ x
+        white, distance = _whiten_by_member(a, whitener, e)
+        shift = white @ whitener @ x
     return shift.to(errors.dtype), (distance + 2 * half_log_det).to(errors.dtype)
 
 
-def half_shift(deviation: Tensor, values: Tensor, surprise: Tensor) -> tuple[Tensor, Tensor]:
-    """`kalman_shift` for the errors `surprise - values / 2`; and the misfit of `surprise`."""
+def half_shift(deviation: Tensor, values: Tensor, innovation: Tensor) -> tuple[Tensor, Tensor]:
+    """K (dY - ½ (h_i + h̄) dt), the constant gain's move; and the misfit of the `innovation`."""
     if square_root.serves(values):
-        return square_root.kalman_shift(deviation, values, surprise, own=True)
+        return square_root.kalman_shift(deviation, values, innovation, own=True)
     members, channels = values.shape[-2:]
     if channels <= members:
-        moves, misfit = kalman_shift(deviation, values, torch.cat([surprise, -values / 2], dim=1))
+        moves, misfit = kalman_shift(deviation, values, torch.cat([innovation, -values / 2], dim=1))
         return moves[:, :1] + moves[:, 1:], misfit
     # With G = I + AA', the members' own part is (G⁻¹ - I) / 2. No entry of that exceeds 1, so it
     # can be applied in the members' dtype.
-    a, gram, _ = _gram(values)
-    inverse, half_log_det = gaussian.inverse_cholesky(gram)
-    white, distance = _whiten_wide(a, inverse, surprise.double())
-    common, inverse = (matmul(white, inverse) / members**0.5).to(values), inverse.to(values)
-    mixing = common + (inverse.mT @ inverse - gaussian.identity(members, values)) / 2
-    return mixing @ deviation, (distance + 2 * half_log_det).to(values)
+    a, gram, _ = _Gram.of(values)
+    whitener, half_log_det = gaussian.inverse_cholesky(gram)
+    white, distance = _whiten_by_member(a, whitener, innovation.double())
+    common_part = (matmul(white, whitener) / members**0.5).to(values)
+    whitener = whitener.to(values)
+    own_part = (whitener.mT @ whitener - gaussian.identity(members, values)) / 2
+    return (common_part + own_part) @ deviation, (distance + 2 * half_log_det).to(values)
 
 
-def _whiten_wide(a: Tensor, inverse: Tensor, e: Tensor) -> tuple[Tensor, Tensor]:
+def _whiten_by_member(a: Tensor, whitener: Tensor, e: Tensor) -> tuple[Tensor, Tensor]:
     """The errors in the members' space, and e'S⁻¹e for the first."""
-    white, length = matmul(matmul(e, a.mT), inverse.mT), e[:, 0].square().sum(-1)
-    return white, torch.where(length.isinf(), torch.inf, length - white[:, 0].square().sum(-1))
+    white = matmul(matmul(e, a.mT), whitener.mT)
+    length = e[:, 0].square().sum(-1)
+    explained = white[:, 0].square().sum(-1)
+    return white, torch.where(length.isinf(), torch.inf, length - explained)
 
 
 def inverse_root(matrix: Tensor) -> Tensor:
@@ -120,9 +141,9 @@ def inverse_root(matrix: Tensor) -> Tensor:
 
 def contraction(deviation: Tensor, values: Tensor) -> Tensor:
     """The least change to `deviation` that gives it the covariance of the Kalman update."""
-    a, gram, narrow = _gram(values)
+    a, gram, by_channel = _Gram.of(values)
     x, root = deviation.double(), inverse_root(gram)
-    if not narrow:
+    if not by_channel:
         return (root @ x - x).to(deviation.dtype)
     inverse, _ = gaussian.inverse_cholesky(root + gaussian.identity(root.shape[-1], root))
     half = matmul(a, matmul(inverse, root).mT)

@@ -25,7 +25,8 @@ _MOST_WIDENING = 4.0  # Of the variance in one step, so that an outlier does not
 class EnsembleKalmanFilter(ParticleCloud, listed=True):
     """The Kalman update with the ensemble's covariances. Memory is linear in D and in L.
 
-    K = cov(x, h) (cov(h) + Sy)⁻¹ moves the mean by K (y - h̄). The log-likelihood is approximate.
+    K = cov(x, h) (cov(h) + Sy)⁻¹ moves the mean by K (y - h̄), as in Evensen (1994), or for
+    increments in Bergemann and Reich (2012). The log-likelihood is approximate.
 
     Args:
         update: "stochastic" gives each member its own perturbed observation. "deterministic" is
@@ -71,19 +72,23 @@ class EnsembleKalmanFilter(ParticleCloud, listed=True):
         mean, deviation = moments.centre(x, None)
         if not isinstance(self.inflation, str) and self.inflation != 1:
             factor = self.inflation**step.dt if observation.continuous else self.inflation
-            x = mean + (deviation := deviation * factor)
+            deviation = deviation * factor
+            x = mean + deviation
         predictions, _ = observation.unwrapped_moments(x, step, period)
         seen = Evidence.of(observation, predictions, y, step, self.localisation)
         if self.inflation == "adaptive":
             factor = adaptive_inflation(seen, self.update == "stochastic")
-            x = mean + (deviation := deviation * factor)
+            deviation = deviation * factor
+            x = mean + deviation
             seen = seen._replace(values=seen.values * factor)
         if self.update == "stochastic":
             shift, log_likelihood = seen.shift(perturbed, deviation, perturbations(seen, step))
         else:
             update = algebra.half_shift if observation.continuous else square_root
             shift, log_likelihood = seen.shift(update, deviation)
-        x = rotated(x + shift, step) if self.rotate else x + shift
+        x = x + shift
+        if self.rotate:
+            x = rotated(x, step)
         return transport.moved(belief, x, log_likelihood, period)
 
     def cure_for_overconfidence(self) -> str:
@@ -94,7 +99,9 @@ class EnsembleKalmanFilter(ParticleCloud, listed=True):
             cures.append("rotate=True")
         if self.localisation is None and self.num_particles < self.model.state_size:
             cures.append("localisation")
-        return f"Use {', '.join([*cures, 'or more members' if cures else 'more members'])}."
+        if not cures:
+            return "Use more members."
+        return f"Use {', '.join(cures)}, or more members."
 
 
 def _read_inflation(inflation: float | str) -> float | str:
@@ -112,7 +119,7 @@ def adaptive_inflation(seen: Evidence, perturbs: bool) -> Tensor:
     c = 1 this is about the factor that is likeliest under Jeffreys' prior (Bocquet, 2011).
     """
     members = seen.values.shape[1]
-    solved, _ = algebra.solve(seen.values, seen.surprise)
+    solved, _ = algebra.solve(seen.values, seen.innovation)
     weights = seen.values @ solved.mT / members
     caution = _PERTURBED_CAUTION if perturbs else 1.0
     return (1 + caution * weights.square().sum(1, keepdim=True)).clamp_max(_MOST_WIDENING).sqrt()
@@ -140,21 +147,20 @@ def _orthonormal(columns: Tensor) -> Tensor:
     return (wide @ inverse.mT).to(columns.dtype)
 
 
-def perturbed(x: Tensor, h: Tensor, surprise: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
+def perturbed(x: Tensor, h: Tensor, innovation: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
     """Member i moves by K (y + ε_i - h_i). `x` `[B, N, D]` and `h` `[B, N, L]` have mean 0."""
-    moves, misfit = algebra.kalman_shift(x, h, torch.cat([surprise, draws - h], dim=1))
+    moves, misfit = algebra.kalman_shift(x, h, torch.cat([innovation, draws - h], dim=1))
     return moves[:, :1] + moves[:, 1:], misfit
 
 
 def perturbations(seen: Evidence, step: Step) -> Tensor:
     """The ε_i `[B, N, L]`: unit noise that does not move the mean."""
     members = seen.values.shape[1]
-    return (
-        moments.centre(step.noise.normal(seen.values), None)[1] * (members / (members - 1)) ** 0.5
-    )
+    _, centred = moments.centre(step.noise.normal(seen.values), None)
+    return centred * (members / (members - 1)) ** 0.5
 
 
-def square_root(x: Tensor, h: Tensor, surprise: Tensor) -> tuple[Tensor, Tensor]:
+def square_root(x: Tensor, h: Tensor, innovation: Tensor) -> tuple[Tensor, Tensor]:
     """The mean moves by K (y - h̄), and the deviations shrink by (I + h h' / N)^-½."""
-    mean, misfit = algebra.kalman_shift(x, h, surprise)
+    mean, misfit = algebra.kalman_shift(x, h, innovation)
     return mean + algebra.contraction(x, h), misfit

@@ -22,7 +22,7 @@ _GROWTH = 1.8
 class ParticleFlowFilter(ParticleCloud, listed=True):
     """Carries the particles through p(x) p(y | x)^λ from λ = 0 to 1, linearising h at their mean.
 
-    With P the cloud's covariance at λ, the Daum-Huang flow is
+    With P the cloud's covariance at λ, the flow of Daum and Huang (2010) is
     dx/dλ = P H' R⁻¹ (y - ½ H (x + m)), and the stochastic one is
     dx = P H' R⁻¹ ((y - H x) dλ + R^½ dW). Each stretch of λ is integrated exactly for its H, as a
     Kalman update with noise R / Δλ, so a precise observation cannot make the flow unstable.
@@ -72,7 +72,7 @@ class ParticleFlowFilter(ParticleCloud, listed=True):
                 )
                 seen = Evidence.of(observation, level + change, y, step)
             weight = (length / sum(lengths)) ** 0.5
-            part = deviation, seen.values * weight, seen.surprise * weight
+            part = deviation, seen.values * weight, seen.innovation * weight
             if self.flow == "stochastic":
                 x = x + perturbed(*part, perturbations(seen, step))[0]
             else:

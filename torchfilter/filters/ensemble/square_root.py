@@ -1,9 +1,12 @@
-"""An ensemble's Kalman update in float32, for devices on which float64 is slow.
+"""Kalman's update in square-root form, which is accurate in float32.
 
-With A = values / √N, a precise sensor makes A'A swamp the I in S = I + A'A. So S is never used
-as it is formed. Its rough factor only serves to make the columns of [A; I] nearly orthonormal, and
-the factor of what is then left is accurate: a QR factorisation by two Cholesky factors.
+The feedback filter takes it everywhere, and an ensemble where float64 is slow. With A the whitened
+response of the data, a precise sensor makes A'A swamp the I in I + A'A. So that is never used as it
+is formed. Its rough factor only serves to make the columns of [A; I] nearly orthonormal, and the
+factor of what is then left is accurate: a QR factorisation by two Cholesky factors.
 """
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,27 +20,49 @@ def serves(values: Tensor) -> bool:
     return on_accelerator(values) and values.dtype == torch.float32
 
 
+class Update(NamedTuple):
+    shift: Tensor  # u, [B, M, d]
+    factor: Tensor  # W, [B, d, d]
+    misfit: Tensor  # -2 log p(e) - L log 2π of the first innovation, [B]
+
+
+def update(slopes: Tensor, innovations: Tensor) -> Update:
+    """Condition Z ~ N(0, I) on each of the `innovations` e `[B, M, L]` = Z A + unit noise.
+
+    For the `slopes` A `[B, d, L]`, the posterior is N(u, W'W), with W'W = (I + A A')⁻¹ and
+    u = e A'W'W. That u minimises |e - u A|² + |u|².
+    """
+    basis, factor, log_det = orthonormalise(slopes.mT)
+    shift = innovations @ basis @ factor
+    # Rounding counts in proportion to the innovation, so u is refined with what it leaves of it.
+    left_over = innovations - shift @ slopes
+    shift = shift + (left_over @ basis - shift @ factor.mT) @ factor
+    first = shift[:, :1]
+    distance = (innovations[:, :1] - first @ slopes).square().sum((1, 2)) + first.square().sum(
+        (1, 2)
+    )
+    return Update(shift, factor, distance + log_det)
+
+
 def kalman_shift(
     deviation: Tensor, values: Tensor, errors: Tensor, own: bool = False
 ) -> tuple[Tensor, Tensor]:
-    """What `ensemble.kalman_shift` gives. With `own`, half of each member's values is taken off."""
+    """What `algebra.kalman_shift` gives. With `own`, half of each member's values is taken off."""
     members, channels = values.shape[-2:]
-    a, x = values * members**-0.5, deviation * members**-0.5
+    a = values * members**-0.5
+    x = deviation * members**-0.5
     if channels <= members:
-        q, w, log_det = orthonormalise(a)
-        white = errors @ w.mT
-        shift = (white - q * (members**0.5 / 2) if own else white) @ (q.mT @ x)
-        return shift, white[:, 0].square().sum(-1) + log_det
-    q, w, log_det = orthonormalise(a.mT)
-    # The weights u minimise |e - u A|² + |u|². Rounding in Q counts in proportion to what Q is
-    # applied to, so they are refined with what they leave of e.
-    weights = errors @ q @ w
-    weights = weights + ((errors - weights @ a) @ q - weights @ w.mT) @ w
-    rest = errors[:, :1] - weights[:, :1] @ a
-    misfit = rest.square().sum((1, 2)) + weights[:, 0].square().sum(-1) + log_det
+        basis, whitener, log_det = orthonormalise(a)
+        white = errors @ whitener.mT
+        misfit = white[:, 0].square().sum(-1) + log_det
+        if own:
+            white = white - basis * (members**0.5 / 2)
+        return white @ (basis.mT @ x), misfit
+    weights, factor, misfit = update(a, errors)
+    shift = weights @ x
     if own:
-        return weights @ x + (w.mT @ w @ deviation - deviation) / 2, misfit
-    return weights @ x, misfit
+        shift = shift + (factor.mT @ factor @ deviation - deviation) / 2
+    return shift, misfit
 
 
 def orthonormalise(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -17,7 +17,7 @@ from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
 from torchfilter.ops import gaussian, logspace, moments
 
-# From deviations, values and a surprise, to each member's move and the data's misfit.
+# From deviations, values and an innovation, to each member's move and the data's misfit.
 Update = Callable[..., tuple[Tensor, Tensor]]
 
 
@@ -53,7 +53,7 @@ class Evidence(NamedTuple):
     """A Gaussian observation as an ensemble sees it, in units of its noise."""
 
     values: Tensor  # Each member's prediction less their mean, [B, N, L]
-    surprise: Tensor  # The data less that mean, [B, 1, L]
+    innovation: Tensor  # The data less that mean, [B, 1, L]
     constant: Tensor  # That of the noise's log-density, [B]
     localisation: Localisation | None
 
@@ -73,22 +73,25 @@ class Evidence(NamedTuple):
             )
         anchor = predictions[:, :1]
         mean, values = moments.centre(predictions - anchor, None)
-        surprise = observation.residual(y, anchor + mean, step)
+        innovation = observation.residual(y, anchor + mean, step)
         white, constant = observation.whitener(step.terms.cov, y.shape[-1], step)
-        values, surprise = gaussian.transform(white, values), gaussian.transform(white, surprise)
-        return cls(values, surprise, constant[:, 0], localisation)
+        values, innovation = (
+            gaussian.transform(white, values),
+            gaussian.transform(white, innovation),
+        )
+        return cls(values, innovation, constant[:, 0], localisation)
 
     def log_likelihood(self) -> Tensor:
         """The data's log-density under a Gaussian with the ensemble's moments."""
-        _, misfit = algebra.kalman_shift(self.values[..., :1], self.values, self.surprise)
+        _, misfit = algebra.kalman_shift(self.values[..., :1], self.values, self.innovation)
         return self.constant - misfit / 2
 
     def shift(self, update: Update, deviation: Tensor, *draws: Tensor) -> tuple[Tensor, Tensor]:
         """Each member's move under `update`, localised if need be, and the log-likelihood."""
         if self.localisation is None:
-            shift, misfit = update(deviation, self.values, self.surprise, *draws)
+            shift, misfit = update(deviation, self.values, self.innovation, *draws)
             return shift, self.constant - misfit / 2
         shift = self.localisation.apply_locally(
-            lambda *parts: update(*parts)[0], deviation, (self.values, self.surprise), draws
+            lambda *parts: update(*parts)[0], deviation, (self.values, self.innovation), draws
         )
         return shift, self.log_likelihood()

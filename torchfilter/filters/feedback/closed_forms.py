@@ -55,17 +55,9 @@ def _whitened(
 
 
 def _kalman(cloud: Cloud, innovation: Tensor, slopes: Tensor, constant: Tensor) -> Moved:
-    """For the `innovation` e `[C, 1, L]` = Z S + unit noise, where S is the `slopes` `[C, d, L]`:
-
-    W'W = (I + S S')⁻¹,   u = e S'W'W,   Z ← u + Z W.
-    """
-    basis, factor, log_det = square_root.orthonormalise(slopes.mT)
-    shift = innovation @ basis @ factor
-    # Rounding counts in proportion to the innovation, so u is refined with what it leaves of it.
-    left = innovation - shift @ slopes
-    shift = shift + (left @ basis - shift @ factor.mT) @ factor
-    distance = (innovation - shift @ slopes).square().sum((1, 2)) + shift.square().sum((1, 2))
-    return Moved(cloud.moved(shift, factor), constant - (distance + log_det) / 2)
+    """Z ← u + Z W, for the `innovation` `[C, 1, L]` = Z `slopes` + unit noise."""
+    shift, factor, misfit = square_root.update(slopes, innovation)
+    return Moved(cloud.moved(shift, factor), constant - misfit / 2)
 
 
 def log_linear_counts(rates: LogLinear, cloud: Cloud, y: Tensor, step: Step, passes: int) -> Moved:

@@ -1,4 +1,9 @@
-"""The feedback particle filter."""
+"""The feedback particle filter.
+
+A step is `_predict` and then `_correct`. The first draws the particles from the signal, and matches
+their moments (`prediction.py`). The second hands them to one of the moves in `updates.py`, which is
+chosen for the observation. With `clouds`, `mixture.py` merges and splits them in between.
+"""
 
 import math
 from typing import Any, Unpack, cast
@@ -44,10 +49,14 @@ from torchfilter.ops import checks, logspace, moments, rows, torch_private
 class FeedbackParticleFilter(ParticleCloud, listed=True):
     """dX = signal + K Sy⁻¹ (dY - ½ (h + h̄) dt) + Ω dt: particles that are moved, not weighed.
 
-    That is the filter of Yang, Mehta and Meyn (2013). With the constant gain K, its particles move
-    by an affine map, and this class finds that map for a whole step and for any likelihood. A few
-    more particles than the state has dimensions are enough, and on a linear-Gaussian model they
-    give Kalman's filter. Otherwise it is approximate, and so is its log-likelihood.
+    That is the filter of Yang, Mehta and Meyn (2013). With the constant gain K = cov(X, h), its
+    particles move by an affine map. This class finds that map for a whole step and any likelihood:
+
+        X ← m + C^½ P^-½ (X - m₀),
+
+    where m₀ and P are the predicted cloud's moments, and N(m, C) fits the posterior. A few more
+    particles than the state has dimensions are enough, and on a linear-Gaussian model they give
+    Kalman's filter. Otherwise it is approximate, and so is its log-likelihood.
 
     `keep="move"` is the size of each update, in predicted standard deviations. `keep="misfit"` is
     the share of the posterior that the moved cloud misplaces, where the general update measures it.
@@ -86,7 +95,9 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
         if not (gain is None or isinstance(gain, Gain)):
             raise ValueError(f"gain is a {type(gain).__name__}; expected a Gain")
         self.gain = ConstantGain() if gain is None else gain
-        taper = getattr(self.gain, "localisation", None) if self.constant else None
+        taper = None
+        if self.constant:
+            taper = getattr(self.gain, "localisation", None)
         self.localisation = as_localisation(taper, model)
         self.noise = checks.require_choice("noise", noise, ("matched", "sampled"))
         self.clouds = checks.require_count("clouds", clouds)
@@ -196,8 +207,9 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
         # A Gaussian is cut into clouds smoothly, from one; any other law by its particles' order.
         divisible = self.clouds > 1 and known is not None and isinstance(initial, Gaussian)
         if known is not None:
+            mean, cov = known
             x = belief.particles[:, :: self.clouds] if divisible else belief.particles
-            law = Forecast(known[0].expand(batch, -1, -1), torch.zeros_like(x[:, :1]), known[1])
+            law = Forecast(mean.expand(batch, -1, -1), torch.zeros_like(x[:, :1]), noise_cov=cov)
             x, _ = prediction.match(unrolled(x, step.period), law)
             # The moments carry the gradient, so the draws need no scores.
             belief = ParticleBelief(x, belief.log_weights.detach())
@@ -263,6 +275,7 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
         )
 
     def _predict(self, belief: ParticleBelief, step: Step) -> tuple[ParticleBelief, Predicted]:
+        """X ~ p(x' | X), mapped to that law's exact mean and covariance if they are known."""
         if self.noise == "matched":
             signal, stir = self.model.signal, self._update.needs_stirring
             predicted = prediction.matched(signal, belief.particles, step, self.clouds, stir)
@@ -281,7 +294,11 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
         period: Tensor | None,
         diagnose: bool = False,
     ) -> tuple[ParticleBelief, Tensor, Tensor | None]:
-        x, log_weights = unrolled(by_cloud(belief.particles, self.clouds), period), None
+        """The moved particles, log p(y), and if it is to `diagnose`, the move's size and misfit.
+
+        `cloud` is the `belief` in white coordinates, if the prediction has found those already.
+        """
+        x = unrolled(by_cloud(belief.particles, self.clouds), period)
         problem = updates.Problem(
             particles=x,
             known_cloud=cloud,
@@ -296,6 +313,7 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
             find_slopes=self._find_slopes,
             even_points=self._even_points if self._goes_by_moments and self.constant else None,
         )
+        log_weights = None  # Those of the clouds, if there are several.
         if self.clouds > 1:
             problem, log_weights = self._regroup(problem, belief, period)
         moved = self._update(problem)
@@ -304,7 +322,7 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
             belief, log_likelihood = transport.moved(
                 belief, particles, moved.log_likelihood, period
             )
-        else:
+        else:  # Each cloud is weighed by its own p(y).
             log_weights = log_weights + moved.log_likelihood.reshape(log_weights.shape)
             log_weights, log_likelihood = logspace.normalise(log_weights)
             each = mixture.particle_log_weights(log_weights, x.shape[1])

@@ -12,7 +12,7 @@ from torchfilter.filters.feedback import gain_solvers
 from torchfilter.filters.feedback.gain_solvers import Field
 from torchfilter.filters.feedback.galerkin_bases import Basis, PolynomialBasis, with_coordinates
 from torchfilter.models.terms.component import Values
-from torchfilter.ops import checks, derivatives, precision
+from torchfilter.ops import checks, derivatives, moments, precision
 
 
 class Gain(nn.Module):
@@ -34,6 +34,8 @@ class Gain(nn.Module):
 class ConstantGain(Gain):
     """K = cov(x, h) for every particle. Exact for a Gaussian cloud and a linear h.
 
+    It is the mean of the exact gain, and the Galerkin gain for the basis ψ = x.
+
     Args:
         localisation: A `Localisation`, a taper `[D, L]`, or "diagonal".
     """
@@ -44,9 +46,9 @@ class ConstantGain(Gain):
 
     def forward(self, x: Tensor, values: Tensor) -> Field:
         """The field without localisation. The filter itself never forms this D × L matrix."""
-        gain = (
-            (x - x.mean(1, keepdim=True)).mT @ (values - values.mean(1, keepdim=True)) / x.shape[1]
-        )
+        _, deviation = moments.centre(x, None)
+        _, centred_values = moments.centre(values, None)
+        gain = deviation.mT @ centred_values / x.shape[1]
         return lambda points: gain[:, None].expand(-1, points.shape[1], -1, -1)
 
 
@@ -61,6 +63,9 @@ def _standardise(x: Tensor) -> tuple[Callable[[Tensor], Tensor], Tensor]:
 
 class GalerkinGain(Gain):
     """K = Σ c_m ∇ψ_m, with the c that solve the equation's weak form on the particles.
+
+    That form is Σ_m mean(∇ψ_k · ∇ψ_m) c_m = mean((h - h̄) ψ_k) for each k; see section 6.2 of
+    Kutschireiter, Surace and Pfister's guide.
 
     Args:
         basis: A polynomial degree; a `PolynomialBasis` or `RadialBasis`; or your own function
@@ -141,6 +146,9 @@ class NeuralGain(GalerkinGain):
 
 class DiffusionMapGain(Gain):
     """A kernel estimate that needs no basis. Quadratic in N in memory, and cubic in time.
+
+    For a Markov matrix T made of the kernel, solve Φ = T Φ + ε (h - h̄). K is then the covariance of
+    x and Φ + ε h under each row of T, over 2ε (Taghvaei, Mehta and Meyn, 2020).
 
     Args:
         bandwidth: ε in the kernel exp(-|x - x'|² / 4ε); a large one gives the constant gain. By

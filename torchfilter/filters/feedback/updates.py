@@ -89,6 +89,8 @@ class Update:
 
 
 class Linear(Update):
+    """Kalman's update of the cloud's mean and covariance: the constant gain, integrated exactly."""
+
     name = "linear-Gaussian"
 
     def __call__(self, problem: Problem) -> Moved:
@@ -97,6 +99,8 @@ class Linear(Update):
 
 
 class LinearAfterFolds(Linear):
+    """The same, mixed with the importance-weighted moments where the cloud is skewed."""
+
     name, needs_stirring = "linear-Gaussian, weighted where skewed", False
 
     def __call__(self, problem: Problem) -> Moved:
@@ -110,6 +114,8 @@ class LinearAfterFolds(Linear):
 
 
 class Increments(Update):
+    """K = cov(X, h) for a nonlinear h, integrated exactly for the regression of h on the state."""
+
     name = "constant gain"
 
     def __call__(self, problem: Problem) -> Moved:
@@ -118,6 +124,8 @@ class Increments(Update):
 
 
 class LogLinearCounts(Update):
+    """The move to the Gaussian that best fits counts with the rates exp(C x + b)."""
+
     name, default_steps = "log-linear", 3
 
     def __call__(self, problem: Problem) -> Moved:
@@ -127,6 +135,8 @@ class LogLinearCounts(Update):
 
 
 class General(Update):
+    """The move to the Gaussian that fits any likelihood, found from its values and slopes."""
+
     name = "general"
 
     def __call__(self, problem: Problem) -> Moved:
@@ -137,6 +147,8 @@ class General(Update):
 
 
 class LocalisedCounts(Update):
+    """The general move, for each entry of the state from the units near it."""
+
     name = "localised"
 
     def __call__(self, problem: Problem) -> Moved:
@@ -163,7 +175,7 @@ class GainStep(Update):
         constant = algebra.half_shift if observation.continuous else ensemble_kalman.square_root
         shift, log_likelihood = seen.shift(constant, deviation)
         if problem.gain is not None:
-            errors, _ = algebra.solve(seen.values, seen.surprise - seen.values / 2)
+            errors, _ = algebra.solve(seen.values, seen.innovation - seen.values / 2)
             # A gap in the cloud can make the gain huge, so what it adds to the constant is capped.
             extra = problem.steer(x, seen.values, errors) - shift
             shift = shift + algebra.limit(extra, deviation)
@@ -198,14 +210,15 @@ class GainFlow(Update):
         found = problem.general_posterior(cloud, General.default_steps, hold)
         anchored = cloud.states(found.fit.at(shape))
         followed = torch.lerp(flowed, anchored, hold)
-        particles = torch.lerp(flowed, anchored, roughness).detach() + (
-            followed - followed.detach()
-        )
+        values = torch.lerp(flowed, anchored, roughness).detach()
+        particles = values + (followed - followed.detach())  # With the gradient of `followed`.
         rough = roughness[:, 0, 0] > 0.5
         return Moved(particles, torch.where(rough, found.log_likelihood, log_likelihood))
 
 
 class KushnerStratonovichPoisson(Update):
+    """X += cov(X, h) / h̄ (dN - h(X) dt): the constant gain for counts, which only shifts."""
+
     name = "eksp"
 
     def __call__(self, problem: Problem) -> Moved:

@@ -73,6 +73,8 @@ _edge_mass.rowwise = True  # type: ignore[attr-defined]
 class GridFilter(FiniteFilter, listed=True):
     """The Kushner equation: the Fokker-Planck equation between data, and Bayes' rule at them.
 
+    dp = A†p dt + p (h - h̄)' Sy⁻¹ (dY - h̄ dt), for the signal's generator A (Kushner, 1964).
+
     The reference for any model in one to three dimensions. Its error is of second order in the
     spacing h while h |drift| stays under the signal's variance, and of first order otherwise.
 

@@ -21,7 +21,7 @@ from torchfilter.ops import gaussian, logspace, random
 
 
 class HMMFilter(FiniteFilter, listed=True):
-    """The forward recursion p ← normalise(p(y | ·) · T'p), in logs.
+    """The forward recursion p ← normalise(p(y | ·) · T'p), in logs; see Rabiner (1989).
 
     Exact for a Markov chain, in discrete or continuous time, with any observation. The result's
     `mean` is the vector of state probabilities. With `parallel`, a scan takes log T rounds in place

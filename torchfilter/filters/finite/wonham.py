@@ -16,8 +16,9 @@ from torchfilter.ops.arrays import as_tensor
 class WonhamFilter(HMMFilter, listed=True):
     """dp = Q'p dt + p (h - h̄) Sy⁻¹ (dY - h̄ dt), or with (dN - h̄ dt) / h̄ for counts.
 
-    An Euler step of these leaves [0, 1]. Here the prediction is exp(Q dt) and the correction is
-    Bayes' rule in logs. `keep="log_odds"` gives log(p / (1 - p)) for the first state.
+    That is Wonham's (1964) filter. An Euler step of it leaves [0, 1], so here the prediction is
+    exp(Q dt) and the correction is Bayes' rule in logs. `keep="log_odds"` gives log(p / (1 - p))
+    for the first state.
     """
 
     sweep_types = HMMFilter.sweep_types

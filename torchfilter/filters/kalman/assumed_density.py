@@ -46,6 +46,11 @@ ClosedForm = ExponentialTuning | GaussianTuning
 class AssumedDensityFilter(GaussianFilter, listed=True):
     """Keeps the Gaussian with the mean and covariance of each prediction and posterior.
 
+        Predict:  m ← E f(x),   P ← cov f(x) + E Q(x),   for x ~ N(m, P).
+        Correct:  m and P ← the moments of p(y | x) N(x; m, P), normalised.
+
+    This is section 5.2 of Kutschireiter, Surace and Pfister's guide.
+
     Args:
         quadrature: How expectations are taken. "gauss-hermite" matches the posterior's moments on
             nodes that it moves to where the posterior lies, and serves any observation.
@@ -222,9 +227,10 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
         """The posterior's moments, from nodes laid out for N(centre, factor factor')."""
         nodes, weights = self.rule
         z = centre + gaussian.transform(factor, nodes)
-        ratio = (nodes.square() - z.square()).sum(-1) / 2 + factor.diagonal(
-            dim1=-2, dim2=-1
-        ).log().sum(-1)
+        log_det = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        ratio = (nodes.square() - z.square()).sum(
+            -1
+        ) / 2 + log_det  # Of the prior to the nodes' law.
         evidence = self.model.observation.log_prob(place(mean, root, z, step), y, step)
         log_weights, log_likelihood = logspace.normalise(weights.log() + ratio + evidence)
         shares = logspace.exp(log_weights / 2)[..., None]
@@ -250,12 +256,9 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
                     cast(ClosedForm, tuning), place(mean, root, z, step), spread, step
                 )
                 return observation.split_log_prob(*rates, y, step).double()
-            x = mean + gaussian.transform(root, z)
-            x = (
-                (x[:, :, None] + gaussian.transform(spread, nodes)[:, None])
-                .flatten(1, 2)
-                .to(step.dt.dtype)
-            )
+            centres = mean + gaussian.transform(root, z)
+            offsets = gaussian.transform(spread, nodes)
+            x = (centres[:, :, None] + offsets[:, None]).flatten(1, 2).to(step.dt.dtype)
             if isinstance(observation, PoissonObservation) and has_poisson_counts(observation):
                 parts = observation.split_log_prob(*observation.rates(x, step), y, step)
             else:
@@ -270,8 +273,10 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
             z, spread = found.mean, matmul(root, found.root)
         # The evidence lower bound at the Gaussian that was found.
         half_log_det = found.root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        excess = (found.root.square().sum(-1) + z.square() - 1).sum(-1) / 2
-        return z, found.root, (terms(z, spread).sum(-1) + half_log_det - excess)[:, 0]
+        kl_divergence = (found.root.square().sum(-1) + z.square() - 1).sum(-1) / 2 - half_log_det
+        expected_log_likelihood = terms(z, spread).sum(-1)
+        elbo = expected_log_likelihood - kl_divergence
+        return z, found.root, elbo[:, 0]
 
 
 def _is_all_linear(model: StateSpaceModel) -> bool:
@@ -314,5 +319,6 @@ def _on_one_turn(z: Tensor, weights: Tensor, root: Tensor, period: Tensor) -> Te
 
 def _match(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The mean `[B, 1, D]` and covariance `[B, 1, D, D]` of weighted points."""
-    deviation = points - (mean := weights.expand(len(points), -1)[:, None].bmm(points))
+    mean = weights.expand(len(points), -1)[:, None].bmm(points)
+    deviation = points - mean
     return mean, (weights[..., None] * deviation).mT.bmm(deviation)[:, None]

@@ -37,7 +37,7 @@ class BenesFilter(Filter[BenesBelief], listed=True):
 
     That filter is the one for Brownian motion without drift. The mean is m + P k tanh(b + k·m).
     Exact for a `BenesSDE` that starts from its `prior` or from a point, with linear observations
-    that are continuous (Beneš's case) or sampled (Daum's).
+    that are continuous (Beneš, 1981) or sampled (Daum, 1986).
     """
 
     belief_type = BenesBelief

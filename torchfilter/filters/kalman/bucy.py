@@ -15,9 +15,10 @@ from torchfilter.ops import arrays, checks, gaussian
 class KalmanBucyFilter(KalmanFilter, listed=True):
     """dm = A m dt + P H' Sy⁻¹ (dY - H m dt), and dP/dt = A P + P A' + Sx - P H' Sy⁻¹ H P.
 
-    For a `LinearSDE` with a linear `DiffusionObservation`. Each step is the exact prediction and
-    then Bayes' rule for the increment, which is stable at any dt and differs from the equations
-    by O(dt). `riccati` and `steady_state` solve for P with no such error, and need no data.
+    Kalman and Bucy's (1961) filter, for a `LinearSDE` with a linear `DiffusionObservation`. Each
+    step is the exact prediction and then Bayes' rule for the increment, which is stable at any dt
+    and differs from the equations by O(dt). `riccati` and `steady_state` solve for P with no such
+    error, and need no data.
     """
 
     sweep_types = KalmanFilter.sweep_types

@@ -28,9 +28,12 @@ from torchfilter.ops import checks, derivatives, gaussian, log_linear, newton
 class ExtendedKalmanFilter(GaussianFilter, listed=True):
     """The Kalman filter of the model linearised at the mean, with derivatives by autograd.
 
-    For counts, P⁺ = (P⁻¹ + C)⁻¹ and m⁺ = m + P⁺ ∇ log p(y | m). C adds the curvature of the
-    events' term -Σ dN log h to that of the silence's Σ h dt, each kept at or above 0. The step is
-    halved while it overshoots. Cheap, and poor when the posterior has two modes.
+    With F and H the Jacobians of f and h there, m ← f(m) and P ← F P F' + Q; then
+    m ← m + K (y - h(m)) with Kalman's gain for H (Jazwinski, 1970).
+
+    For counts, after Eden and Brown (2008), P⁺ = (P⁻¹ + C)⁻¹ and m⁺ = m + P⁺ ∇ log p(y | m). C adds
+    the curvature of the events' term -Σ dN log h to that of the silence's Σ h dt, each kept at or
+    above 0. The step is halved while it overshoots. Cheap, and poor for a posterior with two modes.
 
     Args:
         iterations: How often to linearise the observation, each time at the latest estimate.

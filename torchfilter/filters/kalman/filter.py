@@ -1,4 +1,4 @@
-"""The Kalman filter. Its two halves also serve the filters that linearise."""
+"""The Kalman filter. Its two steps are in `steps.py`, and their algebra in `ops.kalman`."""
 
 from typing import Unpack, cast
 
@@ -22,9 +22,12 @@ from torchfilter.ops import kalman, prefix_scan, rows
 
 
 class KalmanFilter(GaussianFilter, listed=True):
-    """m ← A m + c and P ← A P A' + Q; then m ← m + K (y - H m) with K = P H' (H P H' + R)⁻¹.
+    """The exact filter for x' = A x + c + N(0, Q) and y = H x + N(0, R) (Kalman, 1960).
 
-    Exact for a `LinearGaussian` or `LinearSDE` signal whose observation has a matrix for `h`, even
+        Predict:  m ← A m + c,          P ← A P A' + Q.
+        Correct:  m ← m + K (y - H m),  P ← P - K S K',  with S = H P H' + R and K = P H' S⁻¹.
+
+    It serves a `LinearGaussian` or `LinearSDE` signal whose observation has a matrix for `h`, even
     if prior variances are infinite or sensors have no noise. With `parallel`, a scan takes log T
     rounds in place of T steps, for a few times the arithmetic.
     """
@@ -57,12 +60,15 @@ class KalmanFilter(GaussianFilter, listed=True):
         return torch.float64
 
     def predict_belief(self, belief: AnyGaussian, step: Step) -> AnyGaussian:
-        return predict(self.model, belief, self.linearise_signal(belief, step), step.period)
+        move = self.linearise_signal(belief, step)  # A m + c, with A and Q.
+        return predict(self.model, belief, move, step.period)
 
     def correct_belief(
         self, belief: AnyGaussian, y: Tensor, step: Step, period: Tensor | None
     ) -> tuple[AnyGaussian, Tensor]:
         return correct_linear(self.model, belief, y, step, period)
+
+    # For `parallel`.
 
     def _element(self, y: Tensor, moves: list[Step], step: Step) -> prefix_scan.Element:
         if reason := degenerate.bars_short_cuts(self.model, self.belief_type):

@@ -1,4 +1,4 @@
-"""The Kalman filter as a prefix scan."""
+"""The Kalman filter as a prefix scan, after Särkkä and García-Fernández (2021)."""
 
 import torch
 from torch import Tensor
@@ -14,39 +14,31 @@ def gaussian_element(
 
     Arguments have the layouts of `ops.gaussian`. The innovation is that of x = 0.
     """
-    (matrix, noise, offset), (h, r, _) = move, sensor
-    batch, seen = len(innovation), (h @ matrix)[:, 0]
-    errors = torch.cat([innovation, -seen.mT.expand(batch, -1, -1)], dim=1)
-    shifts, cov, _ = kalman.update(noise, h, r, errors, observed)
-    white, _ = gaussian.whitener(r, observed)
-    left = (
-        gaussian.transform(white, seen.mT)
-        @ gaussian.transform(white, errors - gaussian.transform(h, shifts)).mT
-    )
-    return (
-        matrix[:, 0] + shifts[:, 1:].mT,
-        (offset + shifts[:, :1]).mT,
-        cov[:, 0],
-        left[..., :1],
-        -left[..., 1:],
-    )
+    h = sensor.matrix
+    seen = (h @ move.matrix)[:, 0]  # H A: how the data depend on x.
+    # The update is linear in the innovation, so the columns of -H A go through it as further ones.
+    errors = torch.cat([innovation, -seen.mT.expand(len(innovation), -1, -1)], dim=1)
+    shifts, cov, _ = kalman.update(move.cov, h, sensor.cov, errors, observed)
+    whitener, _ = gaussian.whitener(sensor.cov, observed)
+    left_over = errors - gaussian.transform(h, shifts)  # R S⁻¹ times the errors.
+    evidence = gaussian.transform(whitener, seen.mT) @ gaussian.transform(whitener, left_over).mT
+    matrix = move.matrix[:, 0] + shifts[:, 1:].mT
+    offset = (move.offset + shifts[:, :1]).mT
+    return matrix, offset, cov[:, 0], evidence[..., :1], -evidence[..., 1:]
 
 
 def _combine_gaussian(earlier: Element, later: Element) -> Element:
-    (a1, b1, c1, eta1, j1), (a2, b2, c2, eta2, j2) = earlier, later
+    """Condition the earlier stretch's end on the later one's evidence, and then move it on."""
+    a1, b1, c1, eta1, j1 = earlier
+    a2, b2, c2, eta2, j2 = later
     size = a1.shape[-1]
-    right = torch.cat([a1, b1 + c1 @ eta2, c1], dim=-1)
-    a, b, c = torch.linalg.solve_ex(gaussian.identity(size, a1) + c1 @ j2, right)[0].split(
-        [size, 1, size], dim=-1
-    )
-    cov, information = a2 @ c @ a2.mT + c2, a.mT @ j2 @ a1 + j1
-    return (
-        a2 @ a,
-        a2 @ b + b2,
-        gaussian.symmetric(cov),
-        a.mT @ (eta2 - j2 @ b1) + eta1,
-        gaussian.symmetric(information),
-    )
+    system = gaussian.identity(size, a1) + c1 @ j2
+    solved, _ = torch.linalg.solve_ex(system, torch.cat([a1, b1 + c1 @ eta2, c1], dim=-1))
+    a, b, c = solved.split([size, 1, size], dim=-1)
+    cov = gaussian.symmetric(a2 @ c @ a2.mT + c2)
+    eta = a.mT @ (eta2 - j2 @ b1) + eta1
+    information = gaussian.symmetric(a.mT @ j2 @ a1 + j1)
+    return a2 @ a, a2 @ b + b2, cov, eta, information
 
 
 def gaussian_beliefs(belief: Element, elements: Element, active: Tensor | None) -> Element:

@@ -41,19 +41,22 @@ def correct(
     no covariances, and `degenerate` has them for a P that is huge or an R that is singular.
     """
     observation = cast(GaussianObservation, model.observation)
-    innovation = observation.residual(y, sensor.value, step)  # [B, 1, L]
+    innovation = observation.residual(y, sensor.value, step)  # y - H m, [B, 1, L]
     if degenerate.is_needed(model, belief, sensor):
         return degenerate.correct(model, belief, sensor, innovation, step.observed, period)
-    cov, observed = belief.covariance[:, None], step.observed  # [B, 1, D, D] and [B, 1, L]
-    if observation.sharpness.noiseless:
-        observed, contradicted = degenerate.skip_constants(model, sensor, innovation, observed)
-    elif step.complete:
-        observed = None
-    shift, cov, log_likelihood = kalman.update(cov, sensor.matrix, sensor.cov, innovation, observed)
-    if observation.sharpness.noiseless:
+
+    observed = None if step.complete else step.observed
+    has_constants = observation.sharpness.noiseless  # Channels that see nothing and have no noise.
+    if has_constants:
+        observed, contradicted = degenerate.skip_constants(model, sensor, innovation, step.observed)
+    prior_cov = belief.covariance[:, None]  # [B, 1, D, D]
+    shift, cov, log_likelihood = kalman.update(
+        prior_cov, sensor.matrix, sensor.cov, innovation, observed
+    )
+    if has_constants:
         log_likelihood = log_likelihood.masked_fill(contradicted, -math.inf)
-    mean = moments.wrap(belief.mean + shift[:, 0], period)
-    return degenerate.like(belief, GaussianBelief(mean, cov[:, 0])), log_likelihood[:, 0]
+    posterior = GaussianBelief(moments.wrap(belief.mean + shift[:, 0], period), cov[:, 0])
+    return degenerate.like(belief, posterior), log_likelihood[:, 0]
 
 
 def correct_linear(

@@ -23,9 +23,11 @@ from torchfilter.ops.kalman import Linear
 class SwitchingFilter(Filter[SwitchingBelief], listed=True):
     """Particles over the histories of regimes, each with a Kalman filter for the state.
 
-    Every particle tries all K next regimes, and N of the K N children go on, none of them twice
-    (Fearnhead and Clifford's resampling). The likelihood estimate and its gradient are unbiased,
-    and everything is exact for as long as `num_particles` is at least K to the power of the steps.
+    Every particle tries all K next regimes r, with the weight w p(r | its last) p(y | its history,
+    r), and N of the K N children go on, none of them twice (Fearnhead and Clifford, 2003).
+
+    The likelihood estimate and its gradient are unbiased, and everything is exact for as long as
+    `num_particles` is at least K to the power of the steps.
 
     Args:
         num_particles: N.

@@ -26,7 +26,7 @@ class AuxiliaryParticleFilter(ParticleFilter, listed=True):
 
     The particles that will fit the next observation are copied before they move. That pays where
     a step's noise is small beside the cloud, and most of all with a proposal. The likelihood
-    estimate is unbiased for any η.
+    estimate is unbiased for any η. The filter is Pitt and Shephard's (1999).
 
     Args:
         resampling: As for `ParticleFilter`.

@@ -6,7 +6,9 @@ information J that it has at that point p. Then z is Gaussian too:
 
     precision I + S'J S,   mean (I + S'J S)⁻¹ S'(g - J (m - p)).
 
-No inverse of S is needed, so the signal's noise may be singular.
+No inverse of S is needed, so the signal's noise may be singular. The idea is in Doucet, Godsill and
+Andrieu (2000). `ops.newton` is not used: each particle has a prior of its own, so the curvature
+must be cheap, and the Fisher information needs only first derivatives and is never negative.
 """
 
 import math
@@ -68,11 +70,13 @@ class Counts(NamedTuple):
     def expand(self, x: Tensor) -> Quadratic:
         return self.quadratic(x, *derivatives.jacobian(self.log_expected, x))
 
-    def quadratic(self, x: Tensor, drive: Tensor, slopes: Tensor) -> Quadratic:
+    def quadratic(self, x: Tensor, log_expected: Tensor, slopes: Tensor) -> Quadratic:
         """From the log expected counts at `x` and their slopes `[B, N, L, D]`."""
-        expected = logspace.exp(drive)
+        expected = logspace.exp(log_expected)
         information = matmul(slopes.mT * expected[..., None, :], slopes)
-        return Quadratic(x, self.value(drive), transform(slopes.mT, self.y - expected), information)
+        return Quadratic(
+            x, self.value(log_expected), transform(slopes.mT, self.y - expected), information
+        )
 
 
 class LaplaceProposal(Proposal):
@@ -93,6 +97,7 @@ class LaplaceProposal(Proposal):
         # W is the inverse of a triangular factor, so solving with it multiplies by the factor.
         eye = gaussian.identity(x.shape[-1], x)
         whiten = torch.linalg.solve_triangular(fit.root.mT, eye, upper=True)
+        # log q(z) / p(z), for the mixture q of the fitted Gaussian and the signal's own law p.
         gaps = z.square() - transform(whiten, z - fit.mean).square()
         fitted = gaps.sum(-1) / 2 + fit.half_log_det + math.log1p(-_BLIND_SHARE)
         log_ratio = torch.logaddexp(fitted, fitted.new_full((), math.log(_BLIND_SHARE)))
@@ -140,8 +145,8 @@ def _at_shared_mode(counts: Counts, mean: Tensor, cov: Tensor) -> Quadratic:
     rates = rates.masked(step.observed[:, 0])
     prior = log_linear.Prior(centre[:, 0], root, inverse=root[:, :0])  # No inverse is used.
     mode = centre + log_linear.laplace(rates, prior, counts.y[:, 0], _SHARED_PASSES).shift[:, None]
-    drive = mode @ rates.weight.T + rates.offset[:, None]
-    return counts.quadratic(mode, drive, rates.weight[None, None])
+    log_expected = mode @ rates.weight.T + rates.offset[:, None]
+    return counts.quadratic(mode, log_expected, rates.weight[None, None])
 
 
 def _at_own_modes(counts: Counts, mean: Tensor, root: Tensor) -> Quadratic:

@@ -33,6 +33,12 @@ from torchfilter.ops import checks, logspace, moments
 class ParticleFilter(ParticleCloud, listed=True):
     """Move each particle by the signal, weigh it by p(y | x), and resample when weights thin out.
 
+        Predict:  X_i ~ p(x' | X_i).
+        Correct:  w_i ← w_i p(y | X_i) / Z, where Z = Σ w_i p(y | X_i) estimates the likelihood.
+
+    That is the bootstrap filter of Gordon, Salmond and Smith (1993). With a proposal q, X_i is
+    drawn from q(x' | X_i, y), and its weight gains the factor p(x' | X_i) / q.
+
     It serves any model, and its likelihood estimate is unbiased. The number of particles that it
     needs grows exponentially with the number of well-observed dimensions.
 
@@ -139,6 +145,7 @@ class ParticleFilter(ParticleCloud, listed=True):
         return ParticleBelief(x, belief.log_weights)
 
     def predict_interval(self, belief: ParticleBelief, moves: list[Step]) -> ParticleBelief:
+        """Resample if the weights are thin, and then draw each particle's next state."""
         if not moves:
             return belief
         moved = self.resample(belief, moves[0])
@@ -151,7 +158,9 @@ class ParticleFilter(ParticleCloud, listed=True):
     def correct_belief(
         self, belief: ParticleBelief, y: Tensor, step: Step, period: Tensor | None
     ) -> tuple[ParticleBelief, Tensor]:
-        return _weigh(belief, self.model.observation.log_prob(self.view(belief).particles, y, step))
+        """w_i ← w_i p(y | X_i), normalised."""
+        states = self.view(belief).particles
+        return _weigh(belief, self.model.observation.log_prob(states, y, step))
 
     def advance(
         self,
@@ -203,10 +212,9 @@ class ParticleFilter(ParticleCloud, listed=True):
             num_paths: For "backward", which costs N times this a step; at most 256 by default.
         """
         method = checks.require_choice("method", method, ("auto", "backward", "fixed-lag"))
-        if method == "backward" or (
-            method == "auto" and lag is None and self.model.signal.has_density
-        ):
-            if lag is not None or not self.model.signal.has_density:
+        can_go_backward = lag is None and self.model.signal.has_density
+        if method == "backward" or (method == "auto" and can_go_backward):
+            if not can_go_backward:
                 raise ValueError(
                     "method is 'backward'; expected no lag, and a signal with a density"
                 )
@@ -215,7 +223,9 @@ class ParticleFilter(ParticleCloud, listed=True):
         return FixedLag(self, 20 if lag is None else checks.require_count("lag", lag, minimum=0))
 
     def path_sampler(self, count: int) -> Backward:
-        return (BackwardSampler if self.model.signal.has_density else Genealogy)(self, count)
+        if self.model.signal.has_density:
+            return BackwardSampler(self, count)
+        return Genealogy(self, count)
 
 
 def _as_proposal(
@@ -243,11 +253,13 @@ def _as_proposal(
                 "replaced methods, and a PoissonObservation"
             )
         return LaplaceProposal()
-    if (kind := optimal_proposal(model)) is None:
+    kind = optimal_proposal(model)
+    if kind is None:
+        for_counts = ". For counts, use proposal='laplace'" if counted else ""
         raise ValueError(
             "proposal is 'optimal', but this model has none in closed form; expected a Markov "
             "chain, or a Gaussian signal without jumps and a Gaussian observation whose h is a "
-            "matrix, with no method replaced" + counted * ". For counts, use proposal='laplace'"
+            f"matrix, with no method replaced{for_counts}"
         )
     return kind()
 

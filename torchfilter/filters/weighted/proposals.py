@@ -42,7 +42,8 @@ class OptimalGaussianProposal(Proposal):
     """p(x' | x, y) for a Gaussian transition and a linear Gaussian observation.
 
     A draw from the signal, updated with a perturbed observation, has this law. That needs no
-    factor of the posterior covariance, which may be singular.
+    factor of the posterior covariance, which may be singular. The weight is p(y | x), whatever was
+    drawn (Doucet, Godsill and Andrieu, 2000).
     """
 
     foresees = True

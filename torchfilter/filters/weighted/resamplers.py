@@ -1,5 +1,9 @@
 """Resamplers: from weights `[B, N]` and uniform draws in [0, 1) to ancestor indices `[B, N]`.
 
+Particle i is copied once for each point u with C_i-1 ≤ u < C_i, where C are the cumulative weights.
+Each scheme lays N points in [0, 1) so that this is N w_i times on average. Douc, Cappé and Moulines
+(2005) compare the four.
+
 Weights are summed as integers. That sum is exact in any order, so on every device the
 cumulative weights never fall, end at exactly N, and give a particle of zero weight no room.
 """
@@ -35,11 +39,9 @@ def _search(weights: Tensor, uniform: Tensor, strata: bool) -> Tensor:
     totals, count = _totals(weights), weights.shape[-1]
     width, start = totals[:, -1:], totals.new_zeros(())
     if strata:
-        index, spare, width = (
-            torch.arange(count, device=totals.device),
-            width % count,
-            width // count,
-        )
+        index = torch.arange(count, device=totals.device)
+        spare = width % count
+        width = width // count
         start = index * width + (index * (spare.to(uniform.dtype) / count)).long()
     points = start + torch.minimum((uniform * width).long(), width - 1)
     return torch.searchsorted(totals, points, right=True, out_int32=True).clamp_max(count - 1)
@@ -54,7 +56,7 @@ def _from_offspring(ends: Tensor) -> Tensor:
 
 
 def systematic(weights: Tensor, uniform: Tensor) -> Tensor:
-    """Evenly spaced points, shifted by one draw `[B, 1]`. Linear in N."""
+    """u_k = (k + U) / N, with one draw U `[B, 1]`. Linear in N."""
     if rows.on_accelerator(weights):
         return _search(weights, uniform, strata=True)
     edges = _cumulative(weights, weights.shape[-1])
@@ -63,7 +65,7 @@ def systematic(weights: Tensor, uniform: Tensor) -> Tensor:
 
 
 def stratified(weights: Tensor, uniform: Tensor) -> Tensor:
-    """One point in each of N equal strata, from draws `[B, N]`. Linear in N."""
+    """u_k = (k + U_k) / N, with draws `[B, N]`. Linear in N."""
     if rows.on_accelerator(weights):
         return _search(weights, uniform, strata=True)
     edges = _cumulative(weights, weights.shape[-1])
@@ -73,7 +75,7 @@ def stratified(weights: Tensor, uniform: Tensor) -> Tensor:
 
 
 def multinomial(weights: Tensor, uniform: Tensor) -> Tensor:
-    """Independent draws, one for each entry of `uniform` `[B, M]`."""
+    """u_k = U_k, for each entry of `uniform` `[B, M]`."""
     if rows.on_accelerator(weights):
         return _search(weights, uniform, strata=False).long()
     found = torch.searchsorted(_cumulative(weights, 1), uniform.double().contiguous(), right=True)
@@ -81,7 +83,7 @@ def multinomial(weights: Tensor, uniform: Tensor) -> Tensor:
 
 
 def residual(weights: Tensor, uniform: Tensor) -> Tensor:
-    """The whole part of each expected count for sure, and the rest by draws `[B, N]`."""
+    """⌊N w_i⌋ copies for sure, and the rest multinomially from what is left, by draws `[B, N]`."""
     count = weights.shape[-1]
     exact = weights.detach().double()
     expected = (exact / exact.sum(-1, keepdim=True) * count).nan_to_num(0.0)
@@ -95,6 +97,7 @@ def thin(log_weights: Tensor, count: int, uniform: Tensor) -> tuple[Tensor, Tens
 
     An entry stays with probability min(1, w / τ), where τ makes these add up to `count`, and is
     divided by that. One draw `[B, 1]` decides them all. Places left over get a weight of 0.
+    The rule is Fearnhead and Clifford's (2003).
     """
     logs = log_weights.detach().double()
     weights = torch.where(logs > -math.inf, logs.clamp_min(-600).exp(), 0.0)
@@ -113,7 +116,8 @@ def thin(log_weights: Tensor, count: int, uniform: Tensor) -> tuple[Tensor, Tens
 def transport(x: Tensor, weights: Tensor, regularisation: float, iterations: int = 30) -> Tensor:
     """Equally weighted particles from the entropic transport plan, by Sinkhorn's iterations.
 
-    The cost is the squared distance in standard deviations, averaged over the axes.
+    The cost is the squared distance in standard deviations, averaged over the axes. This
+    differentiable resampling is that of Corenflos and others (2021).
     """
     points, w = x.double(), weights.double()[..., None]
     deviation = points - points.mean(1, keepdim=True)

@@ -1,7 +1,7 @@
 """Resampling a particle belief, and the ways for a gradient to pass it.
 
 stop-gradient: A copy gets the weight w / (N stop(w)). Values are unchanged, and the gradient of
-    the likelihood estimate is unbiased.
+    the likelihood estimate is unbiased (Ścibior and Wood, 2021).
 marginal: Particles carry no gradient. Each weight gets that of log Σ_j w_j p(x' | x_j), which
     averages over all possible ancestors. Quadratic in N.
 soft: Draws from a mixture of the weights and the uniform law, and weighs by the ratio. Biased.

@@ -117,10 +117,10 @@ class AutoDecoder(Decoder):
     ) -> tuple[LatentDecoder, dict[Member, HeldOut]]:
         """If it helps, all members are compared on the bins that are fair to compare it on."""
         latent = self._sibling(LatentDecoder, self.options)
-        both, fair = latent._fit_with_leaks(folds, run, _LATENT_ITERATIONS)
+        both, unseen = latent._fit_with_leaks(folds, run, _LATENT_ITERATIONS)
         self.reports.update(latent.reports)
         own = {Member(latent.method, bool(smooths)): x for smooths, x in enumerate(both)}
-        compared = {member: x.among(fair) for member, x in (found | own).items()}
+        compared = {member: x.among(unseen) for member, x in (found | own).items()}
         latent._calibrate([compared[member] for member in own])
         shares, _ = stack(self.space, {k: x for k, x in compared.items() if not k.smooths})
         return latent, compared if own.keys() & shares else found

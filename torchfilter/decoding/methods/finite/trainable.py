@@ -102,6 +102,7 @@ class TrainableChain(Trainable):
     def tune_smoother(self) -> None:
         """A smoother counts correlated evidence from both sides, so it may need a lower power."""
         errors = {}
-        for self.trust in _TRUSTS:
-            errors[self.trust] = self.validate(blocks_only=False, smooth=True).error
+        for trust in _TRUSTS:
+            self.trust = trust
+            errors[trust] = self.validate(blocks_only=False, smooth=True).error
         self.trust = min(errors, key=errors.__getitem__)

@@ -35,7 +35,7 @@ from torchfilter.ops import checks
 _MOST_SIZE, _HEAD = 40, 64
 # The behaviour trains the state only if there are so many seconds of it, and so many bins are left
 # to calibrate on. A head would learn less than that by heart.
-_HEAD_SECONDS, _FAIR_BINS = 180, 400
+_HEAD_SECONDS, _HELD_OUT_BINS = 180, 400
 _HEAD_SHARE = 0.55  # The size of the head's estimate among the readout's inputs; the state has 1.
 _LAG = 0.15  # The seconds that the bootstrap filter looks ahead to smooth.
 _MOST_NUMBERS = 2**26  # Of the beliefs that the smoother holds at once.
@@ -139,8 +139,8 @@ class LatentDecoder(Decoder):
         return 12 * size + 32
 
     def _fit(self, folds: Folds, run: TrainingRun) -> list[HeldOut]:
-        both, fair = self._fit_with_leaks(folds, run)
-        return [held_out.among(fair) for held_out in both]
+        both, held_out = self._fit_with_leaks(folds, run)
+        return [posteriors.among(held_out) for posteriors in both]
 
     def _fit_with_leaks(
         self, folds: Folds, run: TrainingRun, iterations: int = _STAGE.iterations
@@ -156,18 +156,21 @@ class LatentDecoder(Decoder):
         withheld[folds.tracked] = every.targets[every.tracked].isnan().any(1)
         segments = (folds.segments(k, False) for k in labelled)
         marks = [withheld[bins[truth[..., 0].isfinite()]] for bins, truth in segments]
-        fair = torch.cat([withheld[:0], *marks])
-        head = int(folds.tracked.sum()) * self.dt >= _HEAD_SECONDS and int(fair.sum()) >= _FAIR_BINS
+        held_out = torch.cat([withheld[:0], *marks])
+        head = (
+            int(folds.tracked.sum()) * self.dt >= _HEAD_SECONDS
+            and int(held_out.sum()) >= _HELD_OUT_BINS
+        )
         size = self.options["size"] or min(max(len(self.active) // 2, 4), _MOST_SIZE)
-        centres = min(len(fair), MOST_CENTRES)
+        centres = min(len(held_out), MOST_CENTRES)
         self._make(size=size, centres=centres, head=head, former=_resumes_former_fit(run))
         if self.slow_gains is not None:  # The readout knows the units as in the labelled bins.
             self.slow_gains.learn(every.values, usual=folds.rates)
         self._train(every, run, _STAGE._replace(iterations=iterations))
-        fair = fair if head else torch.ones_like(fair)
+        held_out = held_out if head else torch.ones_like(held_out)
         with paths.unrecorded():
-            both = [self._read_out(folds, fair, smooth) for smooth in (False, True) if labelled]
-        return both, fair
+            both = [self._read_out(folds, held_out, smooth) for smooth in (False, True) if labelled]
+        return both, held_out
 
     def _train(self, folds: Folds, run: TrainingRun, usual: Stage) -> None:
         self.layer.start(folds.values)
@@ -193,7 +196,7 @@ class LatentDecoder(Decoder):
             trainer = Trainer(stage.name, trainable, settings)
             self.reports[stage.name] = trainer.run(run.monitor, run.checkpoint(stage.name))
 
-    def _read_out(self, folds: Folds, fair: Tensor, smooth: bool) -> HeldOut:
+    def _read_out(self, folds: Folds, held_out: Tensor, smooth: bool) -> HeldOut:
         """Fit a readout, and give its posteriors of the bins that it is fitted without."""
         readout, parts = cast(Readout, self.readouts[int(smooth)]), []
         how = Pass(torch.Generator().manual_seed(self.seed), smooth)
@@ -211,7 +214,7 @@ class LatentDecoder(Decoder):
         scales = lagged.new_full(lagged.shape[-1:], _HEAD_SHARE / outputs**0.5)
         scales[:size] = lagged[:, 0, :size].var(0).sum().clamp_min(1e-12).rsqrt()
         mean = readout.learn(
-            Examples(lagged, variance, self.space.embed(truth), which, fair), scales
+            Examples(lagged, variance, self.space.embed(truth), which, held_out), scales
         )
         marginals = readout.posterior(self.space, mean, variance).marginals(self.space)
         return HeldOut(mean, marginals, truth, which)
@@ -260,7 +263,7 @@ class LatentDecoder(Decoder):
             self.register_module("slow_gains", None)
 
     def _expected(self, latent: Tensor) -> Tensor:
-        return self.layer.rates(self.layer.drive(latent))
+        return self.layer.rates(self.layer.log_rates(latent))
 
 
 def _resumes_former_fit(run: TrainingRun) -> bool:

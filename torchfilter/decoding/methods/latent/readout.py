@@ -43,7 +43,7 @@ class Examples(NamedTuple):
     variance: Tensor  # That of the latent state.
     targets: Tensor
     fold: Tensor
-    fair: Tensor  # Whether the dynamics were trained without the bin's behaviour.
+    held_out: Tensor  # Whether the dynamics were trained without the bin's behaviour.
 
 
 class Readout(nn.Module):
@@ -98,18 +98,18 @@ class Readout(nn.Module):
 
     def learn(self, examples: Examples, scales: Tensor) -> Tensor:
         """Fit. Returns each example's estimate by a fit without its fold."""
-        lagged, variance, targets, _, fair = examples
+        lagged, variance, targets, _, held_out = examples
         picks = torch.linspace(0, len(lagged) - 1, len(self.centres), device=lagged.device).long()
         fits, effective_lags = [], sum(self.fading ** (2 * k) for k in range(len(self.lags)))
         for sharpness in progress.steps("fitting the readout", _SHARPNESSES):
             self.scales = scales * (sharpness / effective_lags) ** 0.5
             self.centres = (lagged[picks] * self.scales).flatten(1)
             for weights, estimates in self._solutions(examples):
-                error = (estimates - targets)[fair].square().mean(0)
+                error = (estimates - targets)[held_out].square().mean(0)
                 fits.append((error, self.scales, self.centres, weights, estimates))
         best = min(fits, key=lambda fit: fit[0].sum().item())
         error, self.scales, self.centres, self.weights, estimates = best
-        self.error = error / _doubt(variance[fair]).mean()
+        self.error = error / _doubt(variance[held_out]).mean()
         return estimates
 
     def _solutions(self, examples: Examples) -> Iterator[tuple[Tensor, Tensor]]:

@@ -27,7 +27,7 @@ class Stage(NamedTuple):
     gains, whose logarithms have the deviation `gain_noise`, since real units drift.
 
     The behaviour's error and its square count for `error_weight` and `square_weight`, against the
-    surprise of a bin's hidden units. They are left out in the first share `burn_in` of a window,
+    deviance of a bin's hidden units. They are left out in the first share `burn_in` of a window,
     where the filter has just started.
     """
 
@@ -127,10 +127,10 @@ class TrainableLatent(Trainable):
         layer, loss = self.layer, self._loss(latent, targets, truth)
         if layer.continuous:
             return loss - targets.square().nansum() / 2
-        return loss - layer.surprise(self.usual, targets).sum()
+        return loss - layer.negative_log_likelihood(self.usual, targets).sum()
 
     def _loss(self, latent: Tensor, targets: Tensor, truth: Tensor) -> Tensor:
-        loss = self.layer.surprise(self.layer.drive(latent), targets).sum()
+        loss = self.layer.negative_log_likelihood(self.layer.log_rates(latent), targets).sum()
         if self.head is None:
             return loss
         gaps = self.head(latent) - self.folds.space.embed(truth.nan_to_num())

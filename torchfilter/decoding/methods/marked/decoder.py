@@ -88,7 +88,7 @@ class MarkedDecoder(FiniteStateDecoder):
         continuous: bool = False,
     ) -> None:
         super()._adopt(dt, units, count, active, space, continuous)
-        self.watch = packing.ElectrodeWatch(len(active), self.dt).to(self.anchor)
+        self.watch = packing.ElectrodeFaultDetector(len(active), self.dt).to(self.anchor)
 
     def _build(self, states: int, sources: list[int], marks: int) -> None:  # type: ignore[override]
         if len(sources) != len(self.active):

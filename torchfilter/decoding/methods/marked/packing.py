@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchfilter.decoding.units import matching
-from torchfilter.decoding.units.faults import Tally, UnitWatch
+from torchfilter.decoding.units.faults import FaultDetector, Tally
 from torchfilter.decoding.units.features import Features
 from torchfilter.models.observations import events
 from torchfilter.models.observations.events import Events
@@ -57,7 +57,7 @@ def unpacked(y: Tensor, count: int, size: int) -> Events:
     )
 
 
-class ElectrodeWatch(UnitWatch):
+class ElectrodeFaultDetector(FaultDetector):
     """Watches the counts at the front of each row, and leaves them whole numbers."""
 
     def forward(
@@ -66,3 +66,6 @@ class ElectrodeWatch(UnitWatch):
         counts, slots = values.tensor_split([len(self.gains)], dim=-1)
         sound, tally = super().forward(counts, features, tally, detect)
         return torch.cat([counts.masked_fill(sound.isnan(), torch.nan), slots], -1), tally
+
+
+ElectrodeWatch = ElectrodeFaultDetector  # Its name in the pickles of format 2.

@@ -60,11 +60,11 @@ class TrainableFlow(Trainable):
     def _follow_paths(self, points: Tensor, centres: Tensor, speed: float) -> None:
         """Start the flow at the local mean and spread of what coasting does not explain."""
         flow = cast(PathFlow, self.model.signal)
-        surprise = points.roll(-1, 0) - coast(points, flow.speed.fill_(speed))
-        surprise[self.folds.starts - 1] = torch.nan
-        limit = surprise[:: 1 + len(points) // 10**5].abs().nanquantile(0.995, dim=0)
-        surprise = surprise.clamp(-limit, limit)
-        values = torch.cat([surprise, surprise.square()], dim=1)
+        innovation = points.roll(-1, 0) - coast(points, flow.speed.fill_(speed))
+        innovation[self.folds.starts - 1] = torch.nan
+        limit = innovation[:: 1 + len(points) // 10**5].abs().nanquantile(0.995, dim=0)
+        innovation = innovation.clamp(-limit, limit)
+        values = torch.cat([innovation, innovation.square()], dim=1)
         self.sums = prototypes.local_sums(self.folds, points, centres, values)
         whole, prior = self.sums.without(None), _PRIOR / self.folds.dt
         overall = whole.values.sum(0, keepdim=True) / whole.visits.sum()

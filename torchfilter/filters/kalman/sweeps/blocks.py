@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfilter.ops import gaussian, memory
+from torchfilter.ops import gaussian, kalman, memory
 
 STEPS = 16
 
@@ -35,17 +35,18 @@ def maps(system: System, priors: Tensor) -> Tensor:
     (channels, size), h = system.h.shape, system.h
     count = math.ceil((len(priors) - 1) / STEPS) + 1
     index = torch.arange(count * STEPS, device=h.device).clamp_max(len(priors) - 1)
-    seen = h @ priors[index].unflatten(0, (count, STEPS)).transpose(0, 1)
-    inverse, _ = gaussian.inverse_cholesky(seen @ h.T + gaussian.identity(channels, h))
+    covs = priors[index].unflatten(0, (count, STEPS)).transpose(0, 1)
+    whiteners, white_gains, _ = kalman.innovation_factors(covs, h, gaussian.identity(channels, h))
     inputs = gaussian.identity(size + STEPS * channels + 1, h)
     data = inputs[:, size:-1].unflatten(1, (STEPS, channels)) @ system.white
     data[-1] = system.bias
     mean, offset = inputs[:, :size].expand(count, -1, -1), inputs[:, -1:] * system.offset
     means, innovations = [], []
-    for z, white, gain in zip(data.unbind(1), inverse.mT, inverse @ seen, strict=True):
+    for z, white, gain in zip(data.unbind(1), whiteners.mT, white_gains, strict=True):
         mean = mean @ system.matrix.T + offset
         innovations.append((z - mean @ h.T) @ white)
-        means.append(mean := torch.baddbmm(mean, innovations[-1], gain))
+        mean = torch.baddbmm(mean, innovations[-1], gain)
+        means.append(mean)
     return torch.cat([*means, torch.stack(innovations, dim=-1).flatten(-2)], dim=-1)
 
 
@@ -68,7 +69,7 @@ def apply(
         data.copy_(observed)
         torch.mm(given, each[min(k, len(each) - 1)], out=found)
         out.copy_(block)
-        torch.mul(first := innovations[:, 0], first, out=squares)
+        torch.square(innovations[:, 0], out=squares)
         for channel in innovations.unbind(1)[1:]:
             squares.addcmul_(channel, channel)
         before.copy_(last)

@@ -2,7 +2,7 @@
 
 Rows are cut into blocks of steps, and each block is a lane. Lanes are the last axis, so that one
 operation on small matrices serves all of them, and channels are taken one at a time, so that none
-is inverted. A first pass reduces each block to an element of `ops.prefix_scan`, whose scan gives the
+is inverted. A first pass reduces each block to an element of `scan.py`, whose scan gives the
 belief before each block; a second pass filters from there. There is no gradient.
 """
 
