@@ -7,9 +7,13 @@ from torchfilter.recordings import arrays
 
 
 def adapt(options: Adapt) -> None:
-    device, out = common.choose_device(options), options.out
+    device = common.choose_device(options)
+    out = options.out
     old = Decoder.load(options.decoder).to(device)
-    folder = options.decoder if options.decoder.is_dir() else options.decoder.parent
+    if options.decoder.is_dir():
+        folder = options.decoder
+    else:
+        folder = options.decoder.parent
     if out.exists() and out.samefile(folder):
         raise ValueError(f"--out is the decoder itself, {out}; name a new folder")
     common.require_free(out, options.overwrite)

@@ -33,7 +33,9 @@ def check(options: Check) -> None:
         if not options.json:
             print(line.rstrip(), flush=True)  # Line by line, since compiling takes minutes.
 
-    machine, rows, choices = _machine(device), [], {}
+    machine = _machine(device)
+    rows = []
+    choices = {}
     say("\n".join(f"{key:<14}{value}" for key, value in machine.items()))
     say("\n" + _ROW.format(*_HEADINGS))
     for name in options.workloads or WORKLOADS:
@@ -48,7 +50,8 @@ def check(options: Check) -> None:
     say(_KEY)
     if options.json:
         print(common.to_json({"machine": machine, "rows": rows, "choices": choices}))
-    if faults := [row for row in rows if row["verdict"] in ("DIFFERS", "FAILS")]:
+    faults = [row for row in rows if row["verdict"] in ("DIFFERS", "FAILS")]
+    if faults:
         names = ", ".join(f"{row['path']} on {row['workload']}" for row in faults)
         raise ValueError(f"these paths are not sound here: {names}; please send us this report")
 
@@ -63,7 +66,9 @@ def _paths(probe: Probe, device: torch.device, quick: bool) -> list[str]:
 
 
 def _cell(value: str | float | None) -> str:
-    return "-" if value is None else value if isinstance(value, str) else f"{value:.3g}"
+    if value is None:
+        return "-"
+    return value if isinstance(value, str) else f"{value:.3g}"
 
 
 def _version(package: str) -> str:

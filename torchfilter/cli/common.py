@@ -74,7 +74,8 @@ def results_folder(out: Path | None, name: str) -> Path:
         return out
     for number in itertools.count(1):
         with suppress(FileExistsError):
-            (folder := Path("runs") / f"{name}-{number}").mkdir(parents=True)
+            folder = Path("runs") / f"{name}-{number}"
+            folder.mkdir(parents=True)
             break
     return folder
 
@@ -87,7 +88,9 @@ def to_json(report: dict[str, Any]) -> str:
             return {key: clean(item) for key, item in value.items()}
         if isinstance(value, list):
             return [clean(item) for item in value]
-        return None if isinstance(value, float) and not math.isfinite(value) else value
+        if isinstance(value, float) and not math.isfinite(value):
+            return None
+        return value
 
     return json.dumps(clean(report), indent=2)
 

@@ -35,7 +35,10 @@ def locate(name: Path) -> Path:
 
 def read_toml(path: Path) -> dict[str, Any]:
     raw = path.read_bytes()
-    encoding = "utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+    if raw[:2] in (b"\xff\xfe", b"\xfe\xff"):
+        encoding = "utf-16"
+    else:
+        encoding = "utf-8-sig"
     try:
         return tomllib.loads(raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n"))
     except UnicodeDecodeError as error:
@@ -81,7 +84,8 @@ def parse(schema: type[Schema], table: dict[str, Any], where: str) -> Schema:
 
 
 def _convert(hint: Any, value: Any, where: str) -> Any:
-    origin, arguments = typing.get_origin(hint), typing.get_args(hint)
+    origin = typing.get_origin(hint)
+    arguments = typing.get_args(hint)
     if origin in (types.UnionType, typing.Union):  # TOML has no null, so it is the other type.
         return _convert(arguments[0], value, where)
     if origin is Literal:
@@ -117,9 +121,11 @@ def resolve(name: str, folder: Path, home: Any = torchfilter) -> Callable[..., A
 
 def _load(source: str, folder: Path) -> Any:
     # As `python file.py` does, let the user's code import its neighbours.
-    place, name = folder, source
+    place = folder
+    name = source
     if source.endswith(".py"):
-        place, name = (folder / source).parent, Path(source).stem
+        place = (folder / source).parent
+        name = Path(source).stem
     added = [str(place.resolve()), str(Path.cwd())]
     sys.path[:0] = added
     try:
@@ -136,10 +142,8 @@ def _load(source: str, folder: Path) -> Any:
 
 def build(factory: Callable[..., Any], options: dict[str, Any], folder: Path, *given: Any) -> Any:
     """Call `factory`. An option that is a table with a `type` is built first, in the same way."""
-    name, parameters = (
-        factory.__name__,
-        list(inspect.signature(factory).parameters.values())[len(given) :],
-    )
+    name = factory.__name__
+    parameters = list(inspect.signature(factory).parameters.values())[len(given) :]
     named = [p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
     if isinstance(factory, type) and issubclass(factory, torchfilter.Filter):
         require_keys(

@@ -14,7 +14,8 @@ from torchfilter.engine import paths
 
 
 def decode(options: Decode) -> None:
-    device, out = common.choose_device(options), options.out
+    device = common.choose_device(options)
+    out = options.out
     if out.suffix.lower() not in (".npz", ".csv") or out.is_dir():
         raise ValueError(f"--out is {out}; expected the name of a .npz or .csv file")
     if out.exists() and options.recording.exists() and out.samefile(options.recording):
@@ -38,7 +39,8 @@ def decode(options: Decode) -> None:
     else:
         _write_arrays(decoded.numpy(), out)
     manner = "smoothed" if options.smooth else "causal"
-    path, size = common.name_paths(taken), f"{len(recording)} bins of {decoder.dt:g} s, {manner}"
+    path = common.name_paths(taken)
+    size = f"{len(recording)} bins of {decoder.dt:g} s, {manner}"
     facts = {"bins": len(recording), "smooth": options.smooth, "faults": decoded.faults}
     report = {**facts, "path": path, "out": str(out)}
     common.announce(options, report, {"decoded": size, "path": path, "saved": str(out)})

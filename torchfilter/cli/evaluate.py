@@ -57,7 +57,8 @@ def evaluate(options: Evaluate) -> None:
     name, recording = _read(options)
     decoder = learning.suited(decoder, recording)
     train, test = recording.split(_TRAINING_SHARE)
-    if labelled := recording.state is not None:
+    labelled = recording.state is not None
+    if labelled:
         if not test.tracked.any():
             raise ValueError("state has no tracked bin; expected behaviour to score")
         test = test[: np.flatnonzero(test.tracked)[-1] + 1]
@@ -69,11 +70,16 @@ def evaluate(options: Evaluate) -> None:
     trained = learning.train(decoder, train, training, options, device, name, recording)
     if trained is None:
         return
-    learning.speed_up(decoder, bins := (2 + decoder.unlabelled * labelled) * len(test), options)
-    bar, folder = tqdm(total=bins, desc="decoding", unit="bin", mininterval=1), trained.folder
+    bins = (2 + decoder.unlabelled * labelled) * len(test)
+    learning.speed_up(decoder, bins, options)
+    bar = tqdm(total=bins, desc="decoding", unit="bin", mininterval=1)
+    folder = trained.folder
     with bar, paths.recorded() as taken:
         task = _Task(decoder, train, test, name, options.period or None, bar.update)
-        results = _score_behaviour(task) if labelled else _score_rates(task, (False, True))
+        if labelled:
+            results = _score_behaviour(task)
+        else:
+            results = _score_rates(task, (False, True))
         if labelled and decoder.unlabelled and recording.counts.shape[1] > 1:
             rates = _score_rates(task, (False,))
             results.scores.update(rates.scores)
@@ -114,7 +120,8 @@ def _score_behaviour(task: _Task) -> _Results:
         decoder.predict(test, smooth=smooth, density=True, progress=progress).numpy()
         for smooth in (False, True)
     )
-    scores, later = score(test.state, causal, period), score(test.state, smoothed, period)
+    scores = score(test.state, causal, period)
+    later = score(test.state, smoothed, period)
     bayes, ridge = (
         score(test.state, baseline(train, test, period), period)
         for baseline in (memoryless_bayes, ridge_baseline)
@@ -139,7 +146,8 @@ def _score_behaviour(task: _Task) -> _Results:
 
 def _score_rates(task: _Task, manners: tuple[bool, ...]) -> _Results:
     """Every fourth unit is hidden from the decoder, whose rates must then explain it."""
-    test, hidden = task.test, slice(min(3, task.test.counts.shape[1] - 1), None, 4)
+    test = task.test
+    hidden = slice(min(3, task.test.counts.shape[1] - 1), None, 4)
     counts = test.counts.copy()
     counts[:, hidden] = np.nan
     kept = {name: getattr(test, name) for name in ("times", "units", "trials", "continuous")}
@@ -149,7 +157,12 @@ def _score_rates(task: _Task, manners: tuple[bool, ...]) -> _Results:
         for smooth in manners
     ]
     found = [_explained(test, np.asarray(decoded.rates), hidden) for decoded in decodes]
-    key, unit = ("hidden_r2", "R2") if test.continuous else ("bits_per_spike", "bits a spike")
+    if test.continuous:
+        key = "hidden_r2"
+        unit = "R2"
+    else:
+        key = "bits_per_spike"
+        unit = "bits a spike"
     parts = [
         f"{x:.4f} {unit}, {how}" for x, how in zip(found, ("causal", "smoothed"), strict=False)
     ]
@@ -161,9 +174,12 @@ def _score_rates(task: _Task, manners: tuple[bool, ...]) -> _Results:
 
 
 def _explained(test: Recording, rates: np.ndarray, hidden: slice) -> float:
-    truth, rates = test.counts[:, hidden], rates[:, hidden]
+    truth = test.counts[:, hidden]
+    rates = rates[:, hidden]
     if not test.continuous:
-        return bits_per_spike(truth, rates, test.dt) if np.nansum(truth) else np.nan
+        if np.nansum(truth):
+            return bits_per_spike(truth, rates, test.dt)
+        return np.nan
     errors, spread = (np.nansum(np.square(truth - x), 0) for x in (rates, np.nanmean(truth, 0)))
     varied = (spread > 0) & ~np.isnan(rates[0])
     return float(np.mean(1 - errors[varied] / spread[varied]))

@@ -17,8 +17,12 @@ def fit(options: Fit) -> None:
     decoder.save(options.out, overwrite=options.overwrite or options.resume)
     learning.forget_checkpoints(options.out)
     facts, lines = learning.describe(decoder, trained)
-    name, units = options.recording.stem, recording.counts.shape[1]
-    bins = len(recording) if decoder.unlabelled else recording.tracked.sum()
+    name = options.recording.stem
+    units = recording.counts.shape[1]
+    if decoder.unlabelled:
+        bins = len(recording)
+    else:
+        bins = recording.tracked.sum()
     kind = f"{recording.kind}s"
     size = f"{name}: {units} {kind}, {bins} bins of {recording.dt:g} s"
     report = {"recording": name, **facts, "seed": options.seed, "out": str(options.out)}

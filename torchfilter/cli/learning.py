@@ -60,7 +60,10 @@ def read_spikes(
 
 
 def read(path: Path, options: Learning, needs_behaviour: bool = True) -> Recording:
-    wanted = True if needs_behaviour or options.state or options.period else None
+    if needs_behaviour or options.state or options.period:
+        wanted = True
+    else:
+        wanted = None
     return read_spikes(path, options, behaviour=options.behaviour or wanted)
 
 
@@ -117,7 +120,10 @@ def prepare(options: Evaluate | Fit) -> tuple[Decoder, Training]:
         ("--latent-size", "size", options.latent_size, ("latent",)),
     ):
         if value is not None:
-            more[name] = checks.require_count(flag, value) if isinstance(value, int) else value
+            if isinstance(value, int):
+                more[name] = checks.require_count(flag, value)
+            else:
+                more[name] = value
             if options.method not in methods:
                 found = f"{flag} is given with --method {options.method}"
                 raise ValueError(f"{found}; expected {' or '.join(methods)}")
@@ -130,7 +136,10 @@ def prepare(options: Evaluate | Fit) -> tuple[Decoder, Training]:
             )
         common.require_free(options.out, options.overwrite or options.resume)
     kind: Any = METHODS[options.method]
-    compiled = None if options.compile == "auto" else options.compile == "always"
+    if options.compile == "auto":
+        compiled = None
+    else:
+        compiled = options.compile == "always"
     training = Training(options.iterations, compile=compiled)
     return kind(period=options.period or None, seed=options.seed, **more), training
 
@@ -146,7 +155,9 @@ def _was_stopped_early(out: Path) -> bool:
 def suited(decoder: Decoder, recording: Recording) -> Decoder:
     """auto stands for the marked decoder where spikes have marks and there is behaviour."""
     unsorted = recording.marks is not None and recording.state is not None
-    return MarkedDecoder(**decoder.options) if unsorted and decoder.method == "auto" else decoder
+    if unsorted and decoder.method == "auto":
+        return MarkedDecoder(**decoder.options)
+    return decoder
 
 
 def train(
@@ -173,7 +184,8 @@ def train(
         if not options.resume:
             forget_checkpoints(folder)
         print("read", "; ".join(whole.describe().splitlines()), file=sys.stderr)
-        log, where = SummaryWriter(str(folder / LOGS)), distributed.from_first(folder) / CHECKPOINTS
+        log = SummaryWriter(str(folder / LOGS))
+        where = distributed.from_first(folder) / CHECKPOINTS
         with log, Progress(log) as monitor, paths.recorded() as taken:
             decoder.fit(recording, training, monitor=monitor, checkpoints=where)
     decoder.detect_faults = not options.no_faults
@@ -208,8 +220,10 @@ class Progress:
     """A bar for each method that is trained, with curves in `log`, and for each long stage."""
 
     def __init__(self, log: SummaryWriter | None = None) -> None:
-        self.log, self.method = log, ""
-        self.bar, self.stages = tqdm(disable=True), progress.shown(_stage)
+        self.log = log
+        self.method = ""
+        self.bar = tqdm(disable=True)
+        self.stages = progress.shown(_stage)
 
     def __enter__(self) -> Self:
         self.stages.__enter__()
@@ -222,10 +236,8 @@ class Progress:
     def __call__(self, method: str, iteration: int, most: int, figures: dict[str, float]) -> None:
         if method != self.method:
             self.bar.close()
-            self.method, self.bar = (
-                method,
-                tqdm(total=most, desc=f"training {method}", mininterval=1),
-            )
+            self.method = method
+            self.bar = tqdm(total=most, desc=f"training {method}", mininterval=1)
         for tag, value in figures.items() if self.log else ():
             self.log.add_scalar(f"{method}/{tag}", value, iteration)  # type: ignore[union-attr]
         if "loss/validation" in figures:

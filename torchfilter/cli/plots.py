@@ -26,8 +26,12 @@ def _plain(text: str) -> str:
 
 
 def _label(axis: int, recording: Recording) -> str:
-    name = "behaviour" if recording.state.shape[1] == 1 else f"behaviour, axis {axis}"
-    name = recording.state_names[axis] if recording.state_names else name
+    if recording.state.shape[1] == 1:
+        name = "behaviour"
+    else:
+        name = f"behaviour, axis {axis}"
+    if recording.state_names:
+        name = recording.state_names[axis]
     unit = recording.state_units and recording.state_units[axis]
     return _plain(f"{name} ({unit})" if unit else name)
 
@@ -39,7 +43,9 @@ def _unit(column: int, recording: Recording) -> str:
 def _clock(recording: Recording) -> str:
     if len(recording.trial_starts) > 1:
         return "time, with the trials end to end (s)"
-    return "time (s)" if len(recording.starts) == 1 else "time without the gaps (s)"
+    if len(recording.starts) == 1:
+        return "time (s)"
+    return "time without the gaps (s)"
 
 
 def _path(values: np.ndarray, low: float, turn: float) -> np.ndarray:
@@ -52,7 +58,8 @@ def _path(values: np.ndarray, low: float, turn: float) -> np.ndarray:
 
 def posterior_over_time(decoded: Any, test: Recording, period: Period, title: str) -> Figure:
     """Each axis's posterior with the true path: the whole test part, and its start close up."""
-    axes, turns = _moving(test.state), read_period(period, test.state.shape[1])
+    axes = _moving(test.state)
+    turns = read_period(period, test.state.shape[1])
     figure = Figure(figsize=(14, 1 + 3 * len(axes)), dpi=110, layout="constrained")
     panels = figure.subplots(
         len(axes), 2, squeeze=False, sharex="col", sharey="row", width_ratios=(5, 2)
@@ -95,7 +102,12 @@ def tuning_curves(train: Recording, test: Recording, period: Period) -> Figure:
     rates, information = tuning.rate_maps(train, axes, edges, turns)
     later, _ = tuning.rate_maps(test, axes, edges, turns)
     best = np.argsort(-information)[:_MOST_UNITS]
-    floor, measure = (None, "mean value") if train.continuous else (0, "spikes a second")
+    if train.continuous:
+        floor = None
+        measure = "mean value"
+    else:
+        floor = 0
+        measure = "spikes a second"
     rows = -(-len(best) // 4)
     figure = Figure(figsize=(13, 0.9 + 2.5 * rows), dpi=110, layout="constrained")
     panels = figure.subplots(rows, 4, squeeze=False).ravel()
@@ -122,7 +134,8 @@ def tuning_curves(train: Recording, test: Recording, period: Period) -> Figure:
 
 def calibration(decodes: dict[str, Decoded], test: Recording, period: Period) -> Figure:
     """How often central intervals hold the truth, against how often they claim to."""
-    levels, axes = np.linspace(0, 1, 41), _moving(test.state)
+    levels = np.linspace(0, 1, 41)
+    axes = _moving(test.state)
     figure = Figure(figsize=(4.6 * len(decodes), 4.6), dpi=110, layout="constrained")
     panels = figure.subplots(1, len(decodes), squeeze=False, sharey=True)[0]
     for panel, (name, decoded) in zip(panels, decodes.items(), strict=True):
@@ -138,8 +151,10 @@ def calibration(decodes: dict[str, Decoded], test: Recording, period: Period) ->
 
 def latent_paths(decoded: Decoded, test: Recording, hidden: slice, title: str) -> Figure:
     """The start of the latent path, and the rates over the spikes of some hidden units."""
-    latent, rates = np.asarray(decoded.latent), np.asarray(decoded.rates)
-    bins, scale = slice(_RATE_BINS), 1.0 if test.continuous else 1 / test.dt
+    latent = np.asarray(decoded.latent)
+    rates = np.asarray(decoded.rates)
+    bins = slice(_RATE_BINS)
+    scale = 1.0 if test.continuous else 1 / test.dt
     times = test.times[0] + test.dt * np.arange(len(test))[bins]
     units = np.arange(rates.shape[1])[hidden]
     spread = np.nanvar(test.counts[:, units], axis=0)

@@ -41,7 +41,9 @@ class Probe:
 
     def __init__(self, workload: Workload, seed: int, steps: int | None) -> None:
         torch.manual_seed(seed)
-        self.f, self.dt, self.seed = workload.build(), workload.dt, seed
+        self.f = workload.build()
+        self.dt = workload.dt
+        self.seed = seed
         self.y = workload.data(self.f, workload.batch, steps or workload.steps)
         self.trains = any(p.requires_grad for p in self.f.parameters())
         self._expected: dict[torch.Size, FilterResult] = {}
@@ -61,12 +63,18 @@ class Probe:
         except Exception as error:
             return f"no path: {dynamo.reason(error)}"
         refusal = path.obstacles.get(Kernel.name)
-        return f"{path.name} (no kernel: {refusal})" if refusal else path.name
+        if refusal:
+            return f"{path.name} (no kernel: {refusal})"
+        return path.name
 
     def _examine(self, path: str, device: torch.device) -> Finding:
         interpreted = path == Kernel.name and device.type == "cpu"
-        given = self.y[: _INTERPRETED[0], : _INTERPRETED[1]] if interpreted else self.y
-        f, y = copy.deepcopy(self.f).to(device), given.to(device)
+        if interpreted:
+            given = self.y[: _INTERPRETED[0], : _INTERPRETED[1]]
+        else:
+            given = self.y
+        f = copy.deepcopy(self.f).to(device)
+        y = given.to(device)
         if path not in ("eager", "sweep"):
             f.compile(**({"backend": "triton"} if path == Kernel.name else {}))
 
@@ -85,7 +93,10 @@ class Probe:
         if taken[0].name != path:
             return Finding("not taken", note=taken[0].obstacles[path])
         own = path == "eager" and device.type == "cpu"
-        finding = Finding("reference") if own else self._compare(f, found, given)
+        if own:
+            finding = Finding("reference")
+        else:
+            finding = self._compare(f, found, given)
         if interpreted:
             return finding._replace(note="interpreted on {} rows of {} steps".format(*y.shape))
         with paths.confined(path):
@@ -110,10 +121,12 @@ class Probe:
         squares = (found.mean.detach().cpu() - mean).square().mean(-1) / variance.mean()
         misfit = (found.step_log_likelihood.detach().cpu() - evidence).abs() / (1 + evidence.abs())
         alike = ((squares <= _CLOSE**2) & (misfit <= _CLOSE)).cumprod(1)
-        means, gradient = float(squares.mean().sqrt()), None
+        means = float(squares.mean().sqrt())
+        gradient = None
         sound = 2 * int(alike[:, :_FIRST].amin(1).sum()) > len(y) and means <= _MEANS
         if self.trains:
-            own, eager = _gradient(f, found, alike).cpu(), _gradient(self.f, expected, alike)
+            own = _gradient(f, found, alike).cpu()
+            eager = _gradient(self.f, expected, alike)
             gradient = float((own - eager).norm() / eager.norm())
             sound = sound and gradient <= _GRADIENT
         return Finding("agrees" if sound else "DIFFERS", means, gradient)
@@ -121,6 +134,7 @@ class Probe:
 
 def _gradient(f: Filter, out: FilterResult, counted: Tensor) -> Tensor:
     terms = out.mean.square().mean(-1) - out.step_log_likelihood
-    loss, wanted = (terms * counted.to(terms)).mean(), list(f.parameters())
+    loss = (terms * counted.to(terms)).mean()
+    wanted = list(f.parameters())
     found = torch.autograd.grad(loss, wanted, retain_graph=True, materialize_grads=True)
     return torch.cat([x.flatten() for x in found])

@@ -19,7 +19,8 @@ _KINDS = {
 
 
 def run(options: Run) -> None:
-    device, path = common.choose_device(options), config.locate(options.config)
+    device = common.choose_device(options)
+    path = config.locate(options.config)
     table = config.read_toml(path)
     if "kind" not in table:
         config.require_keys(table, ["kind", *filtering.Config.__annotations__], path.name)
@@ -37,7 +38,10 @@ def run(options: Run) -> None:
     report = {"config": path.stem, "seed": options.seed, "out": str(folder), "rows": rows}
     report["path"] = common.name_paths(taken)
     common.save_report(report, folder)
-    ran = f"path: {report['path']}\n" if taken and "path" not in rows[0] else ""
+    if taken and "path" not in rows[0]:
+        ran = f"path: {report['path']}\n"
+    else:
+        ran = ""
     text = f"{_tabulate(rows)}\n{ran}results: {folder} (figure.png, scores.json)"
     print(common.to_json(report) if options.json else text)
 
@@ -46,7 +50,9 @@ def _tabulate(rows: list[Row]) -> str:
     names = list(dict.fromkeys(name for row in rows for name in row))
 
     def cell(value: object) -> str:
-        return "-" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+        if value is None:
+            return "-"
+        return f"{value:.4g}" if isinstance(value, float) else str(value)
 
     lines = [names, *([cell(row.get(name)) for name in names] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]

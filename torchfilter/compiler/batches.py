@@ -37,21 +37,24 @@ class Batches:
         graph for a number of rows, with notes that last as long as that graph is the step's.
         """
         x = trees.map_tensors(lambda values: values[0], xs)
-        batch, each = len(carry[0]), tuple(v.shape[1:] for v in trees.tensors((carry, x)))
+        batch = len(carry[0])
+        each = tuple(v.shape[1:] for v in trees.tensors((carry, x)))
         kind = _signature((step, context)), each, carry[0].dtype, torch.is_grad_enabled()
         known = self._compiled.setdefault(kind, [])
         for rows in (*sorted(n for n in known if slack * n >= wanted)[:1], wanted, batch):
             if rows == batch:
                 found, _ = capture(rows)
                 break
-            is_new = (key := (kind, batch, rows)) not in self._verdicts
+            key = (kind, batch, rows)
+            is_new = key not in self._verdicts
             if is_new:
                 self._verdicts[key] = _treats_rows_apart(step, context, carry, x, rows)
             if not self._verdicts[key]:
                 continue
             # The model may have changed since that verdict, and would then have another graph.
             found, notes = capture(rows)
-            if (note := ("rows are apart", batch)) not in notes:
+            note = ("rows are apart", batch)
+            if note not in notes:
                 notes[note] = is_new or _treats_rows_apart(step, context, carry, x, rows)
             if notes[note]:
                 break
@@ -62,7 +65,8 @@ class Batches:
 def pad(carry: Carry, xs: Any, rows: int) -> tuple[Carry, Any]:
     """Copies of the last row fill the batch up to a multiple of `rows`. `xs` has time first."""
     first = next(iter(carry))
-    if not (spare := -len(first) % rows):
+    spare = -len(first) % rows
+    if not spare:
         return carry, xs
     index = torch.arange(len(first) + spare, device=first.device).clamp_max(len(first) - 1)
     return map_fields(lambda x: x[index], carry), trees.map_tensors(lambda x: x[:, index], xs)
@@ -82,7 +86,8 @@ def _treats_rows_apart(step: Repeated, context: Any, carry: Any, x: Any, rows: i
     """
     from torchfilter.compiler import independence  # An eager call must not need its private names.
 
-    batch, device = len(carry[0]), carry[0].device
+    batch = len(carry[0])
+    device = carry[0].device
 
     def with_rows(count: int) -> Any:
         index = torch.arange(count, device=device) % batch
@@ -107,7 +112,10 @@ def _treats_rows_apart(step: Repeated, context: Any, carry: Any, x: Any, rows: i
 
 def _is_close(a: Tensor, b: Tensor) -> bool:
     """Up to rounding, in which a factorisation of one matrix differs from that of a batch."""
-    typical = float(b.double().nan_to_num(0, 0, 0).abs().median()) if b.numel() else 0.0
+    if b.numel():
+        typical = float(b.double().nan_to_num(0, 0, 0).abs().median())
+    else:
+        typical = 0.0
     return torch.allclose(a, b, 1e-4, 1e-5 + 1e-4 * typical, equal_nan=True)
 
 

@@ -31,7 +31,8 @@ class _Recorder:
 
     def __init__(self, module: GraphModule, inputs: list[Tensor]) -> None:
         numbers.as_tensors(module, _FIXED.get())
-        self.module, self.programs = module, dict[Any, Any]()
+        self.module = module
+        self.programs = dict[Any, Any]()
         self.results = [node.meta.get("example_value") for node in graphs.ends(module)[1]]
 
     def __call__(self, *inputs: Tensor) -> list[Any]:
@@ -58,7 +59,8 @@ def capture(
     through modules or closures too, are its constants. So are its floats, but for those that are
     `fixed` in the graph: a set that grows as needed, or None for all.
     """
-    _FIXED.set(known := set() if fixed is None else fixed)
+    known = set() if fixed is None else fixed
+    _FIXED.set(known)
     before = len(known)
     try:
         with dynamo.compiler_settings(), numbers.symbolic(fixed):
@@ -68,9 +70,11 @@ def capture(
             raise
         return capture(step, context, carry, x, fixed)
     recorder, inputs, _ = results[0]
-    leaves, read = trees.tensors(x), set(map(id, inputs))
+    leaves = trees.tensors(x)
+    read = set(map(id, inputs))
     used = [k for k, tensor in enumerate(leaves) if id(tensor) in read]
-    x, own = [leaves[k] for k in used], set(map(id, (*carry, *leaves)))
+    x = [leaves[k] for k in used]
+    own = set(map(id, (*carry, *leaves)))
     constants = [tensor for tensor in inputs if id(tensor) not in own]
     places = {id(tensor): k for k, tensor in enumerate((*carry, *x, *constants))}
     order = [places[id(tensor)] for tensor in inputs]

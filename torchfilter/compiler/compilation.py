@@ -28,7 +28,8 @@ class Compilation:
     """The ways to repeat a step, as `trees.repeat` does. `options` are `torch.compile`'s."""
 
     def __init__(self, options: dict[str, Any]) -> None:
-        self.options, self.backend = options, options.get("backend", "inductor")
+        self.options = options
+        self.backend = options.get("backend", "inductor")
         # The reason, by the way of running, the step's name, and whether the module was training.
         self.failures: dict[tuple[str, str, bool], str] = {}
         self.warnings: set[str] = set()
@@ -39,7 +40,10 @@ class Compilation:
         self._sizes = {way: batches.Batches() for way in ("loop", "kernel", "blocks", "steps")}
         self._fixed: set[str] | None = set()  # See `numbers`.
         # Options that torch does not know are refused at once.
-        own = {**options, "backend": "inductor"} if self.insists else options
+        if self.insists:
+            own = {**options, "backend": "inductor"}
+        else:
+            own = options
         self._step = torch.compile(_one_step, **{"fullgraph": True, "dynamic": False, **own})
 
     def __getstate__(self) -> dict[str, object]:
@@ -66,7 +70,8 @@ class Compilation:
         """Generate one GPU kernel for all steps, and one for their backward pass."""
         from torchfilter.compiler.cuda import folding
 
-        call, sizes = (step, context, carry, xs), self._sizes["kernel"]
+        call = (step, context, carry, xs)
+        sizes = self._sizes["kernel"]
         rival = None if self.insists else lambda: self.blocks(*call)
         with outside_checkpoint():
             folded = self._attempt(
@@ -81,7 +86,8 @@ class Compilation:
         """Record blocks of compiled steps as CUDA graphs, and those of their backward pass."""
         from torchfilter.compiler.cuda import folding
 
-        call, options = (step, context, carry, xs, self._sizes["blocks"]), self._inductor
+        call = (step, context, carry, xs, self._sizes["blocks"])
+        options = self._inductor
         with outside_checkpoint():
             return self._attempt(
                 step, context, lambda: folding.blocks(*call, self._fixed, options), "blocks"
@@ -99,16 +105,20 @@ class Compilation:
         context, (carry, xs) = trees.map_tensors(
             trees.fresh, (context, batches.pad(carry, xs, size))
         )
-        each, trains = trees.unbind(xs), torch.is_grad_enabled()
+        each = trees.unbind(xs)
+        trains = torch.is_grad_enabled()
         if trains:  # Functions can close over parameters, so only a trial shows if there are any.
             trains = any(x.requires_grad for x in trees.tensors(step(*context, carry, each[0])))
 
         def compiled(last: Carry, x: object) -> tuple[Carry, Sequence[Tensor]]:
             # A carry that gains a gradient only later would be compiled twice.
-            last = rows.map_fields(trees.with_gradient, last) if trains else last
+            if trains:
+                last = rows.map_fields(trees.with_gradient, last)
             results = self._step(step, *context, last, x)
             # A CUDA graph writes its results over those of the last step.
-            return trees.map_tensors(trees.fresh, results) if self._replays else results
+            if self._replays:
+                return trees.map_tensors(trees.fresh, results)
+            return results
 
         def run() -> tuple[Carry, Sequence[Tensor]]:
             with dynamo.compiler_settings(), numbers.symbolic(self._fixed):
@@ -122,11 +132,13 @@ class Compilation:
     ) -> Result:
         """Do `job`, with all floats fixed if it fails otherwise, and note why it compiled again."""
         modes = [part.training for part in context if isinstance(part, nn.Module)]
-        kind, before = (step, way, torch.is_grad_enabled(), *modes), dynamo.count_guard_failures()
+        kind = (step, way, torch.is_grad_enabled(), *modes)
+        before = dynamo.count_guard_failures()
         try:
             result = job()
         except dynamo.compiler_errors():
-            if (fixed := self._fixed) is None:
+            fixed = self._fixed
+            if fixed is None:
                 raise
             self._fixed = None
             try:
@@ -142,7 +154,10 @@ class Compilation:
     def resources(self, capability: int) -> list["Resources"]:
         """What the last kernel and its backward pass take on a chip, such as 80 for an A100."""
         program = self.kernels
-        both = [] if program is None else [program.forward, program.backward]
+        if program is None:
+            both = []
+        else:
+            both = [program.forward, program.backward]
         return [cast("Kernel", x).resources(capability) for x in both if x is not None]
 
     @property

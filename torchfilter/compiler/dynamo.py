@@ -42,11 +42,13 @@ def count_guard_failures() -> dict[object, int]:
 def guard_failure(counted: dict[object, int]) -> str | None:
     """Since those counts, the first thing that made Dynamo read a function again."""
     for code, found in torch._dynamo.utils.guard_failures.items():
-        if new := found[counted.get(code, 0) :]:
+        new = found[counted.get(code, 0) :]
+        if new:
             reason = str(new[0]).splitlines()[0].partition(": ")[2].partition("  #")[0]
             reason = re.sub(r"\.__dict__\['(\w+)'\]", r".\1", reason)
             reason = re.sub(r"\._(?:modules|buffers|parameters)\['(\w+)'\]", r".\1", reason)
-            if sizes := re.search(r"size mismatch .* expected (\d+), actual (\d+)", reason):
+            sizes = re.search(r"size mismatch .* expected (\d+), actual (\d+)", reason)
+            if sizes:
                 return "a size changed from {} to {}".format(*sizes.groups())
             if re.search(r"(context|arguments)\[[1-9]|\bx[.\[]", reason):
                 return "the call differs from earlier ones, as in keep, lengths or the form of dt"

@@ -32,7 +32,8 @@ class FirstUseCheck(NamedTuple):
     def require_agreement(self, run: Run) -> None:
         """Rounding can change an ancestor and all that follows, so other steps get a turn too."""
         for attempt in range(_ATTEMPTS):
-            if (fault := self._fault(run, attempt * _COMPARED)) is None:
+            fault = self._fault(run, attempt * _COMPARED)
+            if fault is None:
                 return
         raise Unfit(f"on its first use, {fault}")
 
@@ -89,7 +90,8 @@ def _by_row(carry: Sequence[Tensor], ys: Sequence[Tensor]) -> list[Tensor]:
 
 
 def _agreeing_rows(found: Tensor, expected: Tensor) -> Tensor:
-    a, b = found.detach().double(), expected.detach().double()
+    a = found.detach().double()
+    b = expected.detach().double()
     size = b.nan_to_num(0, 0, 0).abs().median(1, keepdim=True).values + 1e-2
     close = ((a - b).abs() <= _VALUES * (b.abs() + size)) & b.isfinite()
     return (close | (a == b) | (a.isnan() & b.isnan())).double().mean(1) > 0.98
@@ -99,6 +101,7 @@ def _gradients(
     results: Sequence[Tensor], weights: Sequence[Tensor], wanted: Sequence[Tensor]
 ) -> Sequence[Tensor]:
     live = [k for k, x in enumerate(results) if x.requires_grad]
-    outputs, tangents = [results[k] for k in live], [weights[k] for k in live]
+    outputs = [results[k] for k in live]
+    tangents = [weights[k] for k in live]
     # A constant may come from the caller's own graph, which must outlast this.
     return torch.autograd.grad(outputs, wanted, tangents, retain_graph=True, materialize_grads=True)

@@ -26,7 +26,8 @@ class Folded:
     rows: int  # The batch is padded to a multiple of this.
 
     def __call__(self, carry: Carry, xs: object) -> tuple[Carry, Sequence[Tensor]]:
-        batch, count = len(next(iter(carry))), len(self.captured.carry)
+        batch = len(next(iter(carry)))
+        count = len(self.captured.carry)
         carry, xs = batches.pad(carry, xs, self.rows)
         leaves = trees.tensors(xs)
         given = *carry, *[leaves[k] for k in self.captured.used], *self.captured.constants
@@ -43,6 +44,7 @@ def once(captured: Captured, name: str, job: Callable[[], Result]) -> Result:
             raise Unfit("the device ran out of memory while it was tried") from None
         except Exception as error:  # On unknown hardware, building may fail in any way.
             captured.programs[name] = Unfit(dynamo.reason(error))
-    if isinstance(found := captured.programs[name], Unfit):
+    found = captured.programs[name]
+    if isinstance(found, Unfit):
         raise Unfit(*found.args)
     return found

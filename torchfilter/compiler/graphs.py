@@ -92,9 +92,12 @@ def base(node: Any) -> Node:
 
 def ancestors(outputs: Iterable[Node], stop: Iterable[Node] = ()) -> set[Node]:
     """`outputs` and all that they are computed from, short of `stop`."""
-    found, pending, known = set(), list(outputs), set(stop)
+    found = set()
+    pending = list(outputs)
+    known = set(stop)
     while pending:
-        if (node := pending.pop()) not in found and node not in known:
+        node = pending.pop()
+        if node not in found and node not in known:
             found.add(node)
             pending += node.all_input_nodes
     return found
@@ -111,7 +114,8 @@ def descendants(module: GraphModule, sources: Iterable[Node]) -> set[Node]:
 
 def vanishing(module: GraphModule, dead: Sequence[Node], live: Sequence[Node]) -> list[Node]:
     """The nodes that are 0 if the `dead` tangents are: a backward pass is linear in tangents."""
-    zero, alive = set(dead), set(live)
+    zero = set(dead)
+    alive = set(live)
     for node in module.graph.nodes:
         if packet(node) in _FILLS:
             continue
@@ -126,7 +130,8 @@ def extract(
     module: GraphModule, inputs: Sequence[Node], outputs: Sequence[Node], zeros: Sequence[Node] = ()
 ) -> GraphModule:
     """The function from some nodes of `module` to others."""
-    graph, needed = Graph(), ancestors(outputs, [*inputs, *zeros])
+    graph = Graph()
+    needed = ancestors(outputs, [*inputs, *zeros])
     copies = {node: graph.placeholder(f"given_{k}") for k, node in enumerate(inputs)}
     for node, copy in copies.items():
         copy.meta["val"] = value(node)

@@ -91,7 +91,9 @@ def _described(value: object) -> object:
         return _Shape(value.shape)
     if isinstance(value, (list, tuple)):
         return [_described(x) for x in value]
-    return "nan" if isinstance(value, float) and math.isnan(value) else value
+    if isinstance(value, float) and math.isnan(value):
+        return "nan"
+    return value
 
 
 def obstacle(run: Callable[[int], object], sizes: tuple[int, int]) -> str | None:
@@ -136,9 +138,15 @@ class _Comparison:
     """One operation, as it was recorded for each of the two `sizes`."""
 
     def __init__(self, first: _Operation, second: _Operation, sizes: tuple[int, int]) -> None:
-        self.first, self.second, self.sizes = first, second, sizes
-        self.arguments, name = first.arguments, first.operator.overloadpacket.__name__
-        self.name = name if name.startswith("__") else name.removesuffix("_")
+        self.first = first
+        self.second = second
+        self.sizes = sizes
+        self.arguments = first.arguments
+        name = first.operator.overloadpacket.__name__
+        if name.startswith("__"):
+            self.name = name
+        else:
+            self.name = name.removesuffix("_")
 
     def keeps_rows_apart(self) -> bool:
         try:
@@ -168,7 +176,8 @@ class _Comparison:
     def _carries_rows(
         self, inputs: Mapping[str, list[_Axis]], sources: list[_Axis], result: _Axis
     ) -> bool:
-        name, arguments = self.name, self.arguments
+        name = self.name
+        arguments = self.arguments
         if name in _RESHAPES:
             return sources[0].repeats == result.repeats
         if name in _SHOWN_BY_SHAPES or torch.Tag.pointwise in self.first.operator.tags:
@@ -188,14 +197,18 @@ class _Comparison:
             assert isinstance(indices, list)
             indexed = [k for k, index in enumerate(indices) if index is not None]
             return all(axis.place not in indexed for axis in inputs["self"])
-        if (last := self._last_axes()) is not None:
+        last = self._last_axes()
+        if last is not None:
             return all(axis.from_end > last for axis in sources if self._is_worked_on(axis, inputs))
         named = [arguments[key] for key in _AXES if key in arguments]
         worked_on = trees.leaves(named)
         if not worked_on or None in worked_on:
             return False
         # `select_backward` and its like name an axis of their result.
-        subjects = [result] if "input_sizes" in arguments else next(iter(inputs.values()))
+        if "input_sizes" in arguments:
+            subjects = [result]
+        else:
+            subjects = next(iter(inputs.values()))
         return not any(_is_among(axis, worked_on) for axis in subjects)
 
     def _is_worked_on(self, axis: _Axis, inputs: Mapping[str, list[_Axis]]) -> bool:
@@ -205,9 +218,11 @@ class _Comparison:
     def _last_axes(self) -> int | None:
         if "dim" not in self.arguments and self.name.removeprefix("_").startswith("linalg_"):
             return 1 if self.name.endswith("solve_ex") else 2
-        if isinstance(pad := self.arguments.get("pad"), list):
+        pad = self.arguments.get("pad")
+        if isinstance(pad, list):
             return max([k // 2 + 1 for k, width in enumerate(pad) if width], default=0)
-        if isinstance(shape := self.arguments.get("normalized_shape"), list):
+        shape = self.arguments.get("normalized_shape")
+        if isinstance(shape, list):
             return len(shape)
         return _LAST_AXES.get(self.name)
 

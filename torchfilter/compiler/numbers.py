@@ -52,7 +52,8 @@ def symbolic(fixed: set[str] | None) -> Iterator[None]:
 
 def as_tensors(module: GraphModule, fixed: set[str]) -> None:
     """Compute with each symbol's tensor. If that cannot be done, add to `fixed` and raise."""
-    graph, known = module.graph, len(fixed)
+    graph = module.graph
+    known = len(fixed)
     sources = {node: {node.meta[_SOURCE]} for node in graph.nodes if _SOURCE in node.meta}
     items = list(sources)
     for node in list(graph.nodes):
@@ -64,9 +65,11 @@ def as_tensors(module: GraphModule, fixed: set[str]) -> None:
         if isinstance(result, torch.SymBool) and not node.users:  # It has become a guard.
             graph.erase_node(node)
         elif node.target is torch._sym_sqrt:  # type: ignore[attr-defined]
-            node.target, sources[node] = torch.sqrt, names
+            node.target = torch.sqrt
+            sources[node] = names
         elif node.target == "new_full" and node.args[2:] == (*symbols,) and not node.kwargs:
-            node.op, node.target = "call_function", _full
+            node.op = "call_function"
+            node.target = _full
         elif node.target not in _ARITHMETIC or node.kwargs or _is_exponent(node, symbols):
             fixed |= names
         elif isinstance(result, torch.SymFloat):

@@ -120,7 +120,9 @@ class _Through(torch.autograd.Function):
         def tangent(k: int) -> Tensor:
             given = tangents[k]
             shape, dtype = ctx.results[k]
-            return inputs[0].new_zeros(shape, dtype=dtype) if given is None else given
+            if given is None:
+                return inputs[0].new_zeros(shape, dtype=dtype)
+            return given
 
         ys = program.loops.smooth[program.carried :]
         repeat, taken = program.backward_for(tuple(tangents[k] is not None for k in ys), inputs)

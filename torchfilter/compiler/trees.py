@@ -86,7 +86,9 @@ def fresh(x: Tensor) -> Tensor:
 
 
 def with_gradient(x: Tensor) -> Tensor:
-    return x if x.requires_grad or not x.is_floating_point() else x.detach().requires_grad_()
+    if x.requires_grad or not x.is_floating_point():
+        return x
+    return x.detach().requires_grad_()
 
 
 def map_over_time(fn: Callable[[Any], Any], xs: Any) -> Any:

@@ -72,7 +72,8 @@ def find_units(
     watch: FaultDetector, rates: Tensor, recording: Recording, index: np.ndarray
 ) -> signatures.Match:
     """Where the units with these mean `rates` are in `recording`, whose ids put them at `index`."""
-    if (seconds := len(recording) * recording.dt) < FEWEST_SECONDS:
+    seconds = len(recording) * recording.dt
+    if seconds < FEWEST_SECONDS:
         raise ValueError(
             f"the recording lasts {seconds:g} s; expected at least {FEWEST_SECONDS} s to adapt to"
         )

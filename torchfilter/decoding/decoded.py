@@ -120,7 +120,8 @@ def summarise(
     if not space.size:
         none = posterior.mean.double()
         return [none] * len(FIELDS) + [none[..., None].expand(*none.shape, CELLS)] * density
-    mean, marginals = space.unembed(posterior.mean), posterior.marginals(space)
+    mean = space.unembed(posterior.mean)
+    marginals = posterior.marginals(space)
     if calibration is not None:
         marginals = adjust(space, marginals, mean, calibration)
     if isinstance(posterior, Fading):

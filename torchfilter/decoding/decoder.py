@@ -107,14 +107,17 @@ class Decoder(DecoderParts):
         matching.note_marks(recording, self.takes_marks)
         folder = None if checkpoints is None else Path(checkpoints)
         run = TrainingRun(training or Training(), monitor, folder)
-        fresh, count = type(self)(**self.options).to(self.anchor), recording.counts.shape[1]
+        fresh = type(self)(**self.options).to(self.anchor)
+        count = recording.counts.shape[1]
         fresh._adopt(recording.dt, recording.units, count, active, space, recording.continuous)
         if space.size:
-            fresh.state_names, fresh.state_units = recording.state_names, recording.state_units
+            fresh.state_names = recording.state_names
+            fresh.state_units = recording.state_units
         with torch.no_grad():
             fresh._meet_units(recording)
             fresh._learn(labelled, run, recording)
-            if (extra := fresh._missing_blur(labelled, run)) is not None:
+            extra = fresh._missing_blur(labelled, run)
+            if extra is not None:
                 fresh.calibration[:, 1].hypot_(extra)
         fresh.zero_grad()
         vars(self).update({name: v for name, v in vars(fresh).items() if "hook" not in name})
@@ -137,7 +140,8 @@ class Decoder(DecoderParts):
         other = kind(**options).to(self.anchor)
         other._adopt(self.dt, self.units, self.count, self.active, copy.deepcopy(self.space))
         other.rates.copy_(self.rates)
-        other.features, other.watch = self.features, self.watch
+        other.features = self.features
+        other.watch = self.watch
         return other
 
     @torch.no_grad()
@@ -164,14 +168,17 @@ class Decoder(DecoderParts):
         if not adaptation.refit_is_better(later, self.space.size, self.options["period"], *rivals):
             return self._follow_units(later)
         refit(later)
-        fresh.adaptation, fresh.read_with = Adaptation({}, [], {}, True), self.read_with
+        fresh.adaptation = Adaptation({}, [], {}, True)
+        fresh.read_with = self.read_with
         return fresh
 
     def _follow_units(self, later: Recording) -> Self:
         index = matching.columns(later, self.units, self.count, self.active, quiet=True)
         found = adaptation.find_units(self.watch, self.rates, later, index)
-        held, self._held = self._held, None
-        new, self._held = copy.deepcopy(self), held
+        held = self._held
+        self._held = None
+        new = copy.deepcopy(self)
+        self._held = held
         new.adaptation = adaptation.report(self._names(), later, index, found)
         columns = np.where(found.columns < 0, index.clip(0), found.columns).tolist()
         gains = torch.from_numpy(found.gains)
@@ -215,13 +222,15 @@ class Decoder(DecoderParts):
             progress: Is told of each number of bins done.
         """
         self._require_fit(rates)
-        recording, tallies = self._recording(recording), list[Tally]()
+        recording = self._recording(recording)
+        tallies = list[Tally]()
         index = matching.columns(recording, self.units, self.count, self.active)
         matching.note_gaps(recording, index)
         if self.features is None:
             matching.compare_rates(recording, index, arrays.as_array("rates", self.rates))
         out = self._labelled(decoded.empty(self.space, recording.times, density)._about(recording))
-        latents, unit_rates = [], []
+        latents = []
+        unit_rates = []
         for bins, posterior in self._blocks(recording, index, smooth, tallies.append):
             for start in range(0, bins.stop - bins.start, _CHUNK):
                 part = slice(start, min(start + _CHUNK, bins.stop - bins.start))
@@ -237,9 +246,13 @@ class Decoder(DecoderParts):
             del tallies[:-1]
             if progress is not None:
                 progress(bins.stop - bins.start)
-        out.faults = self.watch.name(self._names(), tallies[-1]) if tallies else {}
+        if tallies:
+            out.faults = self.watch.name(self._names(), tallies[-1])
+        else:
+            out.faults = {}
         if latents:
-            out.latent, out.rates = torch.cat(latents), torch.cat(unit_rates)
+            out.latent = torch.cat(latents)
+            out.rates = torch.cat(unit_rates)
         return out
 
     def _decode(self, values: Tensor, carries: Carries, how: Pass) -> tuple[Posterior, Carries]:
@@ -259,7 +272,8 @@ class Decoder(DecoderParts):
 
     def _lost(self, sound: Tensor, memory: Tensor | None) -> tuple[Tensor | None, Tensor | None]:
         """The share of each posterior that missing units take away, and the memory for that."""
-        if not (share := self._regressed_share):
+        share = self._regressed_share
+        if not share:
             return None, None
         unexplained, memory = absence.unexplained(sound.detach(), self.dt, memory)
         return share * unexplained, memory
@@ -272,12 +286,17 @@ class Decoder(DecoderParts):
         report: Callable[[Tally], object] = bool,
     ) -> Iterator[tuple[slice, Posterior]]:
         """Each stretch in blocks, so that memory does not grow with its length."""
-        most, carries = self._block_size(), {_WATCH: Carry()}
-        ahead = min(round(_LOOK_AHEAD_SECONDS / self.dt), most // 4) if smooth else 0
+        most = self._block_size()
+        carries = {_WATCH: Carry()}
+        if smooth:
+            ahead = min(round(_LOOK_AHEAD_SECONDS / self.dt), most // 4)
+        else:
+            ahead = 0
         size = most if smooth else min(most, 16 * _CHUNK)
         for first, end in itertools.pairwise([*recording.starts, len(recording)]):
             # Only the watch remembers the stretch before: a trial may be too short to show a fault.
-            carries, generator = {_WATCH: carries[_WATCH]}, torch.Generator().manual_seed(self.seed)
+            carries = {_WATCH: carries[_WATCH]}
+            generator = torch.Generator().manual_seed(self.seed)
             for start in range(first, end, size):
                 stop = min(start + size, end)
                 how = Pass(generator, smooth, int(min(ahead, end - stop)))
@@ -324,7 +343,10 @@ class Decoder(DecoderParts):
             looks = held.blind_looks + 1 if blind else 0
             self._held = held = held._replace(faults=faults, blind_looks=looks)
         fields = [(x[:, 0] if spikes.ndim == 2 else x[0, 0]).clone() for x in found]
-        more = {"latent": fields.pop(), "rates": fields.pop()} if rates else {}
+        if rates:
+            more = {"latent": fields.pop(), "rates": fields.pop()}
+        else:
+            more = {}
         time = self.anchor.new_full((), (held.bins - 0.5) * self.dt, dtype=torch.float64)
         out = Decoded(time, *fields, *[decoded.edges(self.space)] * density)
         return self._labelled(out)._with(faults=dict(held.faults), **more)

@@ -50,7 +50,9 @@ def write_csv(
 
 def _as_text(label: object) -> str:
     """A spreadsheet would run text that starts like a formula, unless a quote comes first."""
-    return f"'{label}" if isinstance(label, str) and _FORMULA.match(label) else str(label)
+    if isinstance(label, str) and _FORMULA.match(label):
+        return f"'{label}"
+    return str(label)
 
 
 def to_frame(

@@ -15,7 +15,8 @@ def quantiles(space: Space, marginals: Tensor, mean: Tensor, levels: list[float]
     if space.angles:
         start = torch.where(space.angular, space.cells(mean) - CELLS // 2, 0)
         order = (start[..., None] + torch.arange(CELLS, device=mean.device)) % CELLS
-        marginals, first = marginals.gather(-1, order), start.to(mean)
+        marginals = marginals.gather(-1, order)
+        first = start.to(mean)
     # Summed in float32, a quantile in a thin stretch would depend on how the call was cut up.
     cumulative = sums.cumulative(marginals.double())
     wanted = torch.stack([level * cumulative[..., -1] for level in levels], dim=-1)

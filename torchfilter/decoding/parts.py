@@ -43,7 +43,10 @@ class DecoderParts(nn.Module):
 
     def __init__(self, *, period: Period = None, seed: int = 0) -> None:
         super().__init__()
-        periods = None if period is None else read_period(period, np.size(period)).tolist()
+        if period is None:
+            periods = None
+        else:
+            periods = read_period(period, np.size(period)).tolist()
         self.seed = checks.require_count("seed", seed, minimum=0)
         self.options: dict[str, Any] = {"period": periods, "seed": self.seed}
         self.reports: dict[str, TrainingReport] = {}
@@ -80,11 +83,16 @@ class DecoderParts(nn.Module):
         self.register_buffer("rates", self.anchor.new_ones(len(active)))
         # One table for filtering, and one for smoothing.
         self.register_buffer("calibration", calibration.neutral(space).repeat(2, 1, 1, 1))
-        self.features = Features(len(active)).to(self.anchor) if continuous else None
+        if continuous:
+            self.features = Features(len(active)).to(self.anchor)
+        else:
+            self.features = None
         self.watch = FaultDetector(len(active), self.dt).to(self.anchor)
 
     def _place(self, units: Sequence[str] | None, count: int, active: list[int]) -> None:
-        self.units, self.count, self.active = tuple(units) if units else None, count, list(active)
+        self.units = tuple(units) if units else None
+        self.count = count
+        self.active = list(active)
         columns = torch.tensor(active, device=self.anchor.device)
         self.register_buffer("columns", columns, persistent=False)
 
@@ -188,11 +196,14 @@ class DecoderParts(nn.Module):
 
     def _unit_rates(self, path: WithLatent) -> Tensor:
         """For all columns of the fit. A lost unit has NaN, as has a feature that never varied."""
-        values, gains = self._expected(path.latent) * path.gains, self.watch.gains
+        values = self._expected(path.latent) * path.gains
+        gains = self.watch.gains
         if self.features is None:
-            values, blank = values / self.dt, self.watch.least / self.dt
+            values = values / self.dt
+            blank = self.watch.least / self.dt
         else:
-            values, blank = self.features.restored(values), self.watch.least * torch.nan
+            values = self.features.restored(values)
+            blank = self.watch.least * torch.nan
         # A lost unit goes to a spare column, since another may have taken its own.
         whole = blank.expand(*values.shape[:-1], self.count + 1)
         whole = whole.index_fill(-1, self.columns, torch.nan)

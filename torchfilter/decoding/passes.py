@@ -46,7 +46,9 @@ class Table:
         if any(not rows.has_values(x) or x.is_inference() for x in weights):
             return Table(make(), None)
         versions = [(torch_private.version(x), x.data_ptr(), x.dtype) for x in weights]
-        return kept if kept and kept.versions == versions else Table(make(), versions)
+        if kept and kept.versions == versions:
+            return kept
+        return Table(make(), versions)
 
 
 class Carry(NamedTuple):

@@ -70,7 +70,8 @@ class OnParticles(NamedTuple):
         return OnParticles(self.points[:, bins], self.weights[:, bins], self.spread)
 
     def marginals(self, space: Space) -> Tensor:
-        x, ends = space.unembed(self.points).mT, (space.low[:, None], space.high[:, None])
+        x = space.unembed(self.points).mT
+        ends = (space.low[:, None], space.high[:, None])
         counted = moments.histogram(x, self.weights[..., None, :], *ends, CELLS)
         blur = space.bumps(space.centres.T, self.spread).transpose(0, 1)
         return torch.einsum("...ac,acd->...ad", counted, blur)
@@ -165,8 +166,12 @@ class Fading(NamedTuple):
 
 
 def latent_part(posterior: Posterior) -> WithLatent:
-    posterior = posterior.posterior if isinstance(posterior, Fading) else posterior
-    parts = posterior.parts if isinstance(posterior, Blend) else [posterior]
+    if isinstance(posterior, Fading):
+        posterior = posterior.posterior
+    if isinstance(posterior, Blend):
+        parts = posterior.parts
+    else:
+        parts = [posterior]
     return next(part for part in parts if isinstance(part, WithLatent))
 
 

@@ -37,7 +37,10 @@ def score(truth: ArrayLike, decoded: Decoded, period: Period = None) -> Scores:
     total = moments.weighted_moments(x[None], torch.full_like(x[None, :, 0], 1 / len(x)), turns)[
         1
     ].sum()
-    r2 = 1 - np.square(error).mean() / total.item() if total > 0 else np.nan
+    if total > 0:
+        r2 = 1 - np.square(error).mean() / total.item()
+    else:
+        r2 = np.nan
     moves = ((lower != upper) | (x != mean)).any(0)
     coverage = ((lower <= x) & (x <= upper))[:, moves].double().mean().item()
     return Scores(float(np.median(error)), float(error.mean()), float(r2), coverage)
@@ -48,12 +51,14 @@ def bits_per_spike(counts: ArrayLike | Tensor, rates: ArrayLike | Tensor, dt: fl
 
     It is the gain in Poisson log-likelihood, in bits, over the number of spikes. NaN is left out.
     """
-    y, expected = arrays.numbers("counts", counts), arrays.numbers("rates", rates) * dt
+    y = arrays.numbers("counts", counts)
+    expected = arrays.numbers("rates", rates) * dt
     if y.ndim != 2 or y.shape != expected.shape:
         found = f"counts has shape {list(y.shape)} and rates {list(expected.shape)}"
         raise ValueError(f"{found}; expected [T, units] for both")
     known = ~np.isnan(y + expected)
-    if not (spikes := np.sum(y, axis=0, where=known)).any():
+    spikes = np.sum(y, axis=0, where=known)
+    if not spikes.any():
         raise ValueError("counts has no spike to score; expected some")
     usual = spikes / known.sum(0).clip(1)
     gains = xlogy(y, expected) - expected - xlogy(y, usual) + usual
@@ -67,7 +72,8 @@ def calibration(
     if decoded.density is None or decoded.edges is None:
         raise ValueError("decoded has no density; expected the result of predict(density=True)")
     x, tracked, turns = _read_truth(truth, decoded, period)
-    mean, edges = _column(decoded.mean)[tracked], _column(decoded.edges)
+    mean = _column(decoded.mean)[tracked]
+    edges = _column(decoded.edges)
     centres = moments.wrap((edges[:, 1:] + edges[:, :-1]).T[:, None] / 2 - mean, turns)
     width = (edges[:, 1] - edges[:, 0]).clamp_min(1e-300)
     below = ((moments.wrap(x - mean, turns) - centres) / width + 0.5).clamp(0, 1)
@@ -83,11 +89,13 @@ def _read_truth(
     truth: ArrayLike, decoded: Decoded, period: Period
 ) -> tuple[Tensor, Tensor, Tensor]:
     x = torch.tensor(arrays.numbers("truth", truth))
-    x = x[:, None] if x.ndim == 1 else x
+    if x.ndim == 1:
+        x = x[:, None]
     if x.ndim != 2 or x.shape != decoded.mean.shape:
         found = f"truth has shape {list(x.shape)} and the decode {list(decoded.mean.shape)}"
         raise ValueError(f"{found}; expected [T, D] for both")
-    if not (tracked := x.isfinite().all(1)).any():
+    tracked = x.isfinite().all(1)
+    if not tracked.any():
         raise ValueError("the behaviour is NaN in every bin to score; expected tracked bins")
     return x[tracked], tracked, torch.from_numpy(read_period(period, x.shape[1]))
 

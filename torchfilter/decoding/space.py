@@ -51,8 +51,11 @@ class Space(nn.Module):
 
     def __init__(self, size: int, moving: list[int], angles: list[int]) -> None:
         super().__init__()
-        self.size, self.moving, self.angles = size, list(moving), list(angles)
-        self.axes, self.embedded = len(moving), len(moving) + len(angles)
+        self.size = size
+        self.moving = list(moving)
+        self.angles = list(angles)
+        self.axes = len(moving)
+        self.embedded = len(moving) + len(angles)
         self.register_buffer("origin", torch.zeros(size, dtype=torch.float64))
         self.register_buffer("scale", torch.ones(size, dtype=torch.float64))
         self.register_buffer("low", torch.full((self.axes,), -math.pi))
@@ -75,7 +78,8 @@ class Space(nn.Module):
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
         """The origin and scale stay in float64, as a path may be tiny beside its offset."""
-        origin, scale = self.origin, self.scale
+        origin = self.origin
+        scale = self.scale
         super()._apply(fn, recurse)
         if not (origin.is_meta or self.origin.dtype == torch.float64):
             self.origin, self.scale = origin.to(self.low.device), scale.to(self.low.device)
@@ -85,8 +89,10 @@ class Space(nn.Module):
     def of(cls, state: np.ndarray, period: Period) -> "Space":
         """The space of a path `[T, D]` with no NaN."""
         turns = read_period(period, state.shape[1])
-        extent, spread = np.ptp(state, axis=0), state.std(0)
-        if not (moves := spread > 1e-12 * np.abs(state).max(0)).any():
+        extent = np.ptp(state, axis=0)
+        spread = state.std(0)
+        moves = spread > 1e-12 * np.abs(state).max(0)
+        if not moves.any():
             raise ValueError("state never changes in the training part; expected it to vary")
         _check_angles(state, turns, extent)
         straight = moves & (turns == 0)
@@ -113,7 +119,9 @@ class Space(nn.Module):
     @property
     def period(self) -> Tensor | None:
         """The periods of the scaled form."""
-        return self.angular * self.low.new_full((), 2 * math.pi) if self.angles else None
+        if self.angles:
+            return self.angular * self.low.new_full((), 2 * math.pi)
+        return None
 
     @property
     def cell(self) -> Tensor:

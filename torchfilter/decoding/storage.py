@@ -51,13 +51,17 @@ def save(
 
 
 def load(folder: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    folder = folder.parent if folder.name == DESCRIPTION else folder
-    if not (path := folder / DESCRIPTION).is_file():
+    if folder.name == DESCRIPTION:
+        folder = folder.parent
+    path = folder / DESCRIPTION
+    if not path.is_file():
         raise ValueError(f"{folder} has no {DESCRIPTION}; expected a folder that fit has written")
     try:
         contents = json.loads(path.read_bytes())
-        if (version := contents["format"]) in _READABLE:
-            digest, decoder = contents["sha256"], contents["decoder"]
+        version = contents["format"]
+        if version in _READABLE:
+            digest = contents["sha256"]
+            decoder = contents["decoder"]
             weights = _weights_path(folder, digest)
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged ({error!r}); expected it as it was saved") from None
@@ -67,12 +71,14 @@ def load(folder: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
         )
     if not weights.is_file():
         raise ValueError(f"{weights} is missing; copy the whole folder")
-    if hashlib.sha256(payload := weights.read_bytes()).hexdigest() != digest:
+    payload = weights.read_bytes()
+    if hashlib.sha256(payload).hexdigest() != digest:
         raise ValueError(f"{weights} is truncated or damaged; copy it again")
     return decoder, safetensors.torch.load(payload)
 
 
 def _weights_path(folder: Path, digest: str) -> Path:
-    if not _WEIGHTS.fullmatch(name := f"weights-{digest[:12]}.safetensors"):
+    name = f"weights-{digest[:12]}.safetensors"
+    if not _WEIGHTS.fullmatch(name):
         raise ValueError("sha256 is no digest")
     return folder / name

@@ -25,7 +25,8 @@ def rate_maps(
 
     A continuous feature has its mean value, and the share of its variance that this explains.
     """
-    bins, shape = np.flatnonzero(recording.tracked), (_BINS,) * len(axes)
+    bins = np.flatnonzero(recording.tracked)
+    shape = (_BINS,) * len(axes)
     cells = [
         np.floor((recording.state[bins, axis] - e[0]) / (e[1] - e[0])).astype(int)
         for axis, e in zip(axes, grid, strict=True)
@@ -41,7 +42,8 @@ def rate_maps(
     )
     visited = (member.sum(1).reshape(shape) > 0)[..., None] & (visits > 0)
     with np.errstate(divide="ignore", invalid="ignore"):
-        every, width = tuple(range(len(axes))), 1.0 if recording.continuous else recording.dt
+        every = tuple(range(len(axes)))
+        width = 1.0 if recording.continuous else recording.dt
         rates = np.where(visited, spikes / visits / width, np.nan)
         mean = spikes.sum(every) / visits.sum(every) / width
         if recording.continuous:

@@ -25,14 +25,16 @@ def read_call(
     if y is None:
         raise ValueError("y is None; expected observations (forecast runs without any)")
     y, spans = trials.read_series("y", y)
-    if single := y.ndim == 2:
+    single = y.ndim == 2
+    if single:
         y = y[None]
     if y.ndim != 3 or 0 in (y.shape[0], y.shape[2]):
         raise checks.shape_error("y", y, "[B, T, L], [T, L] or [T], with B and L at least 1")
     batch, steps = y.shape[:2]
     counts = None if spans is None else torch.tensor(spans)
     if lengths is not None:
-        limits, counts = counts, read_lengths(lengths, batch, steps, validate)
+        limits = counts
+        counts = read_lengths(lengths, batch, steps, validate)
         if limits is not None:
             beyond = counts > limits.to(counts.device)
             checks.forbid("lengths", counts, beyond, "at most the length of that trial of y")
@@ -40,9 +42,11 @@ def read_call(
         dt = _per_step("dt", dt, y, spans, counts).values
     if inputs is not None:
         inputs, own = _per_step("inputs", inputs, y, spans, counts)
-        inputs = inputs[None] if single and own is None else inputs
+        if single and own is None:
+            inputs = inputs[None]
         # Only where the first axis is surely the rows can two axes be one number a step.
-        inputs = inputs[..., None] if inputs.ndim == 2 and (single or own) else inputs
+        if inputs.ndim == 2 and (single or own):
+            inputs = inputs[..., None]
     return _checked(model, y, dt, inputs, counts, validate), single
 
 
@@ -72,7 +76,8 @@ def _checked(
     validate: bool,
 ) -> Data:
     """On the model's device, with harmless values in the padding."""
-    like, (batch, steps) = model.anchor, y.shape[:2]
+    like = model.anchor
+    batch, steps = y.shape[:2]
     y = y.to(like.device, precision.working(like.dtype))
     intervals = timeline.read_dt(dt, batch, steps, model.continuous, like.device)
     controls = timeline.read_inputs(inputs, batch, steps, like)
@@ -80,8 +85,12 @@ def _checked(
     if counts is not None:
         active = torch.arange(steps, device=like.device) < counts.to(like.device)[:, None]
         y = torch.where(active[..., None], y, torch.nan)
-        intervals = repeat_last(intervals, active) if intervals.ndim else intervals
-        controls = None if controls is None else repeat_last(controls, active)
+        if intervals.ndim:
+            intervals = repeat_last(intervals, active)
+        if controls is None:
+            controls = None
+        else:
+            controls = repeat_last(controls, active)
     if validate:
         model.observation.check_data(y)
         if isinstance(dt, Tensor):  # A number has been checked as it was read.
@@ -104,7 +113,8 @@ def read_forecast(
     given = [trials.read(name, value) for name, value in pairs if value is not None]
     lengths = next((x.lengths for x in given if x.lengths), None)
     batch = next((len(x.values) for x in given if x.values.ndim > 1), 1)
-    batch = len(state.time) if isinstance(state, FilterState) else batch
+    if isinstance(state, FilterState):
+        batch = len(state.time)
     y = _no_data(model, state, batch, checks.require_count("steps", steps, minimum=0))
     return read_call(model, y, dt, inputs, lengths, validate)[0]
 
@@ -112,7 +122,10 @@ def read_forecast(
 def _no_data(model: StateSpaceModel, state: FilterState | None, batch: int, steps: int) -> Tensor:
     """Observations that are all missing. Only a history cares how many channels they have."""
     history = getattr(state, "history", None)
-    channels = (model.observation.channels or 1) if history is None else history.shape[-1]
+    if history is None:
+        channels = model.observation.channels or 1
+    else:
+        channels = history.shape[-1]
     return model.anchor.new_full((batch, steps, channels), math.nan)
 
 
@@ -126,11 +139,17 @@ def read_step(
 ) -> tuple[Data, bool]:
     """One online step as a sequence of length 1, and whether `y` came without a batch axis."""
     batch = len(held.time)
-    y = _no_data(model, held, batch, 1)[:, 0] if y is None else y
+    if y is None:
+        y = _no_data(model, held, batch, 1)[:, 0]
     y = arrays.as_tensor("y", y, missing=True)
-    inputs = None if inputs is None else arrays.as_tensor("inputs", inputs)
-    if single := y.ndim < 2 and batch == 1:
-        y, inputs = y.reshape(1, -1), None if inputs is None else torch.atleast_1d(inputs)[None]
+    if inputs is None:
+        inputs = None
+    else:
+        inputs = arrays.as_tensor("inputs", inputs)
+    single = y.ndim < 2 and batch == 1
+    if single:
+        y = y.reshape(1, -1)
+        inputs = None if inputs is None else torch.atleast_1d(inputs)[None]
     if y.ndim != 2 or len(y) != batch or not y.shape[1]:
         raise checks.shape_error("y", y, f"[{batch}, L], since the filter holds {batch} rows")
     if inputs is not None and (inputs.ndim < 2 or len(inputs) not in (1, batch)):
@@ -139,7 +158,8 @@ def read_step(
         dt = arrays.as_tensor("dt", dt, torch.float64)
         if dt.shape not in ((), (batch,)):
             raise checks.shape_error("dt", dt, f"a number or [{batch}]")
-        dt = dt[:, None] if dt.ndim else dt
+        if dt.ndim:
+            dt = dt[:, None]
     inputs = None if inputs is None else inputs[:, None]
     return _checked(model, y[:, None], dt, inputs, None, validate), single
 

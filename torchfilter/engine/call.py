@@ -129,7 +129,10 @@ def _plan_again(f: Recursion, data: Data, predict: bool, correct: bool) -> Plan:
         f.model.check()
     f._require_no_obstacle()
     plan = _plan(f, data, predict, correct)
-    f._prepared = Prepared(plan, settings, [x.clone() for x in values]) if settings else None
+    if settings:
+        f._prepared = Prepared(plan, settings, [x.clone() for x in values])
+    else:
+        f._prepared = None
     return plan
 
 

@@ -48,7 +48,8 @@ _OPEN: ContextVar[_Gathering | None] = ContextVar("gathering", default=None)
 @contextlib.contextmanager
 def gathered(stream: Stream | None = None) -> Iterator[dict[str, str]]:
     """A block whose doubts, those of any blocks inside it too, become one warning at its end."""
-    stream, outer = stream or Stream(), _OPEN.get()
+    stream = stream or Stream()
+    outer = _OPEN.get()
     found = {} if outer is None else outer.found
     token = _OPEN.set(_Gathering(stream, found))
     try:
@@ -79,7 +80,9 @@ def has_noted(*kinds: str) -> bool:
 def requests(f: Recursion, y: Tensor) -> Requests:
     """What the loop must keep for `examine`. Only a filter that resamples has weights to watch."""
     weighted = hasattr(f, "ess_threshold") and f.belief_shape[0] >= _FEWEST_PARTICLES
-    return ((PEAK, PEAK),) if weighted and f.validate and rows.has_values(y) else ()
+    if weighted and f.validate and rows.has_values(y):
+        return ((PEAK, PEAK),)
+    return ()
 
 
 def examine(f: Recursion, out: FilterResult, peak: Tensor | None) -> None:
@@ -91,7 +94,8 @@ def examine(f: Recursion, out: FilterResult, peak: Tensor | None) -> None:
     suspect = out.failed if heavy is None else out.failed | heavy
     if run.collapsed is None and not suspect.any():
         return
-    if (failed := out.failed.cpu()).any():
+    failed = out.failed.cpu()
+    if failed.any():
         note("failed", _failure(f, failed, run.steps))
     if heavy is not None:
         observed = (out.step_log_likelihood != 0).cpu() & ~failed
@@ -127,7 +131,8 @@ def earliest(flags: Tensor) -> tuple[int, int]:
 
 
 def _failure(f: Recursion, failed: Tensor, first: int) -> str:
-    (step, row), signal = earliest(failed), f.model.signal
+    step, row = earliest(failed)
+    signal = f.model.signal
     cure = "Check the data there, and that the model allows them"
     if signal.continuous and not isinstance(signal, (LinearSDE, Chain)):
         parts = 10 * (f.substeps or f.model.substeps)
@@ -163,7 +168,9 @@ def _user_level() -> int:
 
     Python 3.12 can find it, with `skip_file_prefixes`, but 3.11 cannot.
     """
-    frame, level = inspect.currentframe(), 0
+    frame = inspect.currentframe()
+    level = 0
     while frame is not None and frame.f_code.co_filename.startswith(_INSIDE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     return level

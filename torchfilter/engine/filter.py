@@ -75,13 +75,21 @@ class Filter(Recursion[Held]):
         super().__init__()
         if not isinstance(model, StateSpaceModel):
             raise ValueError(f"model is a {type(model).__name__}; expected a StateSpaceModel")
-        if reason := self.obstacle(model):
+        reason = self.obstacle(model)
+        if reason:
             others = ", ".join(sorted(k.__name__ for k in _LISTED if not k.obstacle(model)))
             raise ValueError(f"{type(self).__name__} {reason}. Filters for this model: {others}")
-        self.model, self.validate = model, validate
-        self.substeps = None if substeps is None else model._read_substeps(substeps)
+        self.model = model
+        self.validate = validate
+        if substeps is None:
+            self.substeps = None
+        else:
+            self.substeps = model._read_substeps(substeps)
         self.checkpoint = checkpoint
-        self.truncate = None if truncate is None else checks.require_count("truncate", truncate)
+        if truncate is None:
+            self.truncate = None
+        else:
+            self.truncate = checks.require_count("truncate", truncate)
         for name in online.slots(self):
             self.register_buffer(name, None, persistent=False)
         online.hold(self, None)
@@ -133,7 +141,8 @@ class Filter(Recursion[Held]):
         `method`, `lag` and `num_paths`.
         """
         offered = inspect.signature(self.smoother).parameters
-        if unknown := [name for name in options if name not in offered]:
+        unknown = [name for name in options if name not in offered]
+        if unknown:
             expected = ", ".join(offered) or "no options"
             raise ValueError(f"smooth got {unknown[0]!r}; expected {expected} for this filter")
         job = functools.partial(
@@ -197,7 +206,10 @@ class Filter(Recursion[Held]):
         adapt(self)
         dense = [x for x in self.model.buffers() if x.layout == torch.strided]
         buffers = [(x, x.clone()) for x in dense if x.is_contiguous()]
-        devices = [self.model.anchor.device] if self.model.anchor.is_cuda else []
+        if self.model.anchor.is_cuda:
+            devices = [self.model.anchor.device]
+        else:
+            devices = []
         with torch.random.fork_rng(devices), self._full_precision():
             data, _ = read_call(self.model, y, dt, inputs, lengths, self.validate)
             path = self._explain(Call.of(self, data, state, None, keep))
@@ -324,7 +336,9 @@ class Filter(Recursion[Held]):
     def __getattr__(self, name: str) -> Any:
         """Properties of the held belief, such as `weights`, read as the module's own."""
         if isinstance(getattr(self.view_type or self.belief_type, name, None), property):
-            return None if self.state is None else getattr(self.view(self.state.belief), name)
+            if self.state is None:
+                return None
+            return getattr(self.view(self.state.belief), name)
         if name in self.__dict__.get("_private", ()):
             return self._private[name]
         return super().__getattr__(name)
@@ -337,7 +351,8 @@ class Filter(Recursion[Held]):
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if runner := state.pop("_runner", None):  # Format 1 kept either of these under one name.
+        runner = state.pop("_runner", None)
+        if runner:  # Format 1 kept either of these under one name.
             scans = isinstance(runner, ParallelScan)
             state.update({"parallel": True} if scans else {"compilation": runner})
         super().__setstate__(state)

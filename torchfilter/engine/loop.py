@@ -28,7 +28,8 @@ def run(call: Call) -> FilterResult:
     if f.validate and trains and has_values(failed) and failed.any():
         state, record = _around_failures(call, state, record)
     dtype = f.model.anchor.dtype
-    mean, variance = record.mean.to(dtype), record.variance.to(dtype)
+    mean = record.mean.to(dtype)
+    variance = record.variance.to(dtype)
     steps = record.log_likelihood.to(precision.working(dtype))
     total = record.log_likelihood.sum(1, dtype=torch.float64).to(steps.dtype)
     kept = name_kept(call.plan.keep, record.kept, dtype)
@@ -46,7 +47,9 @@ def run(call: Call) -> FilterResult:
 
 def _watched(call: Call) -> Call:
     """With the requests whose records say if the result can be trusted."""
-    f, keep, y = call.f, call.plan.keep, call.data.y
+    f = call.f
+    keep = call.plan.keep
+    y = call.data.y
     keep = (*keep, *f.watch(keep, y), *diagnostics.requests(f, y))
     return call.keeping(keep)
 
@@ -60,26 +63,36 @@ def explain(call: Call) -> paths.Explanation:
 
 def _run_chunks(call: Call, runner: Runner) -> tuple[FilterState, Record]:
     """The state to return, and the record with the batch first."""
-    f, state, steps = call.f, call.state, call.data.steps
+    f = call.f
+    state = call.state
+    steps = call.data.steps
     if steps == 0:
         none = state.time > 0
         mean, variance, *kept = summarise(f, call.plan, state.belief, state.belief, none)
         empty = [x[None][:0] for x in (mean, variance, state.time, none, *kept)]
         empty[4:] = observing.exchange(f, call.plan.keep, empty[4:], state, call.data)
         return state, Record.of([x.transpose(0, 1) for x in empty])
-    chunks, end, last = Chunks(steps), state, steps if call.state_at is None else call.state_at
-    cuts = range(f.truncate, steps, f.truncate) if f.truncate else range(0)
+    chunks = Chunks(steps)
+    end = state
+    last = steps if call.state_at is None else call.state_at
+    if f.truncate:
+        cuts = range(f.truncate, steps, f.truncate)
+    else:
+        cuts = range(0)
     size = observing.chunk(call.plan.keep, state, runner.chunk)
     edges = sorted({*range(0, steps, size), *cuts, last, steps})
     for start, stop in itertools.pairwise(edges):
         if start in cuts:
             state = state._replace(belief=map_fields(Tensor.detach, state.belief))
-        before, data = state, call.data.window(start, stop)
+        before = state
+        data = call.data.window(start, stop)
         state, record = runner(before, data)
         kept = observing.exchange(f, call.plan.keep, record.kept, before, data)
         chunks.add(record._replace(kept=kept).columns)
-        end = state if stop == last else end
-    runner.review(record := Record.of(chunks.join()))
+        if stop == last:
+            end = state
+    record = Record.of(chunks.join())
+    runner.review(record)
     return end, record
 
 
@@ -90,7 +103,9 @@ def _around_failures(call: Call, end: FilterState, record: Record) -> tuple[Filt
     parameters. So the batch runs again with the same noise. Impossible observations are skipped,
     and a row that diverged stands still on a copy of a sound one, and has no gradient.
     """
-    data, failed, rows = call.data, record.log_likelihood == -math.inf, record.diverged.any(1)
+    data = call.data
+    failed = record.log_likelihood == -math.inf
+    rows = record.diverged.any(1)
     source = torch.where(rows, rows.long().argmin(), torch.arange(len(rows), device=rows.device))
     active = ~rows[:, None].expand_as(failed)
     data = data._replace(

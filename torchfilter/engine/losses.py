@@ -51,14 +51,16 @@ def belief_log_density(
     if width is not None and f.validate:
         checks.require_positive("bandwidth", width)
     known = truth.isfinite()
-    labelled, whole = known.any(-1), known.all(-1)
+    labelled = known.any(-1)
+    whole = known.all(-1)
     if not labelled.numel():
         return out.step_log_likelihood
     truth = torch.where(known, truth, out.mean.detach())
     belief: Any = out.belief
     if labelled.ndim == 1:
         belief = rows.map_fields(lambda field: field[None], belief)
-        truth, known = truth[None], known[None]
+        truth = truth[None]
+        known = known[None]
     with f._full_precision():
         density = torch.func.vmap(lambda b, at: f.log_density(b, at, width), 1, 1)(belief, truth)
         density = density.reshape(labelled.shape)

@@ -62,7 +62,8 @@ def _accumulate(
     reference_rate: Values,
 ) -> Tensor:
     """Σ log p(y | x) - log q(y), where the first term is left out if there is no `x`."""
-    observation, like = model.observation, precision.widen(model.anchor)
+    observation = model.observation
+    like = precision.widen(model.anchor)
     counts = has_poisson_counts(observation)
     noisy = has_additive_noise(observation) and not observation.sharpness.noiseless
     if not (counts or noisy):
@@ -72,7 +73,8 @@ def _accumulate(
         )
     adapt(model)
     data, single = arguments.read_call(model, y, dt, inputs, lengths, validate=True)
-    y, rate = data.y, arrays.as_tensor("reference_rate", reference_rate).to(like)
+    y = data.y
+    rate = arrays.as_tensor("reference_rate", reference_rate).to(like)
     if rate.shape not in ((), y.shape[-1:]):
         raise checks.shape_error("reference_rate", rate, f"a number or [{y.shape[-1]}]")
     checks.require_positive("reference_rate", rate)
@@ -80,7 +82,8 @@ def _accumulate(
     if x is not None:
         shape = (*y.shape[:2], model.state_size)
         x = arguments.read_states(x, shape[single:]).to(like).reshape(shape)
-        x = x if data.active is None else arguments.repeat_last(x, data.active)
+        if data.active is not None:
+            x = arguments.repeat_last(x, data.active)
         checks.require_finite("x", x)
     terms = [like.new_zeros(len(y), 0)]
     if y.shape[1]:

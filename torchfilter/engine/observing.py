@@ -42,24 +42,30 @@ def exchange(
     f: Recursion, keep: Requests, columns: Sequence[Tensor], state: FilterState, data: Data
 ) -> list[Tensor]:
     """The `columns` `[T, B, ...]` that `keep` asked for, for the steps of `data` from `state`."""
-    names, columns = [name for name, _ in keep], list(columns)
+    names = [name for name, _ in keep]
+    columns = list(columns)
     if OBSERVATION[0] in names:
-        pair = slice(first := names.index(OBSERVATION[0]), first + 2)
+        first = names.index(OBSERVATION[0])
+        pair = slice(first, first + 2)
         columns[pair] = channel_moments(f, f.law(*columns[pair]), state, data)
     return columns
 
 
 def channel_moments(f: Recursion, law: Law, state: FilterState, data: Data) -> list[Tensor]:
     """The mean and variance of y, `[T, B, L]` each, for a `law` of the state with time first."""
-    model, observation, (batch, steps, channels) = f.model, f.model.observation, data.y.shape
-    if name := short_cuts.replaced(observation, short_cuts.CHANNEL_MOMENTS):
+    model = f.model
+    observation = f.model.observation
+    batch, steps, channels = data.y.shape
+    name = short_cuts.replaced(observation, short_cuts.CHANNEL_MOMENTS)
+    if name:
         raise ValueError(
             f"keep has 'observation', but this {type(observation).__name__} has its own `{name}`; "
             "expected it to define channel_moments to match"
         )
     if not steps:
         return [data.y.transpose(0, 1)] * 2
-    prepare, varying = observation.prepare, observation.time_varying
+    prepare = observation.prepare
+    varying = observation.time_varying
     stage = make_stage(prepare, varying, data.dt, model.period(True), f.working_dtype)
     # Many steps can be taken as one if they are alike, and their points are known beforehand.
     if stage.fixed and (_is_linear(observation) or _is_alike_at_points(observation, law)):
@@ -67,7 +73,8 @@ def channel_moments(f: Recursion, law: Law, state: FilterState, data: Data) -> l
         span = max(1, _NUMBERS // (batch * points * channels))
         each = [stage.base] * math.ceil(steps / span)
     else:
-        span, frames = 1, trees.unbind(make_frames(model, data, state.time, state.history)[0])
+        span = 1
+        frames = trees.unbind(make_frames(model, data, state.time, state.history)[0])
         each = [
             stage.steps(prepare, x.tick, x.history, None, x.tick.end, x.observed)[0] for x in frames
         ]
@@ -99,7 +106,8 @@ def _over_points(
     """The moments `[B, T, L]` for `points` `[B or 1, T or 1, N, D]` with `weights` `[B, T, N]`."""
     given = observation.channel_moments(points.flatten(1, 2).to(step.dt.dtype), step)
     means, variances = (x.unflatten(1, points.shape[1:3]) for x in torch.broadcast_tensors(*given))
-    weights, period = weights.to(means.dtype), step.period
+    weights = weights.to(means.dtype)
+    period = step.period
     if period is not None:
         period = torch.nn.functional.pad(period, (0, means.shape[-1] - len(period)))
     mean = moments.weighted_mean(means, weights, period)
@@ -111,11 +119,15 @@ def _over_normal(
     observation: Observation, mean: Tensor, cov: Tensor, step: Step
 ) -> tuple[Tensor, Tensor]:
     """The same for N(`mean` `[B, T, D]`, `cov` `[B, T, D, D]`): in closed form, if there is one."""
-    size, unknown = mean.shape[-1], cov.diagonal(dim1=-2, dim2=-1).isinf()
+    size = mean.shape[-1]
+    unknown = cov.diagonal(dim1=-2, dim2=-1).isinf()
     cov = torch.where(unknown[..., None] | unknown[..., None, :], 0.0, cov)
     if not _is_linear(observation):
         order = min(int(_NODES ** (1 / size) + 1e-9), 32)
-        rule = quadrature.gauss_hermite(size, order) if order > 2 else quadrature.unscented(size)
+        if order > 2:
+            rule = quadrature.gauss_hermite(size, order)
+        else:
+            rule = quadrature.unscented(size)
         nodes, weights = (x.to(mean) for x in rule)
         points = mean[..., None, :] + nodes @ gaussian.root(cov).mT
         centre, variance = _over_points(observation, points, weights, step)
@@ -123,7 +135,8 @@ def _over_normal(
     wide = step._replace(dt=step.dt.to(mean.dtype))
     if isinstance(observation, PoissonObservation):
         rates = observation.log_linear(size, wide.dt)
-        matrix, centre = rates.weight, mean @ rates.weight.T + rates.offset[:, None]
+        matrix = rates.weight
+        centre = mean @ rates.weight.T + rates.offset[:, None]
     else:
         sensor = cast(GaussianObservation, observation)
         matrix = sensor.linear_terms(size, wide).matrix
@@ -132,5 +145,6 @@ def _over_normal(
     reached = ((matrix != 0) & unknown[..., None, :]).any(-1)
     if isinstance(observation, PoissonObservation):  # The rate is log-normal.
         centre = (centre + spread / 2).exp()
-        spread, noise = centre.square() * spread.expm1(), centre
+        spread = centre.square() * spread.expm1()
+        noise = centre
     return centre, (noise + spread).masked_fill(reached, math.inf)

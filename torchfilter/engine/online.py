@@ -46,7 +46,9 @@ def held_state(f: Recursion) -> FilterState | None:
 
 
 def _read(f: Recursion, name: str) -> Tensor | None:
-    return f._private[name] if f._private else torch_private.get_buffer(f, name)
+    if f._private:
+        return f._private[name]
+    return torch_private.get_buffer(f, name)
 
 
 def hold(f: Recursion, state: FilterState | None) -> None:
@@ -131,7 +133,8 @@ class OneStep(nn.Module):
 
     def __init__(self, f: Recursion, dt: float | None = None) -> None:
         super().__init__()
-        self.filter, self.dt = f, dt
+        self.filter = f
+        self.dt = dt
 
     def forward(
         self, state: FilterState, y: Tensor, inputs: Tensor | None = None

@@ -49,7 +49,8 @@ class NoKernel(ValueError):
 
     def __init__(self, subject: str, reason: str) -> None:
         super().__init__(subject, reason)
-        self.subject, self.reason = subject, reason
+        self.subject = subject
+        self.reason = reason
 
     def __str__(self) -> str:
         return (
@@ -62,7 +63,10 @@ def take(
     call: Call, job: Callable[[Runner], Result], smoother: bool = False, quiet: bool = False
 ) -> tuple[Result, Explanation]:
     """Do `job` with the first runner that does not decline. It must leave no trace if one does."""
-    f, steps, obstacles, unexpected = call.f, call.data.steps, {}, None
+    f = call.f
+    steps = call.data.steps
+    obstacles = {}
+    unexpected = None
     insists = f.compilation is not None and f.compilation.insists and steps and not smoother
     for kind in [Kernel] if insists else _kinds(call, smoother):
         try:
@@ -74,15 +78,20 @@ def take(
                 raise Declined("the call has no steps")
             runner, name = kind(call), kind.name  # type: ignore[call-arg]
             if f.checkpoint and torch.is_grad_enabled() and not smoother:
-                runner, name = Checkpoints(runner, steps), f"{name} with checkpoints"
+                runner = Checkpoints(runner, steps)
+                name = f"{name} with checkpoints"
             result = job(runner)
             break
         except Declined as declined:
             obstacles[kind.name] = str(declined)
-            unexpected = str(declined) if declined.surprising else unexpected
+            if declined.surprising:
+                unexpected = str(declined)
     else:
         raise NoKernel(type(f).__name__, obstacles[Kernel.name])
-    subject = f"{type(f).__name__}'s smoother" if smoother else type(f).__name__
+    if smoother:
+        subject = f"{type(f).__name__}'s smoother"
+    else:
+        subject = type(f).__name__
     path = Explanation(subject, name, obstacles)
     if not quiet and (taken := _TAKEN.get()) is not None and path not in taken:
         taken.append(path)
@@ -90,15 +99,18 @@ def take(
         if unexpected:
             message = f"{path.subject} {_slower(kind, obstacles)}: {unexpected}"
             _warn_once(compilation, message, message)
-        if reason := compilation.repeated:
-            compilation.repeated, message = None, f"{path.subject} was compiled again, as {reason}"
+        reason = compilation.repeated
+        if reason:
+            compilation.repeated = None
+            message = f"{path.subject} was compiled again, as {reason}"
             _warn_once(compilation, re.sub(r"[\d.e-]+", "", message), message)
     return result, path
 
 
 def _kinds(call: Call, smoother: bool) -> list[type[Runner]]:
     """The runners for this filter and device, the fastest first."""
-    f, compilation = call.f, call.f.compilation
+    f = call.f
+    compilation = call.f.compilation
     if f.parallel and compilation is None:
         first: list[type[Runner]] = [] if smoother else [ParallelScan]
     else:

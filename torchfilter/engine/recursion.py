@@ -55,7 +55,8 @@ class Recursion(nn.Module, Generic[Held]):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         cls.sweep_types = vars(cls).get("sweep_types", ())
-        if isinstance(own := vars(cls).get("obstacle"), classmethod):
+        own = vars(cls).get("obstacle")
+        if isinstance(own, classmethod):
             # What no filter serves unless it says so is refused without each having to ask.
             @functools.wraps(own.__func__)
             def obstacle(kind: type[Recursion], model: StateSpaceModel) -> str | None:
@@ -195,7 +196,8 @@ class Recursion(nn.Module, Generic[Held]):
         self, batch: int = 1, *, time: Values | None = None, generator: Generators = None
     ) -> FilterState:
         """The state before any data, at `time` (a number or `[B]`) or the model's start time."""
-        batch, like = checks.require_count("batch", batch), self.model.anchor
+        batch = checks.require_count("batch", batch)
+        like = self.model.anchor
         if self.validate:
             self.model.check()
         self._require_no_obstacle()
@@ -206,7 +208,8 @@ class Recursion(nn.Module, Generic[Held]):
                 raise checks.shape_error("time", given, f"a number or [{batch}]")
             checks.require_finite("time", given)
             clock = clock.copy_(given)
-        keys, period = self._keys(1, batch, generator), self.model.period()
+        keys = self._keys(1, batch, generator)
+        period = self.model.period()
         step = Step(
             like.new_ones(1, 1, 1, dtype=self.working_dtype),
             period=None if period is None else period.to(self.working_dtype),
@@ -217,7 +220,8 @@ class Recursion(nn.Module, Generic[Held]):
             return FilterState(self.initial_belief(batch, step), clock)
 
     def _require_no_obstacle(self) -> None:
-        if reason := self.present_obstacle():
+        reason = self.present_obstacle()
+        if reason:
             raise ValueError(f"{type(self).__name__} {reason}, but the model has changed")
 
     def _full_precision(self) -> AbstractContextManager[None]:

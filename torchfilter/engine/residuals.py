@@ -28,7 +28,9 @@ _TURNS = {"radians": 2 * math.pi, "degrees": 360.0}
 @torch.no_grad()
 def examine(call: Call, out: FilterResult, trains: bool) -> None:
     """Note a lasting misfit, unless the model `trains`, and an angle that was not declared."""
-    f, model, data = call.f, call.f.model, call.data
+    f = call.f
+    model = call.f.model
+    data = call.data
     if not f.validate or call.plan.observation is None or not rows.has_values(out.mean):
         return
     if (
@@ -37,9 +39,11 @@ def examine(call: Call, out: FilterResult, trains: bool) -> None:
         or not has_additive_noise(model.observation)
     ):
         return
-    state, fields = call.state, (out.mean, out.variance, out.step_log_likelihood)
+    state = call.state
+    fields = (out.mean, out.variance, out.step_log_likelihood)
     if data.steps == 1:
-        if (gathered := _gather(call, fields)) is None:
+        gathered = _gather(call, fields)
+        if gathered is None:
             return
         state, data, fields = gathered
     mean, variance, log_likelihood = fields
@@ -49,10 +53,14 @@ def examine(call: Call, out: FilterResult, trains: bool) -> None:
     if trains or diagnostics.has_noted("failed", "collapse", "overconfident"):
         return
     start = int(_worst_stretch(log_likelihood))
-    stretch, stop = data.window(start, start + _STRETCH), start + _STRETCH
+    stretch = data.window(start, start + _STRETCH)
+    stop = start + _STRETCH
     if _is_likely_enough(f, stretch, log_likelihood[:, start:stop]) or _learns_from_calls(f):
         return
-    elapsed = data.dt * start if not data.dt.ndim else data.dt[:, :start].sum(1)
+    if not data.dt.ndim:
+        elapsed = data.dt * start
+    else:
+        elapsed = data.dt[:, :start].sum(1)
     state = state._replace(time=state.time + elapsed)
     _note_misfit(f, state, stretch, mean[:, start:stop], variance[:, start:stop], start)
 
@@ -61,7 +69,8 @@ def _gather(
     call: Call, fields: tuple[Tensor, Tensor, Tensor]
 ) -> tuple[FilterState, Data, tuple[Tensor, Tensor, Tensor]] | None:
     """Online steps wait until they make a stretch. Its last step also starts the next."""
-    stream, data = diagnostics.stream(), call.data
+    stream = diagnostics.stream()
+    data = call.data
     if call.f.model.observation.time_varying:
         return None
     batch = len(data.y)
@@ -101,7 +110,8 @@ def _is_likely_enough(f: Recursion, data: Data, log_likelihood: Tensor) -> bool:
     cov = observation.known("cov")
     if cov is None or cov.ndim > 1 or observation.sharpness.noiseless:
         return False
-    seen, variances = ~data.y.isnan(), cov.to(data.y)
+    seen = ~data.y.isnan()
+    variances = cov.to(data.y)
     if observation.continuous:
         variances = variances * data.dt[..., None]
     constant = torch.where(seen, (2 * math.pi * variances).log(), 0.0).sum(-1)
@@ -113,7 +123,8 @@ def _note_misfit(
     f: Recursion, state: FilterState, data: Data, mean: Tensor, variance: Tensor, start: int
 ) -> None:
     """For a stretch of the `data`, which begins at the call's step `start`."""
-    model, law = f.model, _around(mean, variance)
+    model = f.model
+    law = _around(mean, variance)
     devices = [mean.device] * mean.is_cuda
     with torch.random.fork_rng(devices):  # The sensor may have dropout.
         expected, spread = observing.channel_moments(f, law, state, data)
@@ -158,7 +169,8 @@ def _note_undeclared_angle(f: Recursion, y: Tensor) -> None:
     if model.observation.continuous or not model.observation.depends_on_state("h"):
         return
     changes = y.diff(dim=1).abs()
-    largest, highest = changes.nan_to_num().amax((0, 1)), y.nan_to_num().abs().amax((0, 1))
+    largest = changes.nan_to_num().amax((0, 1))
+    highest = y.nan_to_num().abs().amax((0, 1))
     for unit, turn in _TURNS.items():
         jumps = ((largest - turn).abs() < 0.15 * turn) & (highest < 1.15 * turn)
         for channel in jumps.nonzero()[:, 0].tolist():

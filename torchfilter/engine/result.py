@@ -90,7 +90,10 @@ def read_keep(
     if isinstance(keep, Mapping):
         pairs = list(keep.items())
     else:
-        items = [keep] if isinstance(keep, str) or callable(keep) else list(keep)
+        if isinstance(keep, str) or callable(keep):
+            items = [keep]
+        else:
+            items = list(keep)
         pairs = [(item if isinstance(item, str) else _name(item), item) for item in items]
     own = [name for name in _FIELDS if hasattr(view_type, name)]
     offered = ("belief", "observation", *_MOMENTS, *own, *diagnostics)
@@ -127,8 +130,12 @@ def name_kept(keep: Requests, columns: Sequence[Tensor], dtype: torch.dtype) -> 
         weights = isinstance(what, str) and what in _FIELDS and what != "particles"
         cast = x.is_floating_point() and not name.startswith(BELIEF)
         if name in OBSERVATION:
-            name, weights = name.replace(".", "_"), False
-        named[name] = x.to(precision.working(dtype) if weights else dtype) if cast else x
+            name = name.replace(".", "_")
+            weights = False
+        if cast:
+            named[name] = x.to(precision.working(dtype) if weights else dtype)
+        else:
+            named[name] = x
     return named
 
 
@@ -144,7 +151,8 @@ def collect(
     if not isinstance(what, str):
         return what(belief)
     if what.startswith(PREDICTED):
-        belief, what = predicted(), what.removeprefix(PREDICTED)
+        belief = predicted()
+        what = what.removeprefix(PREDICTED)
     if what == "covariance":
         return belief.spread(period)
     if what in ("mean", "variance"):
@@ -160,7 +168,8 @@ class Chunks:
     """
 
     def __init__(self, steps: int) -> None:
-        self.steps, self.done = steps, 0
+        self.steps = steps
+        self.done = 0
         self.whole: list[Tensor] = []
         self.parts: list[list[Tensor]] = []
 
@@ -173,7 +182,8 @@ class Chunks:
             self.whole = [x if x.is_contiguous() else self._room(x).copy_(x) for x in parts]
             return
         self.whole = self.whole or [self._room(x) for x in parts]
-        start, self.done = self.done, self.done + len(record[0])
+        start = self.done
+        self.done = self.done + len(record[0])
         for whole, part in zip(self.whole, parts, strict=True):
             whole[:, start : self.done] = part
 
@@ -183,7 +193,10 @@ class Chunks:
     def join(self) -> tuple[Tensor, ...]:
         if not self.parts:
             return tuple(self.whole)
-        first = [[x[:, : self.done] for x in self.whole]] if self.done else []
+        if self.done:
+            first = [[x[:, : self.done] for x in self.whole]]
+        else:
+            first = []
         return tuple(torch.cat(column, dim=1) for column in zip(*first, *self.parts, strict=True))
 
 

@@ -97,7 +97,10 @@ def run(smoothing: Smoothing, call: Call) -> FilterResult:
 
     @functools.cache
     def filtered(beliefs: bool) -> FilterResult:
-        stored = (*belief_requests(f.belief_type._fields), (HELD, HELD)) if beliefs else ()
+        if beliefs:
+            stored = (*belief_requests(f.belief_type._fields), (HELD, HELD))
+        else:
+            stored = ()
         return loop.run(call.keeping((*early, *stored)))
 
     def both_ways(runner: Runner) -> tuple[FilterResult, Sequence[Tensor]]:
@@ -105,7 +108,8 @@ def run(smoothing: Smoothing, call: Call) -> FilterResult:
             return filtered(True), _step_back(back, runner, backward, filtered(True), key)
         if not (isinstance(runner, Sweep) and backward.exact):
             raise Declined("it gives the moments of each step alone")
-        if (out := filtered(runner.smooths_beliefs)).failed.any():
+        out = filtered(runner.smooths_beliefs)
+        if out.failed.any():
             raise Declined("a step failed")
         return out, runner.smooth(_turn(out.mean), lambda: rows.map_fields(_turn, out.belief))
 
@@ -132,9 +136,12 @@ def _turn(x: Tensor) -> Tensor:
 def _step_back(
     call: Call, runner: Stepwise, backward: Backward, filtered: FilterResult, key: Tensor | None
 ) -> Sequence[Tensor]:
-    (f, plan, state, data, _), held = call, filtered.kept[HELD]
-    steps, forward_only = data.steps, plan._replace(observation=None)
-    beliefs, frames = [state.belief], []
+    f, plan, state, data, _ = call
+    held = filtered.kept[HELD]
+    steps = data.steps
+    forward_only = plan._replace(observation=None)
+    beliefs = [state.belief]
+    frames = []
     if steps:
         beliefs = trees.unbind(rows.map_fields(_turn, filtered.belief))
         frames = trees.unbind(make_frames(f.model, data, state.time, state.history)[0])

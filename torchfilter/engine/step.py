@@ -39,7 +39,8 @@ def make_frames(
     tick, time = timeline.ticks(time, steps, data.dt, data.inputs, data.active, model.continuous)
     y, observed = model.observation.fill(data.y, data.dt[..., None])
     past = None
-    if depth := model.history:
+    depth = model.history
+    if depth:
         history = y.new_zeros(batch, depth, channels) if history is None else history
         record = torch.cat([history.expand(-1, -1, channels), y], dim=1)
         past = record.unfold(1, depth, 1)[:, :steps].permute(1, 0, 3, 2).unsqueeze(2)

@@ -55,9 +55,11 @@ def examine(f: Recursion, end: FilterState, mark: int | None, given: object) -> 
 
 def _parameters(roots: list[Node], mark: int) -> Iterator[nn.Parameter]:
     """Those that operations since `mark` have read, on the way to `roots`."""
-    nodes, seen = list(roots), set(roots)
+    nodes = list(roots)
+    seen = set(roots)
     for node in nodes:
-        if isinstance(leaf := getattr(node, "variable", None), nn.Parameter):
+        leaf = getattr(node, "variable", None)
+        if isinstance(leaf, nn.Parameter):
             yield leaf
         elif len(nodes) < _MOST_NODES and torch_private.made_since(node, mark):
             earlier = [n for n, _ in node.next_functions if n is not None and n not in seen]

@@ -29,8 +29,11 @@ def climb(objective: Callable[[], Tensor], parameters: Sequence[Tensor]) -> None
     def slope_of(value: Tensor) -> Tensor:
         return read(torch.autograd.grad(value, parameters, materialize_grads=True))
 
-    point, value = read(parameters), objective()
-    slope, pairs, gained = slope_of(value), list[tuple[Tensor, Tensor]](), 0.0
+    point = read(parameters)
+    value = objective()
+    slope = slope_of(value)
+    pairs = list[tuple[Tensor, Tensor]]()
+    gained = 0.0
     for _ in range(_STEPS):
         change = _direction(slope, pairs)
         # EM needs no exact maximum, so stop when little is left beside what has been won.

@@ -82,7 +82,8 @@ def sample_parameters(
     posterior = {name: x.to(target.dtype) for name, x in space.values(place).items()}
     statistics = {"lp": log_likelihood + log_prior, "acceptance_rate": chance, "failed": failed}
     result = ParameterDraws(posterior, statistics, noise)
-    if doubts := _doubts(result):
+    doubts = _doubts(result)
+    if doubts:
         warnings.warn(f"sample_parameters: {' '.join(doubts)}", RuntimeWarning, stacklevel=3)
     return result
 
@@ -109,7 +110,8 @@ class _Position(NamedTuple):
 
 
 def _begin(target: Target, first: Tensor, start: Mapping[str, Values]) -> _Position:
-    best, given = _Position.at(target, first), len(start) == len(target.priors.laws)
+    best = _Position.at(target, first)
+    given = len(start) == len(target.priors.laws)
     for tried in range(1, _TRIES):
         if best.height.isfinite().all() and (given or tried >= _CANDIDATES):
             return best
@@ -125,7 +127,8 @@ class _Walk:
     """The chains, and the square root of the covariance of their steps."""
 
     def __init__(self, target: Target, position: _Position) -> None:
-        self.target, self.position = target, position
+        self.target = target
+        self.position = position
         self.root = torch.diag(target.priors.spread()) / 10
 
     def step(self, stretch: Tensor | float = 1.0) -> tuple[Tensor, ...]:
@@ -138,7 +141,8 @@ class _Walk:
 
     def refresh(self) -> None:
         """Estimate the likelihood again, which frees a chain that a lucky estimate holds."""
-        here, again = self.position, _Position.at(self.target, self.position.place)
+        here = self.position
+        again = _Position.at(self.target, self.position.place)
         self.position = here.moved(again, again.height.isfinite())
 
     def noise(self, repeats: int) -> float:
@@ -152,19 +156,22 @@ class _Walk:
         An estimate with noise σ is accepted at the rate 2 Φ(-σ / √2) even for a step of no
         length, so the rate to aim at is scaled by that.
         """
-        done, size = 0, self.root.shape[0]
+        done = 0
+        size = self.root.shape[0]
         for end in [round(share * steps) for share in _WINDOWS]:
             if end - done < 2:
                 continue
             aim = _ACCEPTANCE * math.erfc(min(self.noise(repeats=2), _NOISY) / 2)
-            log_stretch, places = torch.zeros_like(self.position.log_prior), []
+            log_stretch = torch.zeros_like(self.position.log_prior)
+            places = []
             for k in range(end - done):
                 place, _, _, chance, _ = self.step(log_stretch.exp()[:, None])
                 log_stretch += 2 * (chance - aim) / (k + 2) ** 0.6
                 places.append(place)
                 if end < steps and k % _REFRESH == _REFRESH - 1:
                     self.refresh()
-            done, self.root = end, self.root * log_stretch.median().exp()
+            done = end
+            self.root = self.root * log_stretch.median().exp()
             if end < steps:
                 self._reshape(torch.stack(places[len(places) // 4 :], 1), 2.38**2 / size)
 
@@ -173,7 +180,8 @@ class _Walk:
         moves = (places.diff(dim=1) != 0).any(-1).sum()
         centred = (places - places.mean(1, keepdim=True)).flatten(0, 1)
         share = moves / (moves + 2 * places.shape[-1])
-        found, last = factor * centred.T @ centred / len(centred), self.root @ self.root.T
+        found = factor * centred.T @ centred / len(centred)
+        last = self.root @ self.root.T
         self.root = torch.linalg.cholesky(share * found + (1 - share) * last)
 
 
@@ -185,7 +193,8 @@ def _doubts(result: ParameterDraws) -> list[str]:
             "chains stick. Use more particles or a proposal, until it is near 1."
         )
     worst = {name: x.nan_to_num(1, math.inf).max().item() for name, x in result.r_hat.items()}
-    if (top := max(worst.values())) > _UNMIXED or not result.sample_stats["lp"].diff().any():
+    top = max(worst.values())
+    if top > _UNMIXED or not result.sample_stats["lp"].diff().any():
         doubts.append(
             f"The chains disagree or have not moved: R-hat is {top:.2f} for "
             f"{max(worst, key=worst.__getitem__)}. Take more draws and a longer warmup."

@@ -29,20 +29,26 @@ class Priors:
 
     def draw(self, count: int, given: Mapping[str, Values]) -> Tensor:
         """Places from the priors, apart from the parameters that are `given`."""
-        if unknown := given.keys() - self.laws.keys():
+        unknown = given.keys() - self.laws.keys()
+        if unknown:
             raise ValueError(f"start has {min(unknown)!r}; expected one of {', '.join(self.laws)}")
         columns = []
         for name, law in self.laws.items():
-            value = self._given(name, given[name], count) if name in given else law.sample((count,))
+            if name in given:
+                value = self._given(name, given[name], count)
+            else:
+                value = law.sample((count,))
             columns.append(self.maps[name].inv(value).reshape(count, -1))
         return torch.cat(columns, 1)
 
     def _given(self, name: str, value: Values, count: int) -> Tensor:
-        label, shape = f"start[{name!r}]", self.shapes[name]
+        label = f"start[{name!r}]"
+        shape = self.shapes[name]
         found = arrays.as_tensor(label, value, torch.float64).cpu()
         if found.shape not in ((), shape, (count, *shape)):
             raise checks.shape_error(label, found, f"{list(shape)} or {[count, *shape]}")
-        found, support = found.expand(count, *shape), self.maps[name].codomain
+        found = found.expand(count, *shape)
+        support = self.maps[name].codomain
         if not (support.check(found).all() and self.maps[name].inv(found).isfinite().all()):
             raise ValueError(f"{label} is not inside its prior's support; expected {support}")
         return found
@@ -64,7 +70,8 @@ class Priors:
         """That of places `[C, P]`, so with the Jacobian of their map to the values."""
         total = place.new_zeros(len(place))
         for name, part in self._parts(place).items():
-            value, change = self.maps[name](part), self.maps[name].log_abs_det_jacobian
+            value = self.maps[name](part)
+            change = self.maps[name].log_abs_det_jacobian
             for term in (self.laws[name].log_prob(value), change(part, value)):
                 total = total + term.reshape(len(place), -1).sum(1)
         return total
@@ -84,7 +91,8 @@ def _read_prior(name: str, law: Distribution) -> Distribution:
             f"priors[{name!r}] is a {type(law).__name__}, whose support torch cannot map to real "
             "numbers; expected a continuous law, and LKJCholesky with scales for a covariance"
         ) from None
-    if len(shape := law.batch_shape + law.event_shape) > 2:
+    shape = law.batch_shape + law.event_shape
+    if len(shape) > 2:
         raise ValueError(f"priors[{name!r}] has shape {list(shape)}; expected at most a matrix")
     return map_law(law, lambda x: x.detach().to("cpu", torch.float64))
 
@@ -105,12 +113,18 @@ class Target:
         inputs: Values | None,
         lengths: Values | None,
     ) -> None:
-        self.build, self.priors = build, priors
-        self.device = y.device if isinstance(y, Tensor) else torch.device("cpu")
-        self.dtype, self.trials = priors.dtype, 1
+        self.build = build
+        self.priors = priors
+        if isinstance(y, Tensor):
+            self.device = y.device
+        else:
+            self.device = torch.device("cpu")
+        self.dtype = priors.dtype
+        self.trials = 1
         model = self._filter(torch.zeros_like(first[:1])).model
         data, _ = read_call(model, y, dt, inputs, lengths, validate=True)
-        self.trials, chains = len(data.y), len(first)
+        self.trials = len(data.y)
+        chains = len(first)
 
         def copies(x: Tensor) -> Tensor:
             return x.repeat(chains, *[1] * (x.ndim - 1)) if x.ndim else x
@@ -162,7 +176,8 @@ class Target:
             valid &= self._is_moderate(place)
             f = self._filter(torch.where(valid[:, None], place, 0.0))
         # A poor proposal is expected to fail or collapse, and is refused without a warning.
-        validate, f.validate = f.validate, False
+        validate = f.validate
+        f.validate = False
         try:
             out = f(self.y, **self.call)
         finally:

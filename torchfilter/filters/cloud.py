@@ -59,7 +59,10 @@ class ParticleCloud(Filter[ParticleBelief]):
         x, score = self.model.signal.draw_for_filter(belief.particles, step)
         if x.shape != belief.particles.shape:
             raise checks.shape_error("the signal's sample", x, str(list(belief.particles.shape)))
-        log_weights = belief.log_weights if score is None else belief.log_weights + score
+        if score is None:
+            log_weights = belief.log_weights
+        else:
+            log_weights = belief.log_weights + score
         return belief._replace(particles=moments.wrap(x, step.period), log_weights=log_weights)
 
     def law(self, first: Tensor, second: Tensor) -> PointLaw:
@@ -69,7 +72,8 @@ class ParticleCloud(Filter[ParticleBelief]):
         return EnsembleSmoother(self.predict_interval)
 
     def path_sampler(self, count: int) -> Backward:
-        if count > (most := self.num_particles):
+        most = self.num_particles
+        if count > most:
             raise ValueError(f"num_paths is {count}; expected at most {most}, the members")
         return EnsembleSmoother(self.predict_interval, count)
 

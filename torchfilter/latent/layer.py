@@ -90,8 +90,10 @@ class LatentDynamics(nn.Module):
         self.size = checks.require_count("size", size)
         if not 0 <= dropout < 1:
             raise ValueError(f"dropout is {dropout}; expected a share from 0 to below 1")
-        self.continuous, self.dropout = bool(continuous), float(dropout)
-        drift, loadings = Drift(size), Loadings(size, units)
+        self.continuous = bool(continuous)
+        self.dropout = float(dropout)
+        drift = Drift(size)
+        loadings = Loadings(size, units)
         noise = Covariance(1 - drift.memory_logit.detach().sigmoid().square())
         observation: GaussianObservation | PoissonObservation
         if continuous:
@@ -117,7 +119,10 @@ class LatentDynamics(nn.Module):
     def start(self, counts: Values, *, lengths: Values | None = None) -> "LatentDynamics":
         """Start the rates from the means and principal components of `counts`, to train sooner."""
         x, ends, _ = self._read(counts, lengths)
-        x = x.flatten(0, 1) if ends is None else torch.cat([*unpad_sequence(x, ends.cpu(), True)])
+        if ends is None:
+            x = x.flatten(0, 1)
+        else:
+            x = torch.cat([*unpad_sequence(x, ends.cpu(), True)])
         mean = x.nanmean(0).nan_to_num()
         variance = (x[:_MOST_BINS] - mean).square().nanmean(0).nan_to_num(1).clamp_min(1e-12)
         spread = variance.sqrt() if self.continuous else (mean + 0.2).sqrt()
@@ -145,11 +150,15 @@ class LatentDynamics(nn.Module):
     ) -> Latents:
         """Filter or `smooth` `counts` `[B, T, units]`, or a list of trials. NaN is missing."""
         y, lengths, single = self._read(counts, lengths)
-        hidden = self.hide(len(y), generator) if self.training and self.dropout else None
+        if self.training and self.dropout:
+            hidden = self.hide(len(y), generator)
+        else:
+            hidden = None
         seen = y if hidden is None else y.masked_fill(hidden, math.nan)
         run = self.filter.smooth if smooth else self.filter
         out = run(seen, lengths=lengths, state=state, generator=generator)
-        log_rates, loss = self.log_rates(out.mean), None
+        log_rates = self.log_rates(out.mean)
+        loss = None
         if hidden is not None and not (self.continuous and y.requires_grad):
             targets = y.masked_fill(~hidden, math.nan)
             loss = self.negative_log_likelihood(log_rates, targets).sum() / (
@@ -165,8 +174,11 @@ class LatentDynamics(nn.Module):
         y = series.values.to(self.loadings.bias)
         if y.ndim not in (2, 3) or y.shape[-1] != self.units:
             raise checks.shape_error("counts", y, f"[B, T, {self.units}] or [T, {self.units}]")
-        batch, ends = y[None] if y.ndim == 2 else y, None
-        if (lengths := series.lengths if lengths is None else lengths) is not None:
+        batch = y[None] if y.ndim == 2 else y
+        ends = None
+        if lengths is None:
+            lengths = series.lengths
+        if lengths is not None:
             ends = read_lengths(lengths, len(batch), batch.shape[1], self.filter.validate)
             padding = torch.arange(batch.shape[1], device=y.device) >= ends.to(y.device)[:, None]
             batch = batch.masked_fill(padding[..., None], math.nan)
@@ -186,11 +198,14 @@ class LatentDynamics(nn.Module):
         return torch.addcmul(self.loadings(latent), self.loadings.scale, self.correction(latent))
 
     def rates(self, log_rates: Tensor) -> Tensor:
-        return log_rates if self.continuous else log_rates.clamp_max(_MOST_LOG_RATE).exp()
+        if self.continuous:
+            return log_rates
+        return log_rates.clamp_max(_MOST_LOG_RATE).exp()
 
     def negative_log_likelihood(self, log_rates: Tensor, y: Tensor) -> Tensor:
         """The negative log-likelihood of each value, up to a constant; 0 where it is missing."""
-        known, y = ~y.isnan(), y.nan_to_num()
+        known = ~y.isnan()
+        y = y.nan_to_num()
         if self.errors is None:
             return (self.rates(log_rates) - y * log_rates.clamp_max(_MOST_LOG_RATE)) * known
         variance = self.errors()

@@ -26,7 +26,8 @@ class Drift(nn.Module):
         self.network = network(size, size, _HIDDEN, nn.Tanh())
 
     def forward(self, x: Tensor) -> Tensor:
-        memory, pace = self.memory_logit.sigmoid(), (-self.memory_logit).sigmoid()
+        memory = self.memory_logit.sigmoid()
+        pace = (-self.memory_logit).sigmoid()
         # A slow entry is also slow to follow the others.
         matrix = torch.diag(memory) + pace.sqrt()[:, None] * self.coupling * pace.sqrt()
         return torch.addcmul(x @ matrix.T, 2 * pace, self.network(x))

@@ -47,7 +47,10 @@ class ImportanceSample(NamedTuple):
         is unbiased, and p must integrate to 1.
         """
         values = self.samples if fn is None else fn(self.samples)
-        weights = self.weights if self_normalised else self.log_ratios.exp() / len(self.samples)
+        if self_normalised:
+            weights = self.weights
+        else:
+            weights = self.log_ratios.exp() / len(self.samples)
         if values.shape[: weights.ndim] != weights.shape:
             raise checks.shape_error("the result of fn", values, f"{list(weights.shape)} first")
         weights = weights.reshape(*weights.shape, *[1] * (values.ndim - weights.ndim))
@@ -65,7 +68,10 @@ def importance_sample(
     count = checks.require_count("num_samples", num_samples)
     samples = Noise(draw_keys(1, 1, generator, torch.device("cpu"))).sample(proposal, (count,))
     log_q = proposal.log_prob(samples)
-    log_p = laws.log_prob(target, samples) if isinstance(target, Distribution) else target(samples)
+    if isinstance(target, Distribution):
+        log_p = laws.log_prob(target, samples)
+    else:
+        log_p = target(samples)
     if log_p.shape != log_q.shape:
         raise checks.shape_error("the target's log-density", log_p, str(list(log_q.shape)))
     checks.forbid("the target's log-density", log_p, ~(log_p < math.inf), "a number or -inf")

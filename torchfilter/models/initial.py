@@ -85,7 +85,8 @@ class Gaussian(Initial):
         if isinstance(self.cov, float) and self.cov >= 0:
             self.widest = self.cov
             return
-        if (cov := self.known("cov")) is None or not rows.has_values(cov):
+        cov = self.known("cov")
+        if cov is None or not rows.has_values(cov):
             return
         widest = cov.max().item()
         if covariance_layout("cov", cov).ndim == 3:
@@ -97,7 +98,8 @@ class Gaussian(Initial):
         self.widest = widest
 
     def moments(self, step: Step) -> tuple[Tensor, Tensor]:
-        mean, cov = self.vector("mean", step), self.covariance("cov", step)
+        mean = self.vector("mean", step)
+        cov = self.covariance("cov", step)
         require_size("the initial cov", cov, mean.shape[-1], "the mean")
         return mean, cov
 
@@ -141,7 +143,8 @@ class Categorical(Initial):
         return self._size_of("probs")
 
     def check(self) -> None:
-        if (probs := self.known("probs")) is not None:
+        probs = self.known("probs")
+        if probs is not None:
             checks.require_probabilities("probs", probs)
 
     def sample(self, like: Tensor, step: Step) -> Tensor:
@@ -174,7 +177,9 @@ class TorchDistribution(Initial):
         return tensor
 
     def _build(self) -> distributions.Distribution:
-        return self.law if isinstance(self.law, distributions.Distribution) else self.law()
+        if isinstance(self.law, distributions.Distribution):
+            return self.law
+        return self.law()
 
     def _shape(self) -> list[int]:
         law = self._build()
@@ -229,7 +234,10 @@ def as_initial(law: Any) -> Initial:
     """Wrap what the user gave. Gaussian and categorical laws then suit the exact filters too."""
     if isinstance(law, Initial):
         return law
-    base = law.base_dist if isinstance(law, distributions.Independent) else law
+    if isinstance(law, distributions.Independent):
+        base = law.base_dist
+    else:
+        base = law
     if isinstance(law, distributions.Distribution) and not short_cuts.is_torch_law(law, base):
         return TorchDistribution(law)
     if isinstance(base, distributions.Normal) and base.loc.ndim <= 1:
@@ -257,7 +265,9 @@ def _source(tensor: Tensor) -> Tensor:
         tensor.stride(),
     ):
         return base
-    return tensor if isinstance(tensor, nn.Parameter) else tensor.contiguous()
+    if isinstance(tensor, nn.Parameter):
+        return tensor
+    return tensor.contiguous()
 
 
 class _Squared(Component):
@@ -269,4 +279,6 @@ class _Squared(Component):
 
     def forward(self) -> Tensor:
         scale: Any = self.scale
-        return scale.square() if scale.ndim < 2 else torch.tril(scale) @ torch.tril(scale).mT
+        if scale.ndim < 2:
+            return scale.square()
+        return torch.tril(scale) @ torch.tril(scale).mT

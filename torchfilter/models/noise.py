@@ -23,7 +23,9 @@ class Noise:
     def __init__(
         self, keys: Tensor, index: int = 0, stream: int = 0, cache: dict | None = None
     ) -> None:
-        self._keys, self._index, self._cache = keys, index, cache
+        self._keys = keys
+        self._index = index
+        self._cache = cache
         # A list, because after a `torch.cond` the compiler loses assignments to attributes.
         self._streams = [stream]
 
@@ -70,7 +72,8 @@ class Noise:
             return draw(torch.Size(shape))
 
     def _draw(self, convert: Callable[[Tensor, torch.dtype], Tensor], like: Tensor) -> Tensor:
-        stream, shape = self._next_stream(), like.shape[1:]
+        stream = self._next_stream()
+        shape = like.shape[1:]
         if self._cache is None:
             # A CPU's loops are best flat, and a kernel's tiles are dear to reshape.
             sizes = shape if traced_for_kernel(like) else [math.prod(shape)]
@@ -79,7 +82,9 @@ class Noise:
         request = (convert, stream, shape, like.dtype)
         first, block = self._cache.get(request, (0, ()))
         if not first <= self._index < first + len(block):
-            first, batch, count = self._index, self._keys.shape[1], math.prod(shape)
+            first = self._index
+            batch = self._keys.shape[1]
+            count = math.prod(shape)
             numbers = _BLOCK if on_host(self._keys) else _BLOCK_ELSEWHERE
             keys = self._keys[first : first + max(1, numbers // max(1, batch * count))]
             draws = convert(random.random_bits(keys, stream, count), like.dtype)

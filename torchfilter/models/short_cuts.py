@@ -136,5 +136,7 @@ def _depth(part: object, name: str) -> float:
         return 0
     for depth, owner in enumerate(kind.__mro__, 1):
         if name in owner.__dict__:
-            return math.inf if owner.__module__.startswith(("torchfilter.", "torch.")) else depth
+            if owner.__module__.startswith(("torchfilter.", "torch.")):
+                return math.inf
+            return depth
     return math.inf

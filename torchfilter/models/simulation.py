@@ -48,12 +48,17 @@ def simulate(
     generator: Generators,
 ) -> tuple[Tensor, Tensor]:
     """States `[B, T, D]` and observations `[B, T, L]`, as the filters assume they arise."""
-    like, signal, observation = precision.widen(model.anchor), model.signal, model.observation
+    like = precision.widen(model.anchor)
+    signal = model.signal
+    observation = model.observation
     lengths = timeline.read_dt(dt, batch, steps, signal.continuous, like.device)
     checks.require_nonnegative("dt", lengths)
     controls = timeline.read_inputs(inputs, batch, steps, like)
     if steps == 0:  # One step is drawn all the same, to learn the number of channels.
-        controls = None if controls is None else controls.new_ones(batch, 1, *controls.shape[2:])
+        if controls is None:
+            controls = None
+        else:
+            controls = controls.new_ones(batch, 1, *controls.shape[2:])
         x, y = simulate(model, 1, batch, 0.0 if signal.continuous else None, controls, generator)
         return x[:, :0], y[:, :0]
     model.initial.require_batch(batch)
@@ -73,7 +78,8 @@ def simulate(
     history = None
     if model.history:
         history = like.new_zeros(batch, 1, model.history, observation.channels or 1)
-    states, data = [], []
+    states = []
+    data = []
     for k in range(steps):
         tick = timeline.Tick(*[None if field is None else field[k] for field in times])  # type: ignore[arg-type]
         noise = Noise(keys, k + 1, _STREAM, cache)
@@ -91,11 +97,15 @@ def simulate(
             history = torch.cat([history[:, :, 1:].expand(-1, -1, -1, y.shape[-1]), y[:, None]], 2)
         states.append(x)
         data.append(y)
-    x, width = torch.cat(states, dim=1), max(y.shape[-1] for y in data)
+    x = torch.cat(states, dim=1)
+    width = max(y.shape[-1] for y in data)
     y = torch.cat([F.pad(y, (0, width - y.shape[-1]), value=math.nan) for y in data], dim=1)
     advice = "a finite number (the signal diverged: use a smaller dt or more substeps)"
     checks.forbid("the simulated state", x, ~x.isfinite(), advice)
     # Marked events leave slots empty, and more of them the fuller the fullest step is.
-    bad = y.isinf() if isinstance(observation, MarkedObservation) else ~y.isfinite()
+    if isinstance(observation, MarkedObservation):
+        bad = y.isinf()
+    else:
+        bad = ~y.isfinite()
     checks.forbid("the simulated y", y, bad, "a finite number (is a rate negative?)")
     return x, y

@@ -58,7 +58,9 @@ class StateSpaceModel(nn.Module):
         ):
             if not isinstance(part, kind):
                 raise ValueError(f"{name} is a {type(part).__name__}; expected a {kind.__name__}")
-        self.initial, self.signal, self.observation = as_initial(initial), signal, observation
+        self.initial = as_initial(initial)
+        self.signal = signal
+        self.observation = observation
         if observation.continuous and not signal.continuous:
             raise ValueError(
                 f"observation is a {type(observation).__name__}, but the signal is in discrete "
@@ -75,7 +77,8 @@ class StateSpaceModel(nn.Module):
             )
         checks.require_finite("start_time", torch.tensor(start_time, dtype=torch.float64))
         self.state_size = self.initial.size
-        self.substeps, self.start_time = self._read_substeps(substeps), float(start_time)
+        self.substeps = self._read_substeps(substeps)
+        self.start_time = float(start_time)
         # An empty tensor that follows `.to()`, even in a model made of functions alone.
         self.register_buffer("anchor", self._make_anchor(), persistent=False)
         self.angles = _read_angles("angles", angles, self.state_size)
@@ -139,7 +142,8 @@ class StateSpaceModel(nn.Module):
         self.check()
         with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
             x, y = simulation.simulate(self, steps, rows, dt, inputs, generator)
-        x = x if regimes else x[..., : self.state_size]
+        if not regimes:
+            x = x[..., : self.state_size]
         return (x[0], y[0]) if batch is None else (x, y)
 
     def _make_anchor(self) -> Tensor:
@@ -188,7 +192,10 @@ class StateSpaceModel(nn.Module):
 
 
 def _read_angles(name: str, angles: Angles, size: float) -> dict[int, float]:
-    periods = angles if isinstance(angles, Mapping) else dict.fromkeys(angles, 2 * math.pi)
+    if isinstance(angles, Mapping):
+        periods = angles
+    else:
+        periods = dict.fromkeys(angles, 2 * math.pi)
     for index, period in periods.items():
         if isinstance(index, bool) or not isinstance(index, int) or not 0 <= index < size:
             raise ValueError(f"{name} has index {index!r}; expected an integer in [0, {size})")

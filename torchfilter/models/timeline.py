@@ -48,7 +48,10 @@ def read_inputs(inputs: Values | None, batch: int, steps: int, like: Tensor) -> 
     values = arrays.as_tensor("inputs", inputs)
     if values.ndim < 3 or values.shape[0] not in (1, batch) or values.shape[1] != steps:
         raise checks.shape_error("inputs", values, f"[{batch}, {steps}, U]")
-    dtype = precision.working(like.dtype) if values.is_floating_point() else None
+    if values.is_floating_point():
+        dtype = precision.working(like.dtype)
+    else:
+        dtype = None
     values = values.to(like.device, dtype)
     return values.expand(batch, *values.shape[1:])
 
@@ -68,7 +71,8 @@ def ticks(
     lengths = dt.expand(len(time), steps)
     elapsed = lengths if active is None else lengths * active
     edges = sums.cumulative(torch.cat([time[:, None], elapsed.detach()], dim=1))
-    start, end = edges[:, :-1], edges[:, 1:]
+    start = edges[:, :-1]
+    end = edges[:, 1:]
     if active is not None:
         # Padding repeats the last real step, so that functions see no time outside the data.
         start = torch.where(active, start, (end - lengths.detach()).clamp_min(0))
@@ -102,8 +106,11 @@ class Stage(NamedTuple):
     ) -> list[Step]:
         """The parts of the interval `tick`, each with its own terms. `t` is its start if None."""
         dt, _, _, _, _, period, _, terms, repeats, _ = self.base
-        dt = dt if tick.dt is None else (tick.dt / self.parts).to(dt.dtype)
-        t, source = tick.start if t is None else t, cast(Noise, noise)
+        if tick.dt is not None:
+            dt = (tick.dt / self.parts).to(dt.dtype)
+        if t is None:
+            t = tick.start
+        source = cast(Noise, noise)
         step = Step(dt, t, tick.u, history, observed, period, source, terms, repeats, complete)
         steps = [step if self.fixed else step._replace(terms=prepare(step))]
         for part in range(1, self.parts):
@@ -126,7 +133,10 @@ def make_stage(
 
     `share` gives terms that hold for any dt up to its step's, for `prepare` to start from.
     """
-    longest = torch.cat([dt.flatten(), dt.new_zeros(1)]).amax() if dt.ndim else dt
+    if dt.ndim:
+        longest = torch.cat([dt.flatten(), dt.new_zeros(1)]).amax()
+    else:
+        longest = dt
     period = None if period is None else period.to(dtype)
     base = Step((longest / parts).to(dtype).reshape(1, 1, 1), period=period, repeats=repeats)
     if share is not None and not varying:

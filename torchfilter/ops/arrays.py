@@ -68,7 +68,9 @@ def as_tensor(
 def as_floats(name: str, value: object, sparse: bool = False) -> Tensor:
     """`value` as a floating-point tensor. A tensor that already is one is not copied."""
     tensor = as_tensor(name, value, exact=False, sparse=sparse)
-    return tensor if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())
+    if tensor.is_floating_point():
+        return tensor
+    return tensor.to(torch.get_default_dtype())
 
 
 def as_array(name: str, value: object, *, missing: bool = False) -> np.ndarray:
@@ -100,7 +102,8 @@ def _is_ready(x: object) -> bool:
 
 
 def _convert(name: str, value: object, missing: bool, exact: bool, sparse: bool) -> Tensor:
-    if (parts := _parts(value)) is not None:
+    parts = _parts(value)
+    if parts is not None:
         return _stack(name, parts, missing, exact)
     if isinstance(value, Tensor):
         return _from_tensor(name, value, missing, sparse)
@@ -110,14 +113,18 @@ def _convert(name: str, value: object, missing: bool, exact: bool, sparse: bool)
         return _from_tensor(name, torch.as_tensor(value), missing, sparse)
     if sparse and hasattr(value, "tocoo"):
         matrix = value.tocoo()
-        index, entries = as_tensor(name, np.stack(matrix.coords)), as_tensor(name, matrix.data)
+        index = as_tensor(name, np.stack(matrix.coords))
+        entries = as_tensor(name, matrix.data)
         built = torch.sparse_coo_tensor(index, entries, matrix.shape, check_invariants=True)
         return built.coalesce()
     array = _from_foreign(name, value, missing)
     if array.dtype.kind == "u" and array.itemsize == 8 and (array >= 2**63).any():
         array = array.astype(np.float64)
     # torch has no long double, and few operations on halves.
-    size = min(max(array.itemsize, 4), 8) if array.dtype.kind == "f" else array.itemsize
+    if array.dtype.kind == "f":
+        size = min(max(array.itemsize, 4), 8)
+    else:
+        size = array.itemsize
     array = np.require(array, f"={array.dtype.kind}{size}", ["ALIGNED"])
     if not array.flags.writeable or any(s < 0 or s % size for s in array.strides):
         array = array.copy()
@@ -131,7 +138,9 @@ def _parts(value: object) -> Sequence[object] | None:
     if isinstance(value, PackedSequence):
         return unpack_sequence(value)
     if isinstance(value, Sequence):
-        return None if isinstance(value, (str, bytes, memoryview)) else value
+        if isinstance(value, (str, bytes, memoryview)):
+            return None
+        return value
     if isinstance(getattr(value, "dtype", None), np.dtypes.ObjectDType):
         cells = np.asanyarray(value)
         if cells.ndim and isinstance(next(np.asarray(cells).flat, 0), (np.ndarray, list, Tensor)):
@@ -140,7 +149,8 @@ def _parts(value: object) -> Sequence[object] | None:
 
 
 def _stack(name: str, parts: Sequence[object], missing: bool, exact: bool) -> Tensor:
-    if (whole := _from_python(parts, exact)) is not None:
+    whole = _from_python(parts, exact)
+    if whole is not None:
         return whole
     try:
         rows = [
@@ -165,12 +175,14 @@ def alike(tensors: Sequence[Tensor]) -> list[Tensor]:
 
 def _from_python(parts: Sequence[object], exact: bool) -> Tensor | None:
     """Even lists of nothing but Python's numbers, at once. None for anything else."""
-    shape, level = [len(parts)], parts
+    shape = [len(parts)]
+    level = parts
     while (kinds := {*map(type, level)}) and kinds <= {list, tuple}:
         rows: Sequence[Sequence[object]] = level  # type: ignore[assignment]
         if len({*map(len, rows)}) > 1:
             return None
-        shape, level = [*shape, len(rows[0])], list(itertools.chain.from_iterable(rows))
+        shape = [*shape, len(rows[0])]
+        level = list(itertools.chain.from_iterable(rows))
     if not kinds <= {float, int, bool}:
         return None
     floats = exact and (float in kinds or not kinds)
@@ -184,7 +196,8 @@ def _from_tensor(name: str, x: Tensor, missing: bool, sparse: bool) -> Tensor:
     if x.is_complex():
         raise ValueError(f"{name} has dtype {x.dtype}; expected real numbers")
     if isinstance(x, MaskedTensor):
-        absent, x = ~x.get_mask().to_dense(), x.get_data().to_dense()
+        absent = ~x.get_mask().to_dense()
+        x = x.get_data().to_dense()
         if not absent.any():
             return x
         _allow_missing(name, absent.cpu().numpy(), missing)
@@ -197,11 +210,15 @@ def _from_tensor(name: str, x: Tensor, missing: bool, sparse: bool) -> Tensor:
 def _from_foreign(name: str, value: object, missing: bool) -> np.ndarray:
     """Whatever NumPy can read, as booleans, integers or floats with NaN for what is missing."""
     try:
-        given = value.toarray() if hasattr(value, "toarray") else np.asanyarray(value)
+        if hasattr(value, "toarray"):
+            given = value.toarray()
+        else:
+            given = np.asanyarray(value)
     except (TypeError, ValueError, RuntimeError) as error:
         found = type(value).__name__
         raise ValueError(f"{name} is a {found}; expected numbers ({error})") from None
-    array, absent = np.asarray(given), np.ma.getmask(given)
+    array = np.asarray(given)
+    absent = np.ma.getmask(given)
     if isinstance(value, (str, bytes)):
         raise ValueError(f"{name} is a {type(value).__name__}; expected numbers")
     if array.dtype == object:

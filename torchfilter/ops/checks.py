@@ -17,7 +17,10 @@ def require_count(name: str, value: object, minimum: int = 1) -> int:
 
 def require_choice(name: str, value: str, choices: tuple[str, ...]) -> str:
     """Return the choice that `value` spells, with hyphens or underscores."""
-    choice = value.replace("_", "-") if isinstance(value, str) else value
+    if isinstance(value, str):
+        choice = value.replace("_", "-")
+    else:
+        choice = value
     if choice not in choices:
         raise ValueError(f"{name} is {value!r}; expected one of {', '.join(map(repr, choices))}")
     return choice

@@ -19,5 +19,8 @@ def brief(x: object) -> str:
     if not (hasattr(x, "shape") and hasattr(x, "dtype")):
         return repr(x)
     elsewhere = isinstance(x, Tensor) and x.device.type != "cpu"
-    place = f" on {x.device}" if isinstance(x, Tensor) and elsewhere else ""
+    if isinstance(x, Tensor) and elsewhere:
+        place = f" on {x.device}"
+    else:
+        place = ""
     return f"{str(x.dtype).removeprefix('torch.')} {list(x.shape)}{place}"

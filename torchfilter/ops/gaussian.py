@@ -32,7 +32,9 @@ def identity(size: int, like: Tensor) -> Tensor:
 
 def dense(cov: Tensor, size: int) -> Tensor:
     """`cov` as a full matrix."""
-    return cov[..., None] * identity(size, cov) if is_diagonal(cov) else cov
+    if is_diagonal(cov):
+        return cov[..., None] * identity(size, cov)
+    return cov
 
 
 def scale(cov: Tensor, factor: Tensor) -> Tensor:
@@ -60,7 +62,9 @@ def transform(matrix: Tensor, x: Tensor) -> Tensor:
 
 def shifted(mean: Tensor, root: Tensor, noise: Tensor) -> Tensor:
     """`mean + transform(root, noise)`, in one pass where that can be."""
-    return torch.addcmul(mean, root, noise) if is_diagonal(root) else mean + transform(root, noise)
+    if is_diagonal(root):
+        return torch.addcmul(mean, root, noise)
+    return mean + transform(root, noise)
 
 
 def symmetric(matrix: Tensor) -> Tensor:
@@ -87,7 +91,8 @@ def root(cov: Tensor, floor: Tensor | None = None) -> Tensor:
     negligible = variances * (
         4 * torch.finfo(cov.dtype).eps if cov.dtype != torch.float64 else 1e-14
     )
-    negligible = negligible if floor is None else torch.maximum(negligible, floor)
+    if floor is not None:
+        negligible = torch.maximum(negligible, floor)
     if on_host(cov):
         factor, info = torch.linalg.cholesky_ex(rest)
         if not info.any() and (factor.diagonal(dim1=-2, dim2=-1).square() > negligible).all():
@@ -95,8 +100,10 @@ def root(cov: Tensor, floor: Tensor | None = None) -> Tensor:
     index = torch.arange(size, device=cov.device)
     # A pivot well below zero is no rounding error: its NaN marks the row as failed.
     lowest = -1e-3 * variances - 1e-12 * variances.amax(-1, keepdim=True)
-    lowest = lowest if floor is None else torch.full_like(lowest, -math.inf)
-    negligible, columns = negligible.relu(), []
+    if floor is not None:
+        lowest = torch.full_like(lowest, -math.inf)
+    negligible = negligible.relu()
+    columns = []
     for j in range(size):
         pivot = rest[..., j, j, None]
         spent = (pivot <= negligible[..., j, None]) & (pivot >= lowest[..., j, None])
@@ -118,7 +125,8 @@ class Ridge(NamedTuple):
 
     @classmethod
     def of(cls, size: int, like: Tensor) -> "Ridge":
-        eye, limits = identity(size, like), torch.finfo(like.dtype)
+        eye = identity(size, like)
+        limits = torch.finfo(like.dtype)
         return cls(eye, 1 + eye * (4 * (size + 4) * limits.eps), eye * limits.tiny**0.8)
 
     def added(self, matrix: Tensor, scale: float = 1.0) -> Tensor:
@@ -137,17 +145,20 @@ def pivoted_root(cov: Tensor, parent: Tensor | None = None) -> Tensor:
         if not info.any() and (factor.diagonal(dim1=-2, dim2=-1).square() > 1e-8 * variances).all():
             return factor
     scale = torch.where(variances > 0, variances, math.inf)
-    index, factor = torch.arange(cov.shape[-1], device=cov.device), torch.zeros_like(cov)
+    index = torch.arange(cov.shape[-1], device=cov.device)
+    factor = torch.zeros_like(cov)
     bound = 2 * cov.detach().diagonal(dim1=-2, dim2=-1).relu().sqrt()[..., None]
     for _ in range(len(index)):
         share, widest = (cov.detach().diagonal(dim1=-2, dim2=-1) / scale).max(-1, keepdim=True)
-        if surely_none(live := share > (1e-14 if parent is None else 1e-12)):
+        live = share > (1e-14 if parent is None else 1e-12)
+        if surely_none(live):
             break
         place = ((index == widest) & live)[..., None, :]
         column = (cov * place).sum(-1, keepdim=True)
         pivot = torch.where(live[..., None], (column * place.mT).sum(-2, keepdim=True), 1.0)
         column = (column * pivot.rsqrt()).clamp(-bound, bound)
-        cov, factor = cov - column * column.mT, factor + column * place
+        cov = cov - column * column.mT
+        factor = factor + column * place
     return factor
 
 
@@ -179,7 +190,8 @@ def cholesky(matrix: Tensor) -> Tensor:
 
 def inverse_cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """W with W' W = matrix⁻¹, and half the log-determinant of `matrix`."""
-    if (size := matrix.shape[-1]) >= _HALVES and traced_for_host(matrix):
+    size = matrix.shape[-1]
+    if size >= _HALVES and traced_for_host(matrix):
         # LAPACK does few operations a second on such sizes, and matrix products do many.
         k = size // 16 * 8
         first, half_log_det = inverse_cholesky(matrix[..., :k, :k])
@@ -198,7 +210,8 @@ def inverse_cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
 def divide(x: Tensor, root: Tensor) -> Tensor:
     """x L⁻¹ for a `root` L, with 0 in the columns of the axes that it holds to be known."""
     known = root.diagonal(dim1=-2, dim2=-1) == 0
-    full, free = root + torch.diag_embed(known), ~known[..., None, :]
+    full = root + torch.diag_embed(known)
+    free = ~known[..., None, :]
     return torch.linalg.solve_triangular(full, x * free, upper=False, left=False)
 
 
@@ -212,7 +225,10 @@ def pairwise_log_prob(points: Tensor, mean: Tensor, cov: Tensor, period: Tensor 
     """log N(points_m; mean_n, cov_n), as `[B, N, M]`."""
     white, constant = whitener(cov, mean.new_ones(1, 1, mean.shape[-1], dtype=torch.bool))
     gap = moments.wrap(points[:, None] - mean[:, :, None], period)
-    scaled = gap * white[:, :, None] if is_diagonal(white) else gap @ white.mT
+    if is_diagonal(white):
+        scaled = gap * white[:, :, None]
+    else:
+        scaled = gap @ white.mT
     return constant[..., None] - scaled.square().sum(-1) / 2
 
 

@@ -59,10 +59,12 @@ def compose(moves: list[Linear]) -> Linear:
     """Several steps in a row as one, with a full covariance."""
     matrix, noise, offset = moves[0]
     size = matrix.shape[-1]
-    noise, offset = gaussian.dense(noise, size), offset.expand(-1, -1, size)
+    noise = gaussian.dense(noise, size)
+    offset = offset.expand(-1, -1, size)
     for move in moves[1:]:
         noise = predict_covariance(noise, move.matrix, gaussian.dense(move.cov, size))
-        matrix, offset = move.matrix @ matrix, move.expected(offset)
+        matrix = move.matrix @ matrix
+        offset = move.expected(offset)
     return Linear(matrix, noise, offset)
 
 
@@ -143,7 +145,8 @@ def look_back(cov: Tensor, matrix: Tensor, noise: Tensor, later: Tensor) -> tupl
     G = P A' (A P A' + Q)⁻¹ and C = (I - G A) P (I - G A)' + G Q G', for full matrices. `later`
     `[B, 1, D]` are the variances of x' that G will carry back; see `resolvable`.
     """
-    cross, floor = matmul(cov, matrix.mT), resolvable(later, noise)
+    cross = matmul(cov, matrix.mT)
+    floor = resolvable(later, noise)
     both = torch.stack(torch.broadcast_tensors(cov, matmul(matrix, cross) + noise))
     root, ahead = gaussian.root(both, torch.stack([torch.zeros_like(floor), floor]))
     gain = gaussian.regression(cross, ahead)

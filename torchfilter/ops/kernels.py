@@ -21,9 +21,12 @@ def heights(x: Tensor, centres: Tensor, log_width: Tensor, period: Tensor | None
     """
     precision = torch.exp(-2 * log_width)
     origin = centres.mean(0)
-    x, centres = x - origin, centres - origin
-    first, second = x, x.square()
-    linear, quadratic = precision * centres, -precision / 2
+    x = x - origin
+    centres = centres - origin
+    first = x
+    second = x.square()
+    linear = precision * centres
+    quadratic = -precision / 2
     constant = -precision * centres.square() / 2
     if period is not None:
         angular = period > 0
@@ -64,7 +67,8 @@ def mixture_log_density(
     marginal over the entries of `target` that are not `known`.
     """
     counted = (torch.ones_like(target) if known is None else known.to(target.dtype))[..., None, :]
-    size, freedom = counted.sum(-1), 3
+    size = counted.sum(-1)
+    freedom = 3
     gaps = moments.wrap(target[..., None, :] - points, period) * counted
     distance = (gaps / width).square().sum(-1)
     power = (freedom + size) / 2

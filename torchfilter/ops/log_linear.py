@@ -35,7 +35,8 @@ class LogLinear(NamedTuple):
 
     @classmethod
     def of(cls, weight: Tensor, offset: Tensor) -> "LogLinear":
-        outer, size = (weight[:, :, None] * weight[:, None]).flatten(1), weight.shape[1]
+        outer = (weight[:, :, None] * weight[:, None]).flatten(1)
+        size = weight.shape[1]
         silent = weight.new_full((), logspace.LOG_ZERO)
         return cls(weight, offset, outer, silent, Ridge.of(size, weight), newton.halvings(weight))
 

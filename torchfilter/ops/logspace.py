@@ -27,7 +27,9 @@ def at_least(x: Tensor, floor: float) -> Tensor:
 
 def exp_(x: Tensor) -> Tensor:
     """`x.exp_()`, through the power of two, which torch takes up to four times as fast on a CPU."""
-    return x.exp() if torch.compiler.is_compiling() else x.mul_(1 / math.log(2)).exp2_()
+    if torch.compiler.is_compiling():
+        return x.exp()
+    return x.mul_(1 / math.log(2)).exp2_()
 
 
 def _floored_exp(x: Tensor) -> Tensor:
@@ -64,7 +66,10 @@ def normalise(log_weights: Tensor) -> tuple[Tensor, Tensor]:
     A row of zero weights stays as it is, with a log-sum of -inf.
     """
     shifted, log_sum, peak = _shift(log_weights, -1)
-    normalised = shifted.sub_(log_sum) if may_overwrite() else shifted - log_sum
+    if may_overwrite():
+        normalised = shifted.sub_(log_sum)
+    else:
+        normalised = shifted - log_sum
     return normalised, (log_sum + peak).squeeze(-1)
 
 
@@ -93,8 +98,12 @@ def propagate(log_probs: Tensor, transition: Tensor) -> Tensor:
         return logsumexp(log_probs[:, :, None] + log(transition), dim=1)
     if on_accelerator(log_probs) and log_probs.dtype == torch.float32:
         return _propagate_in_bands(log_probs, transition.float())
-    probs, matrix = exp(log_probs.double()), transition.double()
-    moved = probs @ matrix[0] if matrix.shape[0] == 1 else (probs[:, None] @ matrix)[:, 0]
+    probs = exp(log_probs.double())
+    matrix = transition.double()
+    if matrix.shape[0] == 1:
+        moved = probs @ matrix[0]
+    else:
+        moved = (probs[:, None] @ matrix)[:, 0]
     return log(moved).to(log_probs.dtype)
 
 
@@ -126,7 +135,10 @@ class _Zero(torch.autograd.Function):
 def score_of_chosen(log_probs: Tensor, index: Tensor) -> Tensor:
     """`score` for the entries `index` `[B, M]` of `log_probs` `[B, N]`, none of which is -inf."""
     # Told that the value is 0, the compiler leaves the look-up out of the forward pass.
-    zeros = _Zero.apply(log_probs) if torch.compiler.is_compiling() else score(log_probs)
+    if torch.compiler.is_compiling():
+        zeros = _Zero.apply(log_probs)
+    else:
+        zeros = score(log_probs)
     return zeros.gather(1, index)
 
 

@@ -26,7 +26,8 @@ def weighted_mean(x: Tensor, weights: Tensor, period: Tensor | None) -> Tensor:
         return mean
     angular = period > 0
     radians = 2 * math.pi / torch.where(angular, period, 1.0)
-    sine, cosine = (w * torch.sin(x * radians)).sum(-2), (w * torch.cos(x * radians)).sum(-2)
+    sine = (w * torch.sin(x * radians)).sum(-2)
+    cosine = (w * torch.cos(x * radians)).sum(-2)
     # Points spread evenly round the circle have no direction, and atan2 no gradient there.
     cosine = torch.where(sine.square() + cosine.square() > 1e-30, cosine, 1.0)
     return torch.where(angular, torch.atan2(sine, cosine) / radians, mean)
@@ -35,7 +36,8 @@ def weighted_mean(x: Tensor, weights: Tensor, period: Tensor | None) -> Tensor:
 def weighted_moments(x: Tensor, weights: Tensor, period: Tensor | None) -> tuple[Tensor, Tensor]:
     """The mean and the variance, `[B, D]` each."""
     mean = weighted_mean(x, weights, period)
-    gap, w = wrap(x - mean[:, None], period), weights[..., None]
+    gap = wrap(x - mean[:, None], period)
+    w = weights[..., None]
     return mean, (gap.mul_(gap).mul_(w) if may_overwrite() else w * gap.square()).sum(-2)
 
 

@@ -17,7 +17,10 @@ def working(dtype: torch.dtype) -> torch.dtype:
 @contextmanager
 def full(device: torch.device) -> Iterator[None]:
     """Within it, neither autocast nor a global TF32 setting rounds a float32 product."""
-    kind = device.type if torch.amp.is_autocast_available(device.type) else "cpu"
+    if torch.amp.is_autocast_available(device.type):
+        kind = device.type
+    else:
+        kind = "cpu"
     with torch.autocast(kind, enabled=False), without_tf32():
         yield
 
@@ -52,6 +55,8 @@ def sparing(move: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
 
     def spare(x: Tensor) -> Tensor:
         moved = move(x)
-        return x.to(moved.device, torch.float32) if moved.dtype in HALVES else moved
+        if moved.dtype in HALVES:
+            return x.to(moved.device, torch.float32)
+        return moved
 
     return spare

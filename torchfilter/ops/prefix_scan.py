@@ -42,6 +42,7 @@ def from_start(
     """The scan that starts with `first`, where steps that are not `active` change nothing."""
     joined = []
     for start, x, idle in zip(first, elements, neutral, strict=True):
-        x = x if active is None else torch.where(active[..., None, None], x, idle)
+        if active is not None:
+            x = torch.where(active[..., None, None], x, idle)
         joined.append(torch.cat([start[None], x.expand(-1, *start.shape)]))
     return prefix(combine, tuple(joined))

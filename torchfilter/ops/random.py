@@ -33,7 +33,10 @@ def draw_keys(steps: int, batch: int, generator: Generators, device: torch.devic
         return torch.cat([draw_keys(steps, 1, each, device) for each in generator], dim=1)
     if generator is None and device.type == "cuda" and torch.cuda.is_initialized():
         generator = torch.cuda.default_generators[device.index]
-    source = torch.device("cpu") if generator is None else generator.device
+    if generator is None:
+        source = torch.device("cpu")
+    else:
+        source = generator.device
     if generator is not None and source.type == "cuda" and not _is_recording():
         keys = _count_off(generator, steps * batch).view(steps, batch)
     else:
@@ -75,7 +78,8 @@ def random_bits(keys: Tensor, stream: int, *shape: int) -> Tensor:
     salt = ((stream + 1) * 0x9E3779B97F4A7C15) % 2**63
     salted = keys.reshape(*keys.shape, *[1] * len(shape)) ^ salt
     mixed = _fold(salted * 0x2545F4914F6CDD1D, 32, 64) * 0x5851F42D4C957F2D
-    low, high = mixed.to(torch.int32), (mixed >> 32).to(torch.int32)
+    low = mixed.to(torch.int32)
+    high = (mixed >> 32).to(torch.int32)
     places = torch.arange(math.prod(shape), dtype=torch.int32, device=keys.device).view(shape)
     x = (places ^ high).mul_(0x21F0AAAD)
     x = _fold(x, 16).add_(low).mul_(0x7FEB352D)
@@ -132,7 +136,8 @@ def poisson(mean: Tensor, uniform: Tensor) -> Tensor:
     Exact for means up to 6. Above, the Cornish-Fisher expansion of the quantile errs by less
     than 1e-3 in any cumulative probability.
     """
-    rate, u = mean.detach().double(), uniform.double()
+    rate = mean.detach().double()
+    u = uniform.double()
     large = rate > 6
     term = total = torch.exp(-rate)
     count = torch.zeros_like(u)
@@ -144,7 +149,8 @@ def poisson(mean: Tensor, uniform: Tensor) -> Tensor:
         term = term * rate / k
         total = total + term
     if not surely_none(large):
-        z, root = (2 * u - 1).erfinv() * math.sqrt(2), rate.sqrt()
+        z = (2 * u - 1).erfinv() * math.sqrt(2)
+        root = rate.sqrt()
         quantile = rate + root * z + (z * z + 2) / 6 - (z**3 + 2 * z) / (72 * root)
         count = torch.where(large, quantile.floor().clamp_min(0), count)
     return torch.where(rate >= 0, count, math.nan).to(mean.dtype)

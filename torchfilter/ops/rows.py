@@ -134,7 +134,8 @@ def _update_traced(
         )
     # Row 0 always takes part, so that every row has one to read. Reading fuses; writing would copy.
     taken = mask | (torch.arange(len(mask), device=mask.device) == 0)
-    rows, place = taken.nonzero()[:, 0], taken.cumsum(0) - 1
+    rows = taken.nonzero()[:, 0]
+    place = taken.cumsum(0) - 1
     torch_private.assume(rows.shape[0] >= 1)
     updates = fn(*[x.index_select(0, rows) for x in (*values, *extra)])
     return tuple(pick(mask, new[place], x) for x, new in zip(values, updates, strict=True))

@@ -23,4 +23,6 @@ def running(x: Tensor) -> Tensor:
 
 def cumulative(x: Tensor) -> Tensor:
     """`running` only in that mode, where its rounds would cost too much otherwise."""
-    return running(x) if torch.are_deterministic_algorithms_enabled() else x.cumsum(-1)
+    if torch.are_deterministic_algorithms_enabled():
+        return running(x)
+    return x.cumsum(-1)

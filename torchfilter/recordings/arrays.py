@@ -14,7 +14,8 @@ SIZE_LIMIT = 16 * 2**30
 
 def require_fits(what: str, size: float, cure: str = "use a part of the recording") -> None:
     if size > SIZE_LIMIT:
-        found, limit = size / 2**30, SIZE_LIMIT / 2**30
+        found = size / 2**30
+        limit = SIZE_LIMIT / 2**30
         raise ValueError(f"{what} would take {found:.3g} GiB; expected at most {limit:.3g}: {cure}")
 
 
@@ -36,7 +37,10 @@ def vector(name: str, values: object) -> np.ndarray:
 def positive(name: str, value: object, meaning: str) -> float:
     array = numbers(name, value)
     if array.size != 1 or not 0 < array.item() < np.inf:
-        found = array.item() if array.size == 1 else f"an array of shape {list(array.shape)}"
+        if array.size == 1:
+            found = array.item()
+        else:
+            found = f"an array of shape {list(array.shape)}"
         raise ValueError(f"{name} is {found}; expected one positive number, {meaning}")
     return array.item()
 
@@ -60,7 +64,8 @@ def forbid(name: str, values: np.ndarray, bad: np.ndarray, expected: str, first:
     """Raise on the first entry that `bad` marks. `values` begins at row `first` of the whole."""
     if bad.any():
         index = np.argwhere(bad)[0].tolist()
-        found, place = values[tuple(index)], [index[0] + first, *index[1:]]
+        found = values[tuple(index)]
+        place = [index[0] + first, *index[1:]]
         raise ValueError(f"{name}{place} is {found:g}; expected {expected}")
 
 
@@ -78,7 +83,8 @@ def unit_id(label: object) -> str:
 
 def unit_ids(labels: Iterable[object]) -> tuple[str, ...]:
     ids = tuple(map(unit_id, labels))
-    if repeated := [name for name, count in Counter(ids).items() if count > 1]:
+    repeated = [name for name, count in Counter(ids).items() if count > 1]
+    if repeated:
         raise ValueError(f"the unit id {repeated[0]!r} appears twice; expected distinct ids")
     return ids
 

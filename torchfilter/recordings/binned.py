@@ -15,27 +15,36 @@ _DROPPED = 8
 
 def arrange(spikes: Counts, state: np.ndarray | None, dt: float | None) -> Recording:
     """In the file's own bins, with `state` for each. `dt` is their width if the file has none."""
-    counts, times, trials, width = spikes.counts, spikes.times, spikes.trials, spikes.dt
+    counts = spikes.counts
+    times = spikes.times
+    trials = spikes.trials
+    width = spikes.dt
     name = "features" if spikes.continuous else "counts"
     if times is not None:
         counts = arrays.time_first(name, counts, len(times), "times")
         arrays.forbid("times", times, ~np.isfinite(times), "the time of a bin")
-        state = None if state is None else arrays.time_first("state", state, len(times), "times")
+        if state is None:
+            state = None
+        else:
+            state = arrays.time_first("state", state, len(times), "times")
         rows = _in_order(counts, times, trials)
         width = _width(times[rows], None if trials is None else trials[rows], width)
         if spikes.continuous and width is not None:
             return _on_grid(spikes._replace(counts=counts), times, rows, state, width)
         if len(rows) < len(times) or (np.diff(rows) < 0).any():
-            counts, times = counts[rows], times[rows]
+            counts = counts[rows]
+            times = times[rows]
             state, trials = (None if x is None else x[rows] for x in (state, trials))
     elif state is None and trials is None and spikes.frames is None and counts.ndim == 2:
         # With nothing to compare with, time is the longer axis.
         known = len(spikes.units) if spikes.units else min(counts.shape)
-        counts = counts.T if counts.shape[1] != known else counts
+        if counts.shape[1] != known:
+            counts = counts.T
     if width is None and dt is None:
-        cure = (
-            "their rate with --frame-rate" if spikes.continuous else "--bin-width or --frame-rate"
-        )
+        if spikes.continuous:
+            cure = "their rate with --frame-rate"
+        else:
+            cure = "--bin-width or --frame-rate"
         raise ValueError(f"it has {name} but no dt or times; give {cure}")
     if width is None and spikes.continuous:
         arrays.notify(f"taking the frames to be {dt:g} s apart; --frame-rate gives their own rate")
@@ -93,9 +102,12 @@ def widen(recording: Recording, dt: float) -> Recording:
     if known is not None:
         with np.errstate(invalid="ignore"):
             counts /= known
-    state, bins, kept = recording.state, np.arange(len(recording)), recording.marks
+    state = recording.state
+    bins = np.arange(len(recording))
+    kept = recording.marks
     if kept is not None:
-        wider, (old, columns) = np.full(len(recording), -1), marks.owners(recording.counts)
+        wider = np.full(len(recording), -1)
+        old, columns = marks.owners(recording.counts)
         wider[first[:, None] + np.arange(factor)] = np.arange(len(first))[:, None]
         kept = marks.arrange(kept, wider[old], columns, counts)
     return dataclasses.replace(
@@ -128,7 +140,8 @@ def _in_order(counts: np.ndarray, times: np.ndarray, trials: np.ndarray | None) 
 
 def _width(times: np.ndarray, trials: np.ndarray | None, stated: float | None) -> float | None:
     """The step of the times, which must bear out the width if the file states one."""
-    if not len(steps := np.diff(times)[~stacks.firsts(trials, len(times))[1:]]):
+    steps = np.diff(times)[~stacks.firsts(trials, len(times))[1:]]
+    if not len(steps):
         return stated
     step = float(f"{steps[steps <= 1.5 * np.median(steps)].mean():.5g}")
     if stated is not None and len(steps) > 2 and not 0.5 < step / stated <= 1.5:
@@ -152,14 +165,17 @@ def _on_grid(
     spikes: Counts, times: np.ndarray, rows: np.ndarray, state: np.ndarray | None, dt: float
 ) -> Recording:
     """Frames whose stamps jitter: one that comes too soon is left out, and a dropped one is NaN."""
-    trials, dt = spikes.trials, _plausible(dt, spikes)
+    trials = spikes.trials
+    dt = _plausible(dt, spikes)
     first = stacks.firsts(None if trials is None else trials[rows], len(rows))
     due = first | (np.diff(times[rows], prepend=-np.inf) > dt / 2)
-    rows, first = rows[due], first[due]
+    rows = rows[due]
+    first = first[due]
     steps = np.r_[np.where(first[1:], dt, np.diff(times[rows])), dt]
     slots = np.maximum(np.ceil(steps / dt - 0.5), 1).astype(int)
     slots[slots > _DROPPED + 1] = 1
-    place, rows = stacks.places(slots), np.repeat(rows, slots)
+    place = stacks.places(slots)
+    rows = np.repeat(rows, slots)
     features = spikes.counts
     if not np.array_equal(rows, np.arange(len(times))):
         features = arrays.numbers("features", features[rows], np.float32)

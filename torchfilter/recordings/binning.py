@@ -25,22 +25,35 @@ def to_recording(
     max_still: float,
     trials: ArrayLike | str | bool | None = None,
 ) -> Recording:
-    width = None if dt is None else arrays.positive("the bin width", dt, "in seconds")
+    if dt is None:
+        width = None
+    else:
+        width = arrays.positive("the bin width", dt, "in seconds")
     if not max_still > 0:
         raise ValueError(f"--max-still is {max_still}; expected a positive number of seconds")
-    spikes, behaviour = source.spikes, source.behaviour
+    spikes = source.spikes
+    behaviour = source.behaviour
     assert spikes is not None
-    bounds, cuts = intervals.epochs(epochs, source.intervals), _trials(trials, source)
-    behaviour = None if behaviour is None else _matched(behaviour, spikes.trials)
+    bounds = intervals.epochs(epochs, source.intervals)
+    cuts = _trials(trials, source)
+    if behaviour is None:
+        behaviour = None
+    else:
+        behaviour = _matched(behaviour, spikes.trials)
     if isinstance(spikes, SpikeTimes):
         if behaviour is not None and behaviour.times is None and not _is_per_trial(behaviour):
             raise ValueError(f"the behaviour has no time stamps; {_NO_STAMPS}")
-        path = None if behaviour is None else tracking.prepare(behaviour, max_still)
+        if behaviour is None:
+            path = None
+        else:
+            path = tracking.prepare(behaviour, max_still)
         recording = counting.count(spikes, path, width or DT, bounds, cuts)
     else:
         recording = _from_counts(spikes, behaviour, width, max_still)
-        recording = recording if cuts is None else binned.cut(recording, cuts)
-        recording = recording if width is None or not len(recording) else widen(recording, width)
+        if cuts is not None:
+            recording = binned.cut(recording, cuts)
+        if width is not None and len(recording):
+            recording = widen(recording, width)
     kept = np.ones(len(recording), bool)
     if bounds is not None:
         kept &= intervals.inside(recording.times, bounds)
@@ -56,11 +69,17 @@ def to_recording(
             counts = np.where(spoiled[:, None], np.nan, recording.counts)
             recording = dataclasses.replace(recording, counts=counts)
     if not kept.any():
-        what = "epochs" if cuts is None else "trials" if bounds is None else "epochs and trials"
+        if cuts is None:
+            what = "epochs"
+        elif bounds is None:
+            what = "trials"
+        else:
+            what = "epochs and trials"
         raise ValueError(
             f"no bin lies inside the {what}; expected times in seconds, as in the file"
         )
-    recording = recording if kept.all() else recording[kept]
+    if not kept.all():
+        recording = recording[kept]
     if behaviour is None or not (behaviour.names or behaviour.units):
         return recording
     return dataclasses.replace(recording, state_names=behaviour.names, state_units=behaviour.units)
@@ -68,7 +87,8 @@ def to_recording(
 
 def _trials(wanted: ArrayLike | str | bool | None, source: Source) -> Intervals | None:
     """The intervals to cut, if the user wants trials and the spikes have none of their own."""
-    spikes, behaviour = source.spikes, source.behaviour
+    spikes = source.spikes
+    behaviour = source.behaviour
     if wanted is None or wanted is False:
         return None
     if spikes is not None and spikes.trials is not None:
@@ -85,7 +105,9 @@ def _trials(wanted: ArrayLike | str | bool | None, source: Source) -> Intervals 
 def _matched(behaviour: Behaviour, trials: np.ndarray | None) -> Behaviour:
     """The behaviour by trial if the spikes have `trials`, and otherwise on one clock."""
     if behaviour.trials is None or behaviour.times is None:
-        return behaviour if trials is not None else behaviour._replace(trials=None)
+        if trials is not None:
+            return behaviour
+        return behaviour._replace(trials=None)
     if trials is None:
         if intervals.have_own_clocks(behaviour.times, behaviour.trials):
             raise ValueError(
@@ -105,7 +127,8 @@ def _matched(behaviour: Behaviour, trials: np.ndarray | None) -> Behaviour:
 
 
 def _is_per_trial(behaviour: Behaviour) -> bool:
-    if (trials := behaviour.trials) is None or behaviour.frames is not None:
+    trials = behaviour.trials
+    if trials is None or behaviour.frames is not None:
         return False
     return bool(stacks.firsts(trials, len(trials)).all())
 
@@ -124,7 +147,8 @@ def _from_counts(
                 f"{found}, for bins of shape {list(spikes.counts.shape)}; {_NO_STAMPS}"
             )
         return binned.arrange(spikes, None if behaviour is None else behaviour.values, dt)
-    recording, path = binned.arrange(spikes, None, dt), tracking.prepare(behaviour, max_still)
+    recording = binned.arrange(spikes, None, dt)
+    path = tracking.prepare(behaviour, max_still)
     if not len(recording) or path.span is None:
         return recording
     clocks.require_shared(recording.times.min(), recording.times.max(), *path.span)

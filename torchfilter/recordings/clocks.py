@@ -55,7 +55,8 @@ def frame_times(frames: np.ndarray, rate: float) -> np.ndarray:
 
 def require_shared(start: float, stop: float, first: float, last: float) -> None:
     """The spikes, from `start` to `stop`, must overlap the behaviour, from `first` to `last`."""
-    spikes, tracked = stop - start, last - first
+    spikes = stop - start
+    tracked = last - first
     shared = min(stop, last) - max(start, first)
     if spikes > 200 * tracked or shared < 0.1 * tracked:
         cure = CURE if spikes >= tracked else _BEHAVIOUR_CURE

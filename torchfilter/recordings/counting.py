@@ -42,11 +42,14 @@ def count(
 
     Those of `trials` begin at each one's start.
     """
-    activity, units = _summary(spikes), len(spikes.units)
-    start, stop = activity.start, activity.stop
+    activity = _summary(spikes)
+    units = len(spikes.units)
+    start = activity.start
+    stop = activity.stop
     if path is not None and path.span is not None:
         clocks.require_shared(start, stop, *path.span)
-        start, stop = max(start, path.span[0]), min(stop, path.span[1])
+        start = max(start, path.span[0])
+        stop = min(stop, path.span[1])
     elif stop - start > 10_000 and activity.spikes < 0.02 * (stop - start) * activity.units:
         found = f"the spike times run to {stop:.6g}, with under 0.02 spikes a second in a unit"
         raise ValueError(f"{found}; expected seconds: {clocks.CURE}")
@@ -63,14 +66,17 @@ def count(
             bins = _of_trials(trials, dt, units, recorded)
         else:
             if epochs is not None:
-                start, stop = max(start, epochs.min()), min(stop, epochs.max())
-            first, last = _bin_of(start, dt), _bin_of(stop, dt)
+                start = max(start, epochs.min())
+                stop = min(stop, epochs.max())
+            first = _bin_of(start, dt)
+            last = _bin_of(stop, dt)
             _require_room(last - first, units)
             bins = Bins((np.arange(int(first), int(last) + 1) + 0.5) * dt)
         bins = bins.only(~intervals.inside(bins.centres, activity.pauses + np.array([dt, -dt])))
     if epochs is not None:
         bins = bins.only(intervals.inside(bins.centres, epochs))
-    counts, placed = np.zeros((len(bins.centres), units), np.float32), [np.zeros((3, 0), np.intp)]
+    counts = np.zeros((len(bins.centres), units), np.float32)
+    placed = [np.zeros((3, 0), np.intp)]
     for rows, columns, which in _place(spikes, bins, dt):
         np.add.at(counts.reshape(-1), rows * units + columns, np.float32(1))
         if spikes.marks is not None:
@@ -80,32 +86,43 @@ def count(
         if len(seen) or not (spikes.columns == unit).any():
             partial = intervals.covered(bins.centres, dt, seen) < 1 - intervals.SLIVER
             counts[partial, unit] = np.nan
-    state = None if path is None else tracking.at(path, bins.centres, bins.trials)
+    if path is None:
+        state = None
+    else:
+        state = tracking.at(path, bins.centres, bins.trials)
     rows, columns, which = np.concatenate(placed, axis=1)
-    kept = (
-        None if spikes.marks is None else marks.arrange(spikes.marks[which], rows, columns, counts)
-    )
+    if spikes.marks is None:
+        kept = None
+    else:
+        kept = marks.arrange(spikes.marks[which], rows, columns, counts)
     return Recording(
         counts, state, dt, times=bins.centres, units=spikes.units, trials=bins.trials, marks=kept
     )
 
 
 def _summary(spikes: SpikeTimes) -> SpikeSummary:
-    runs, total, fires = [], 0, np.zeros(len(spikes.units), bool)
+    runs = []
+    total = 0
+    fires = np.zeros(len(spikes.units), bool)
     for chunk in sources.chunks(len(spikes.times)):
         times = spikes.times[chunk]
         arrays.forbid("spike_times", times, np.isinf(times), "a time in seconds", chunk.start)
         real = ~np.isnan(times)
         fires[spikes.columns[chunk][real]], total = True, total + int(real.sum())
-        if len(times := np.sort(times[real])):
+        times = np.sort(times[real])
+        if len(times):
             breaks = np.diff(times) > _PAUSE_SECONDS
             runs.append(np.c_[times[np.r_[True, breaks]], times[np.r_[breaks, True]]])
     if not total:
         raise ValueError("it has no spikes; expected at least one unit that fires")
     starts, stops = np.sort(np.concatenate(runs), axis=0).T
     silences = np.c_[stops[:-1], starts[1:]][starts[1:] - stops[:-1] > _PAUSE_SECONDS]
-    lengths, steps = np.diff(silences)[:, 0], total - 1 - len(silences)
-    usual = (stops[-1] - starts[0] - lengths.sum()) / steps if steps else np.inf
+    lengths = np.diff(silences)[:, 0]
+    steps = total - 1 - len(silences)
+    if steps:
+        usual = (stops[-1] - starts[0] - lengths.sum()) / steps
+    else:
+        usual = np.inf
     pauses = silences[lengths > _PAUSE_SPIKES * usual]
     return SpikeSummary(starts[0], stops[-1], total, int(fires.sum()), pauses)
 
@@ -142,11 +159,13 @@ def _bin_of(times: np.ndarray | float, dt: float) -> np.ndarray:
 
 def _place(spikes: SpikeTimes, bins: Bins, dt: float) -> Iterator[tuple[np.ndarray, ...]]:
     """Some spikes' bins, columns and indices. In stretches that overlap, a spike counts in each."""
-    if not len(centres := bins.centres):
+    centres = bins.centres
+    if not len(centres):
         return
     gaps = np.diff(centres, prepend=-np.inf) > 1.5 * dt
     rows = np.flatnonzero(gaps | stacks.firsts(bins.trials, len(centres)))
-    lengths, starts = np.diff(rows, append=len(centres)), centres[rows] - dt / 2
+    lengths = np.diff(rows, append=len(centres))
+    starts = centres[rows] - dt / 2
     shift = None
     if spikes.trials is not None and bins.trials is not None:
         # Trials with their own clocks are laid out one after another.
@@ -160,7 +179,8 @@ def _place(spikes: SpikeTimes, bins: Bins, dt: float) -> Iterator[tuple[np.ndarr
         if shift is not None and spikes.trials is not None:
             times = times + shift[np.searchsorted(ids, spikes.trials[chunk].astype(ids.dtype))]
         order = np.argsort(times, kind="stable")
-        times, columns = times[order], spikes.columns[chunk][order]
+        times = times[order]
+        columns = spikes.columns[chunk][order]
         low, high = np.searchsorted(times, [starts, starts + lengths * dt])
         for k in np.flatnonzero(high > low):
             part = slice(low[k], high[k])

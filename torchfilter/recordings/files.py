@@ -132,7 +132,8 @@ def _on_clock_of(source: Source, other: Source) -> Source:
         or behaviour.times is None
     ):
         return other
-    if abs(late := other.origin - source.origin) < 1e-4:
+    late = other.origin - source.origin
+    if abs(late) < 1e-4:
         return other
     found = f"the behaviour's file counts time from {late:g} s after the spikes' file does"
     if abs(late) > np.nanmax(behaviour.times):  # As when a converter stamps the hour that it ran.
@@ -193,9 +194,11 @@ def _read(path: Path, request: Request) -> Source:
 
 def _with_rates(source: Source, frame_rate: float | None, clock: Clock) -> Source:
     """Give times to what is counted in frames. The frame rate serves the first that needs it."""
-    spikes, behaviour = source.spikes, source.behaviour
+    spikes = source.spikes
+    behaviour = source.behaviour
     if frame_rate and isinstance(spikes, Counts) and spikes.times is None and spikes.dt is None:
-        spikes, frame_rate = spikes._replace(dt=1 / frame_rate), None
+        spikes = spikes._replace(dt=1 / frame_rate)
+        frame_rate = None
     rate = frame_rate if clock.given == 1 else clock.given
     if rate and behaviour is not None and behaviour.times is None and behaviour.frames is not None:
         behaviour = behaviour._replace(times=clocks.frame_times(behaviour.frames, rate))

@@ -41,9 +41,11 @@ def trials(wanted: ArrayLike | str | bool, named: Mapping[str, Intervals]) -> In
         bounds = checked("trials", getattr(wanted, "values", wanted))
         return Intervals(bounds, np.arange(len(bounds)))
     bounds, ids = _named(wanted, named, "--trials")
-    ids = np.arange(len(bounds)) if ids is None else ids
+    if ids is None:
+        ids = np.arange(len(bounds))
     # A trial that was broken off may have no stop, or one that equals its start.
-    if not (whole := np.isfinite(bounds).all(1) & (bounds[:, 0] != bounds[:, 1])).all():
+    whole = np.isfinite(bounds).all(1) & (bounds[:, 0] != bounds[:, 1])
+    if not whole.all():
         arrays.notify(f"trials {arrays.listing(map(str, ids[~whole]))} have no span; left out")
     return Intervals(checked("trials", bounds[whole]), ids[whole])
 
@@ -72,7 +74,8 @@ def covered(centres: np.ndarray, dt: float, bounds: np.ndarray) -> np.ndarray:
     starts, stops = np.sort(pairs[~np.isnan(pairs).any(1)], axis=0).T
     starts = np.maximum(starts, np.r_[-np.inf, stops[:-1]])
     totals = np.cumsum(stops - starts)
-    edges, seconds = np.c_[starts, stops].ravel(), np.c_[totals - (stops - starts), totals].ravel()
+    edges = np.c_[starts, stops].ravel()
+    seconds = np.c_[totals - (stops - starts), totals].ravel()
     if not len(edges):
         return np.zeros(len(centres))
     before, after = (np.interp(centres + half, edges, seconds) for half in (-dt / 2, dt / 2))

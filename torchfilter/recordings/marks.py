@@ -32,7 +32,8 @@ def owners(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def of_bins(marks: np.ndarray, first: np.ndarray, bins: slice | np.ndarray) -> np.ndarray:
     """The rows of some bins, given the `edges`."""
-    starts, stops = first[:-1][bins], first[1:][bins]
+    starts = first[:-1][bins]
+    stops = first[1:][bins]
     return marks[starts.repeat(stops - starts) + stacks.places(stops - starts)]
 
 

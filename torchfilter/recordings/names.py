@@ -60,7 +60,8 @@ def find(names: Iterable[str], role: Sequence[str]) -> str | None:
     """The name that fits a role best, or None."""
     keys = {name: key(name) for name in names}
     for wanted in role:
-        if len(found := [name for name in keys if keys[name] == wanted]) > 1:
+        found = [name for name in keys if keys[name] == wanted]
+        if len(found) > 1:
             raise ValueError(
                 f"it has more than one {wanted!r} ({arrays.listing(found)}); expected one"
             )
@@ -71,14 +72,16 @@ def find(names: Iterable[str], role: Sequence[str]) -> str | None:
 
 def matching(names: Iterable[str], wanted: str) -> list[str]:
     """The names that the user may mean: exactly, or in another case, or by the end of the path."""
-    every, parts = list(names), words(wanted)
+    every = list(names)
+    parts = words(wanted)
     for matches in (
         lambda name: name == wanted,
         lambda name: "".join(words(name)) == "".join(parts),
         lambda name: words(unit_apart(name)[0]) == parts,
         lambda name: key(name) == "".join(parts) or words(name)[-len(parts) :] == parts,
     ):
-        if found := [name for name in every if matches(name)]:
+        found = [name for name in every if matches(name)]
+        if found:
             return found
     return []
 
@@ -97,11 +100,13 @@ def members(names: Iterable[str], wanted: str, option: str) -> list[str]:
     ends = [(name, mark.start()) for name in every for mark in re.finditer("[./]", name)]
     containers = dict.fromkeys(name[:end] for name, end in ends)
     found = matching([*every, *containers], wanted)
-    if len(own := [name for name in found if name in every]) == 1:
+    own = [name for name in found if name in every]
+    if len(own) == 1:
         return own
-    path = (
-        chosen(found if len(found) > 1 else every, wanted, option) if len(found) != 1 else found[0]
-    )
+    if len(found) != 1:
+        path = chosen(found if len(found) > 1 else every, wanted, option)
+    else:
+        path = found[0]
     return [name for name in every if name.startswith((f"{path}/", f"{path}."))]
 
 
@@ -144,7 +149,8 @@ def behaviour(candidates: Sequence[str], holds: Iterable[str]) -> list[str]:
         _alone([name for name in candidates if is_position(name)]),
     ):
         if found:
-            if others := [name for name in candidates if name not in found]:
+            others = [name for name in candidates if name not in found]
+            if others:
                 left = arrays.listing(others)
                 arrays.notify(f"decoding {', '.join(found)} and not {left}; choose with --state")
             return list(found)

@@ -82,7 +82,10 @@ def from_pynapple(
     if isinstance(spikes, Mapping) and hasattr(spikes, "time_support"):
         members = [spikes[unit] for unit in spikes]
         has_values = all(getattr(member, "values", None) is not None for member in members)
-        values = [np.asarray(member.values) for member in members] if has_values else None
+        if has_values:
+            values = [np.asarray(member.values) for member in members]
+        else:
+            values = None
         times = [np.asarray(member.t) for member in members]
         found = pynapple.group([*spikes], times, values, spikes.time_support.values, continuous)
     elif hasattr(spikes, "columns") and hasattr(spikes, "t"):
@@ -95,8 +98,14 @@ def from_pynapple(
     if behaviour is not None and not (hasattr(behaviour, "t") and hasattr(behaviour, "values")):
         raise ValueError(f"behaviour is a {type(behaviour).__name__}; expected a Tsd or TsdFrame")
     axes = list(getattr(behaviour, "columns", ()))
-    named = tuple(axes) if axes and all(isinstance(axis, str) for axis in axes) else None
-    tracked = None if behaviour is None else Behaviour(behaviour.values, behaviour.t, named)
+    if axes and all(isinstance(axis, str) for axis in axes):
+        named = tuple(axes)
+    else:
+        named = None
+    if behaviour is None:
+        tracked = None
+    else:
+        tracked = Behaviour(behaviour.values, behaviour.t, named)
     if epochs is None:
         epochs = (spikes if behaviour is None else behaviour).time_support
     bounds = getattr(epochs, "values", epochs)

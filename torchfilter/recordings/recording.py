@@ -70,16 +70,25 @@ class Recording:
         state_units: Iterable[str] | None = None,
         marks: ArrayLike | Values | None = None,
     ) -> None:
-        width, name = arrays.positive("dt", dt, "the bin width in seconds"), _name(continuous)
-        given, lengths = stacks.read(name, counts, np.float32), None
+        width = arrays.positive("dt", dt, "the bin width in seconds")
+        name = _name(continuous)
+        given = stacks.read(name, counts, np.float32)
+        lengths = None
         if isinstance(given, list) or given.ndim == 3:
             path = None if state is None else stacks.read("state", state)
             stamps = None if times is None else stacks.read("times", times)
             given, lengths = stacks.join(name, given, path if stamps is None else stamps)
-            state = None if path is None else stacks.follow("state", path, lengths)
+            if path is None:
+                state = None
+            else:
+                state = stacks.follow("state", path, lengths)
             times = stacks.clock(stamps, lengths, width)
-            trials = np.arange(len(lengths)) if trials is None else trials
-        behaviour = None if state is None else arrays.numbers("state", state)
+            if trials is None:
+                trials = np.arange(len(lengths))
+        if state is None:
+            behaviour = None
+        else:
+            behaviour = arrays.numbers("state", state)
         clock = None if times is None else arrays.vector("times", times)
         if clock is not None:
             given = arrays.time_first(name, given, len(clock), "times")
@@ -94,8 +103,12 @@ class Recording:
             behaviour = arrays.time_first("state", behaviour, len(table), name)
             expected = "a finite number, or NaN if untracked"
             arrays.forbid("state", behaviour, np.isinf(behaviour), expected)
-        labels = None if trials is None else stacks.ids(trials, len(table), lengths)
-        clock = width * (np.arange(len(table)) + 0.5) if clock is None else clock
+        if trials is None:
+            labels = None
+        else:
+            labels = stacks.ids(trials, len(table), lengths)
+        if clock is None:
+            clock = width * (np.arange(len(table)) + 0.5)
         on_time = (np.diff(clock, prepend=-np.inf) > width / 2) | stacks.firsts(labels, len(table))
         expected = f"each about dt = {width:g} or more after the last of its trial"
         arrays.forbid("times", clock, ~(on_time & np.isfinite(clock)), expected)
@@ -126,20 +139,28 @@ class Recording:
         return len(self.counts)
 
     def __repr__(self) -> str:
-        state = "no state" if self.state is None else f"state {list(self.state.shape)}"
-        trials = "" if self.trials is None else f", {_several(len(self.trial_starts), 'trial')}"
+        if self.state is None:
+            state = "no state"
+        else:
+            state = f"state {list(self.state.shape)}"
+        if self.trials is None:
+            trials = ""
+        else:
+            trials = f", {_several(len(self.trial_starts), 'trial')}"
         table = f"{_name(self.continuous)} {list(self.counts.shape)}"
         table += "" if self.marks is None else f", marks {list(self.marks.shape)}"
         return f"Recording({table}, {state}, dt={self.dt:g}{trials})"
 
     def __getitem__(self, bins: slice | np.ndarray) -> "Recording":
         """The bins of a slice, or of a mask `[T]`."""
-        bins = bins if isinstance(bins, slice) else as_array("the mask of bins", bins)
+        if not isinstance(bins, slice):
+            bins = as_array("the mask of bins", bins)
         if (bins.step or 1) < 0 if isinstance(bins, slice) else bins.dtype != bool:
             raise ValueError("a recording is indexed by a rising slice or by a mask of its bins")
         part = copy.copy(self)
         for field in ("counts", "state", "times", "trials"):
-            if (values := getattr(self, field)) is not None:
+            values = getattr(self, field)
+            if values is not None:
                 vars(part)[field] = values[bins]
         if self.marks is not None:
             vars(part)["marks"] = marking.of_bins(self.marks, self._edges, bins)
@@ -154,12 +175,16 @@ class Recording:
     @property
     def kind(self) -> str:
         """What a column of `counts` is: a "unit", a "feature" or an "electrode"."""
-        return "feature" if self.continuous else "unit" if self.marks is None else "electrode"
+        if self.continuous:
+            return "feature"
+        return "unit" if self.marks is None else "electrode"
 
     @property
     def tracked(self) -> np.ndarray:
         """Whether each bin has behaviour."""
-        return np.zeros(len(self), bool) if self.state is None else np.isfinite(self.state).all(1)
+        if self.state is None:
+            return np.zeros(len(self), bool)
+        return np.isfinite(self.state).all(1)
 
     @property
     def starts(self) -> np.ndarray:
@@ -179,10 +204,14 @@ class Recording:
         """
         if not 0 < share < 1:
             raise ValueError(f"share is {share}; expected a number between 0 and 1")
-        bins = np.flatnonzero(self.tracked) if self.tracked.any() else np.arange(len(self) + 1)
+        if self.tracked.any():
+            bins = np.flatnonzero(self.tracked)
+        else:
+            bins = np.arange(len(self) + 1)
         place = int(min(len(bins), len(self)) * share + 1e-9)
         cut = int(bins[place])
-        if len(cuts := self.trial_starts[1:]):
+        cuts = self.trial_starts[1:]
+        if len(cuts):
             before = np.searchsorted(bins, cuts)
             one_sided = (before == 0) | (before == len(bins))
             cut = int(cuts[np.argmin(np.abs(before - place) + len(self) * one_sided)])
@@ -197,10 +226,12 @@ class Recording:
             lines[0] += f", {_several(spikes, 'spike')}"
         if self.marks is not None:
             lines[0] += f" with {_several(self.marks.shape[1], 'mark')} each"
-        if missing := sum(np.isnan(block).sum() for block in blocks):
+        missing = sum(np.isnan(block).sum() for block in blocks)
+        if missing:
             lines[0] += f", {_percent(missing / self.counts.size)} missing"
         lines.append(f"{_several(len(self), 'bin')} of {self.dt:g} s, {len(self) * self.dt:g} s")
-        if gaps := len(self.starts) - len(self.trial_starts):
+        gaps = len(self.starts) - len(self.trial_starts)
+        if gaps:
             lines[-1] += f", with {_several(gaps, 'gap')}"
         if self.trials is not None and len(self):
             lengths = np.diff(self.trial_starts, append=len(self))
@@ -235,7 +266,9 @@ def _several(count: int, thing: str) -> str:
 
 
 def _percent(share: float) -> str:
-    return "under 0.1%" if 0 < share < 0.001 else f"{100 * share:.1f}%".replace(".0%", "%")
+    if 0 < share < 0.001:
+        return "under 0.1%"
+    return f"{100 * share:.1f}%".replace(".0%", "%")
 
 
 def _for_each_axis(
@@ -245,7 +278,10 @@ def _for_each_axis(
     if given is None or state is None:
         return None
     count = state.shape[1]
-    found = (given,) * (count if shared else 1) if isinstance(given, str) else tuple(given)
+    if isinstance(given, str):
+        found = (given,) * (count if shared else 1)
+    else:
+        found = tuple(given)
     if len(found) != count:
         raise ValueError(f"{name} has {len(found)} entries; expected {count}, one for each axis")
     return tuple(map(arrays.text, found))

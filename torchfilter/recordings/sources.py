@@ -108,7 +108,9 @@ class Request(NamedTuple):
         """The variable or column that gives the trial of each row, unless others are asked for."""
         if isinstance(self.trials, str):
             return next(iter(names.matching(candidates, self.trials)), None)
-        return None if self.trials is False else names.find(candidates, names.TRIALS)
+        if self.trials is False:
+            return None
+        return names.find(candidates, names.TRIALS)
 
 
 def chunks(count: int) -> Iterator[slice]:
@@ -120,22 +122,30 @@ def labelled_spikes(
     times: ArrayLike, labels: ArrayLike, units: Iterable[object] | None = None
 ) -> SpikeTimes:
     """From a time and a unit for each spike. `units` lists them all, silent ones too."""
-    when, who = arrays.vector("spike_times", times), np.asarray(labels).reshape(-1)
+    when = arrays.vector("spike_times", times)
+    who = np.asarray(labels).reshape(-1)
     if len(when) != len(who):
         found = f"there are {len(when)} spike times and {len(who)} spike units"
         raise ValueError(f"{found}; expected one unit for each spike")
-    if (unlabelled := find_missing(labels).reshape(-1)).any():
+    unlabelled = find_missing(labels).reshape(-1)
+    if unlabelled.any():
         for k in np.flatnonzero(unlabelled & ~np.isnan(when)):
             raise ValueError(f"spike_units[{k}] is masked or missing; expected the id of a unit")
-        when, who = when[~unlabelled], who[~unlabelled]
+        when = when[~unlabelled]
+        who = who[~unlabelled]
     if who.dtype.kind == "f":
         arrays.forbid("spike_units", who, ~np.isfinite(who), "the id of a unit")
-    who = who.astype(str) if who.dtype == object else who
+    if who.dtype == object:
+        who = who.astype(str)
     distinct = np.unique(np.concatenate([who[:0], *(np.unique(who[c]) for c in chunks(len(who)))]))
     spelt = [arrays.unit_id(label) for label in distinct.tolist()]
-    ids = tuple(sorted({*spelt}, key=natural)) if units is None else arrays.unit_ids(units)
+    if units is None:
+        ids = tuple(sorted({*spelt}, key=natural))
+    else:
+        ids = arrays.unit_ids(units)
     place = {name: k for k, name in enumerate(ids)}
-    if unknown := [name for name in spelt if name not in place]:
+    unknown = [name for name in spelt if name not in place]
+    if unknown:
         raise ValueError(f"a spike has unit {unknown[0]!r}; expected one of {arrays.listing(ids)}")
     column = np.array([place[name] for name in spelt], np.min_scalar_type(len(ids)))
     columns = np.empty(len(who), column.dtype)

@@ -29,7 +29,8 @@ def join(name: str, trials: Stack, guide: Stack | None = None) -> tuple[np.ndarr
     for k, trial in enumerate(trials):
         if trial.ndim not in (1, 2):
             raise ValueError(f"{name}[{k}] has shape {list(trial.shape)}; expected [T, units]")
-    if not (shapes := [trial.shape for trial in trials if trial.size]):
+    shapes = [trial.shape for trial in trials if trial.size]
+    if not shapes:
         raise ValueError(f"{name} has only empty trials; expected some bins")
     tables = [shape for shape in shapes if len(shape) == 2] or [(0, 1), (1, 1)]
     axes = [axis for axis in (0, 1) if len({shape[1 - axis] for shape in tables}) == 1]
@@ -51,7 +52,8 @@ def join(name: str, trials: Stack, guide: Stack | None = None) -> tuple[np.ndarr
 
 def follow(name: str, values: Stack, lengths: np.ndarray) -> np.ndarray:
     """`values` with a row for each bin, from trials, from a joined table, or from a row a trial."""
-    total, count = int(lengths.sum()), len(lengths)
+    total = int(lengths.sum())
+    count = len(lengths)
     if isinstance(values, np.ndarray) and values.ndim < 3:
         if values.ndim == 2 and len(values) == count and (lengths == values.shape[1]).all():
             return values.reshape(-1, 1)
@@ -64,7 +66,12 @@ def follow(name: str, values: Stack, lengths: np.ndarray) -> np.ndarray:
     turned = any(part.ndim == 2 and len(part) != length for _, part, length in used)
     parts = []
     for k, part, length in used:
-        table = part[None] if length == 1 and part.ndim < 2 else part.T if turned else part
+        if length == 1 and part.ndim < 2:
+            table = part[None]
+        elif turned:
+            table = part.T
+        else:
+            table = part
         if table.ndim and length not in table.shape:
             table = part  # The error gives the shape that the user knows.
         parts.append(arrays.time_first(f"{name}[{k}]", np.atleast_1d(table), length, "its trial"))
@@ -90,10 +97,14 @@ def places(lengths: np.ndarray) -> np.ndarray:
 
 def ids(labels: object, bins: int, lengths: Sequence[int] | np.ndarray | None = None) -> np.ndarray:
     """Each bin's trial, as integers or text, from a label for each bin or for each trial."""
-    given = labels if hasattr(labels, "__array__") else np.array(labels, object)
+    if hasattr(labels, "__array__"):
+        given = labels
+    else:
+        given = np.array(labels, object)
     found = np.asarray(given).reshape(-1)
     absent = find_missing(given).reshape(-1)
-    found = np.array(found.tolist()) if found.dtype == object and not absent.any() else found
+    if found.dtype == object and not absent.any():
+        found = np.array(found.tolist())
     for k in np.flatnonzero(absent | ~np.isfinite(found) if found.dtype.kind == "f" else absent):
         raise ValueError(f"trials[{k}] is missing; expected the id of a trial")
     if found.dtype.kind in "biu" or (found.dtype.kind == "f" and not (found % 1).any()):
@@ -116,7 +127,10 @@ def ids(labels: object, bins: int, lengths: Sequence[int] | np.ndarray | None = 
 
 def of_rows(labels: np.ndarray) -> np.ndarray:
     """A file's trial ids, in which NaN marks the rows between trials."""
-    known = np.nan_to_num(labels, nan=NO_TRIAL) if labels.dtype.kind == "f" else labels
+    if labels.dtype.kind == "f":
+        known = np.nan_to_num(labels, nan=NO_TRIAL)
+    else:
+        known = labels
     return ids(known, labels.size)
 
 

@@ -16,17 +16,21 @@ def simulate_place_cells(
     Each cell has one field, and fires more in one running direction.
     """
     rng = np.random.default_rng(seed)
-    bins, length = round(seconds / dt), 200.0
-    legs, outward = [np.zeros(0)], True
+    bins = round(seconds / dt)
+    length = 200.0
+    legs = [np.zeros(0)]
+    outward = True
     while sum(map(len, legs)) < bins + 2:
         run = (1 - np.cos(np.linspace(0, np.pi, round(rng.uniform(3, 7) / dt) + 2))) * length / 2
-        run = run if outward else run[::-1]
+        if not outward:
+            run = run[::-1]
         legs += [run, np.full(round(rng.uniform(1, 5) / dt), run[-1])]
         outward = not outward
     position = np.concatenate(legs)[: bins + 2]
     heading = np.tanh(np.gradient(position, dt) / 20)[:bins, None]
     position = position[:bins, None]
-    centres, widths = rng.uniform(-5, length + 5, units), rng.uniform(8, 20, units)
+    centres = rng.uniform(-5, length + 5, units)
+    widths = rng.uniform(8, 20, units)
     field = np.exp(-0.5 * ((position - centres) / widths) ** 2)
     direction = 1 + rng.uniform(-0.9, 0.9, units) * heading
     rate = 0.2 + rng.uniform(4, 15, units) * field * direction
@@ -41,7 +45,8 @@ def simulate_open_field(
     bins = round(seconds / dt)
     free = np.cumsum(0.12 * _wander(bins, 2, 1.5 / dt, rng) * dt, axis=0) + 0.5
     position = 1 - np.abs(1 - free % 2)  # The walls reflect it.
-    centres, widths = rng.uniform(-0.05, 1.05, (units, 2)), rng.uniform(0.07, 0.15, units)
+    centres = rng.uniform(-0.05, 1.05, (units, 2))
+    widths = rng.uniform(0.07, 0.15, units)
     distance = sum((position[:, axis, None] - centres[:, axis]) ** 2 for axis in range(2))
     rate = 0.1 + rng.uniform(4, 15, units) * np.exp(-0.5 * distance / widths**2)
     return Recording(_fire(rate, dt, rng), position + rng.normal(0, 0.003, (bins, 2)), dt)
@@ -54,7 +59,8 @@ def simulate_head_direction(
     rng = np.random.default_rng(seed)
     bins = round(seconds / dt)
     angle = np.cumsum(1.5 * _wander(bins, 1, 0.5 / dt, rng) * dt, axis=0)
-    preferred, sharpness = rng.uniform(0, 2 * np.pi, units), rng.uniform(2, 8, units)
+    preferred = rng.uniform(0, 2 * np.pi, units)
+    sharpness = rng.uniform(2, 8, units)
     rate = 0.5 + rng.uniform(10, 50, units) * np.exp(sharpness * (np.cos(angle - preferred) - 1))
     return Recording(
         _fire(rate, dt, rng), (np.degrees(angle) + rng.normal(0, 1, (bins, 1))) % 360, dt
@@ -69,7 +75,8 @@ def simulate_marks(
     The units are dealt out among the `electrodes`. Each has a mean amplitude of 60 to 200 µV on
     each of four wires. A spike's size varies by 10%, and each wire adds `noise` µV.
     """
-    units, spikes = recording.counts.shape[1], np.nan_to_num(recording.counts)
+    units = recording.counts.shape[1]
+    spikes = np.nan_to_num(recording.counts)
     if recording.continuous or not 0 < electrodes <= units or not noise >= 0:
         raise ValueError(
             f"electrodes is {electrodes} and noise is {noise}; expected a recording of spikes, "
@@ -102,6 +109,7 @@ def _wander(bins: int, size: int, memory: float, rng: np.random.Generator) -> np
 
 def _fire(rate: np.ndarray, dt: float, rng: np.random.Generator) -> np.ndarray:
     """Counts whose gain changes four times a second, and also drifts over minutes."""
-    (bins, units), held = rate.shape, max(1, round(0.25 / dt))
+    bins, units = rate.shape
+    held = max(1, round(0.25 / dt))
     bursts = np.repeat(rng.gamma(3, 1 / 3, (bins // held + 1, units)), held, axis=0)[:bins]
     return rng.poisson(rate * bursts * np.exp(0.25 * _wander(bins, units, 200 / dt, rng)) * dt)

@@ -36,7 +36,8 @@ class Path(NamedTuple):
 
 
 def prepare(behaviour: Behaviour, max_still: float) -> Path:
-    max_still = np.inf if behaviour.on_change else max_still
+    if behaviour.on_change:
+        max_still = np.inf
     if behaviour.trials is None:
         return Path(_clean(*_table(behaviour), max_still), {}, behaviour.on_change)
     if behaviour.times is None:
@@ -62,8 +63,12 @@ def at(path: Path, times: np.ndarray, trials: np.ndarray | None = None) -> np.nd
     assert trials is not None
     found = np.full((len(times), next(iter(path.trials.values())).values.shape[1]), np.nan)
     for trial, rows in _rows_of(trials).items():
-        if (part := path.trials.get(trial)) is not None:
-            found[rows] = interpolate(*part, times[rows]) if len(part.times) else part.values
+        part = path.trials.get(trial)
+        if part is not None:
+            if len(part.times):
+                found[rows] = interpolate(*part, times[rows])
+            else:
+                found[rows] = part.values
     return found
 
 
@@ -71,7 +76,9 @@ def sample(times: np.ndarray, values: np.ndarray, at: np.ndarray) -> np.ndarray:
     """Interpolate linearly, but not over a hole, nor over a leap such as an angle's wrap."""
     usual = np.median(np.diff(times))
     after = np.searchsorted(times, at).clip(1, len(times) - 1)
-    left, right, span = values[after - 1], values[after], times[after] - times[after - 1]
+    left = values[after - 1]
+    right = values[after]
+    span = times[after] - times[after - 1]
     share = ((at - times[after - 1]) / span).clip(0, 1)
     nearer = after - (share < 0.5)
     extent = np.fmax.reduce(values) - np.fmin.reduce(values)
@@ -109,7 +116,8 @@ def side_by_side(parts: Sequence[Behaviour]) -> Behaviour:
 def held(behaviour: Behaviour) -> Behaviour:
     """A series whose value stays until its next sample, as one that is sampled on each change."""
     order = np.argsort(np.asarray(behaviour.times), kind="stable")
-    times, values = np.asarray(behaviour.times)[order], behaviour.values[order]
+    times = np.asarray(behaviour.times)[order]
+    values = behaviour.values[order]
     ends = np.r_[times[1:] - _INSTANT, times[-1] + _INSTANT]
     # Each value is given just after its start too, so that few stamps are far apart.
     stamps = np.c_[times, times + _INSTANT / 2, ends].ravel()
@@ -136,10 +144,8 @@ def _rows_of(labels: np.ndarray) -> dict[int | str, np.ndarray]:
 
 
 def _table(behaviour: Behaviour) -> tuple[np.ndarray, np.ndarray]:
-    times, values = (
-        arrays.vector("times", behaviour.times),
-        arrays.numbers("state", behaviour.values),
-    )
+    times = arrays.vector("times", behaviour.times)
+    values = arrays.numbers("state", behaviour.values)
     values = arrays.time_first("state", values, len(times), "times")
     arrays.forbid("state", values, np.isinf(values), "a finite number, or NaN if untracked")
     return times, values
@@ -154,7 +160,8 @@ def _require_one_path(stamps: np.ndarray, values: np.ndarray) -> None:
     values = values[order]
     apart = np.abs(np.diff(values, axis=0))[again].max(1)
     steps = np.abs(np.diff(values[np.r_[True, ~again]], axis=0)).max(1)
-    apart, steps = apart[np.isfinite(apart)], steps[np.isfinite(steps)]
+    apart = apart[np.isfinite(apart)]
+    steps = steps[np.isfinite(steps)]
     if len(apart) and len(steps) and np.median(apart) > 3 * np.quantile(steps, 0.9):
         raise ValueError(
             f"{again.mean():.0%} of the behaviour's samples repeat a stamp with another value; "
@@ -192,7 +199,8 @@ def _clean(stamps: np.ndarray, values: np.ndarray, max_still: float) -> Samples:
             f"the behaviour has {len(times)} distinct time stamps for {known.sum()} samples; "
             "expected one clock that runs on, with enough digits, and not one for each trial"
         )
-    if (usual := np.median(np.diff(times))) > _SLOWEST:
+    usual = np.median(np.diff(times))
+    if usual > _SLOWEST:
         raise ValueError(
             f"the behaviour's time stamps are {usual:.4g} apart; expected seconds: if they count "
             "milliseconds or samples, give the ticks a second with --behaviour-clock"
@@ -202,7 +210,8 @@ def _clean(stamps: np.ndarray, values: np.ndarray, max_still: float) -> Samples:
     moved = np.flatnonzero(np.r_[True, (values[1:] != values[:-1]).any(1)])
     ends = np.r_[moved[1:], len(times)]
     durations = times[ends - 1] - times[moved]
-    if (frozen := durations > max_still).any() and len(moved) > 1:
+    frozen = durations > max_still
+    if frozen.any() and len(moved) > 1:
         values[np.repeat(frozen, ends - moved)] = np.nan
         arrays.notify(
             f"the behaviour is frozen for {durations[frozen].sum():.0f} s in all, which counts as "

@@ -36,7 +36,9 @@ class Context(NamedTuple):
         if not isinstance(f, Filter):
             raise ValueError(f"type is {table['type']!r}; expected a filter")
         f.to(self.device)
-        return f.compile() if common.should_compile(self.options, steps, _BREAK_EVEN) else f
+        if common.should_compile(self.options, steps, _BREAK_EVEN):
+            return f.compile()
+        return f
 
 
 def make_figure(

@@ -31,7 +31,8 @@ class Config:
 
 
 def run(settings: Config, context: Context) -> tuple[list[Row], Figure]:
-    steps, rows = checks.require_count("steps", settings.steps), []
+    steps = checks.require_count("steps", settings.steps)
+    rows = []
     checks.require_count("paths", settings.paths, 2)
     filters = [
         GridFilter(context.model(case.model, case.parameters), [settings.bounds], settings.points)
@@ -43,7 +44,8 @@ def run(settings: Config, context: Context) -> tuple[list[Row], Figure]:
         settings.case, filters, panels, panels[len(filters) :], strict=False
     ):
         x = f.model.simulate(steps, settings.paths, dt=settings.dt)[0][..., 0].cpu()
-        out, line = f.forecast(steps, dt=settings.dt, keep="probs"), f.points[:, 0].cpu()
+        out = f.forecast(steps, dt=settings.dt, keep="probs")
+        line = f.points[:, 0].cpu()
         probs = out.probs[0].cpu()
         top.imshow(
             probs.T.numpy(),

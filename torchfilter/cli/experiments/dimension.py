@@ -41,8 +41,12 @@ def run(settings: Config, context: Context) -> tuple[list[Row], Figure]:
         row: Row = {"D": size}
         for label, table in settings.filters.items():
             # More dimensions need more particles, so the search starts below the last answer.
-            count = max(2, int((rows[-1][label] or settings.most_particles) * 0.8)) if rows else 2
-            row[label], before = None, None
+            if rows:
+                count = max(2, int((rows[-1][label] or settings.most_particles) * 0.8))
+            else:
+                count = 2
+            row[label] = None
+            before = None
             while count <= settings.most_particles:
                 f = context.filter({**table, "num_particles": count}, model, settings.steps)
                 with warnings.catch_warnings():  # Collapse is what this experiment measures.
@@ -50,10 +54,14 @@ def run(settings: Config, context: Context) -> tuple[list[Row], Figure]:
                     errors = squared_errors(f(y, dt=settings.dt).mean, x, model.period())
                 error = errors[:, settings.burn_in :].mean().item()
                 if error < settings.threshold:
-                    share = (settings.threshold - error) / (before[1] - error) if before else 0
+                    if before:
+                        share = (settings.threshold - error) / (before[1] - error)
+                    else:
+                        share = 0
                     row[label] = round(count * ((before[0] / count) ** share if before else 1), 1)
                     break
-                before, count = (count, error), max(count + 1, round(count * 1.7))
+                before = (count, error)
+                count = max(count + 1, round(count * 1.7))
         rows.append(row)
     figure, (panel,) = make_figure(settings.title, 1, 1, (7, 4))
     for label in settings.filters:

@@ -63,17 +63,20 @@ def run(settings: Config, context: Context) -> tuple[list[Row], Figure]:
         tables = case.filters.items()
         built[name] = model, {k: context.filter(v, model, settings.steps) for k, v in tables}
 
-    rows, traces = [], {}
+    rows = []
+    traces = {}
     for name, (model, filters) in built.items():
         x, y = model.simulate(settings.steps, settings.trials, dt=settings.dt)
         shown = [panel for panel in panels if panel.case == name]
-        results, runs = {}, {}
+        results = {}
+        runs = {}
         for label, f in tqdm(filters.items(), desc=name, unit="filter"):
             start = time.perf_counter()
             with paths.recorded() as taken:
                 results[label] = f(y, dt=settings.dt, keep=picture_request(shown, label, f, x))
             runs[label] = {"path": taken[0].name, "seconds": round(time.perf_counter() - start, 1)}
-        reference, kept = results.get(cases[name].reference or ""), slice(settings.burn_in, None)
+        reference = results.get(cases[name].reference or "")
+        kept = slice(settings.burn_in, None)
         for label, out in results.items():
             errors = squared_errors(out.mean[:, kept], x[:, kept], model.period())
             row: Row = {

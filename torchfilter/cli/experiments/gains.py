@@ -31,10 +31,8 @@ def run(settings: Config, context: Context) -> tuple[list[Row], Figure]:
         1,
     )
     checks.require_positive("variance", torch.tensor(settings.variance))
-    law, reach = (
-        examples.two_bumps(settings.separation, settings.variance),
-        abs(settings.separation) + 7 * settings.variance**0.5,
-    )
+    law = examples.two_bumps(settings.separation, settings.variance)
+    reach = abs(settings.separation) + 7 * settings.variance**0.5
     line = torch.linspace(-reach, reach, 4001, dtype=torch.float64)
     density = law.log_prob(line).exp()
     exact = gain_solvers.exact(line, density, line)
@@ -50,7 +48,10 @@ def run(settings: Config, context: Context) -> tuple[list[Row], Figure]:
     panel.plot(line, exact, "k", label="exact")
     rows = []
     for label, table in settings.gains.items():
-        gain = config.build_typed(table, context.folder) if isinstance(table, dict) else table
+        if isinstance(table, dict):
+            gain = config.build_typed(table, context.folder)
+        else:
+            gain = table
         if not isinstance(gain, Gain):
             raise ValueError(f"gains.{label} is {table!r}; expected a table whose type is a gain")
         points = x.to(context.device)

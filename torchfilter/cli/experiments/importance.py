@@ -24,7 +24,8 @@ def run(settings: Config, context: Context) -> tuple[list[Row], Figure]:
         [settings.alpha, settings.beta], dtype=torch.float64, device=context.device
     )
     checks.require_positive("[alpha, beta]", shapes)
-    target, uniform = distributions.Beta(*shapes), distributions.Uniform(0 * shapes[0], 1.0)
+    target = distributions.Beta(*shapes)
+    uniform = distributions.Uniform(0 * shapes[0], 1.0)
     sample = importance_sample(target, uniform, checks.require_count("samples", settings.samples))
     rows: list[Row] = [
         {"estimate": "exact", "mean": target.mean.item(), "variance": target.variance.item()}
@@ -42,7 +43,8 @@ def run(settings: Config, context: Context) -> tuple[list[Row], Figure]:
         )
     figure, panels = make_figure(settings.title, 2, 2)
     line = torch.linspace(0.002, 0.998, 250).to(shapes)
-    x, ratios = sample.samples.cpu().numpy(), sample.log_ratios.exp().cpu().numpy()
+    x = sample.samples.cpu().numpy()
+    ratios = sample.log_ratios.exp().cpu().numpy()
     for panel, weights, title in zip(
         panels,
         (1 + 0 * ratios, ratios),

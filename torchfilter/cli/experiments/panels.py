@@ -42,7 +42,8 @@ class Trace(NamedTuple):
 
 
 def _limits(x: Tensor, axis: int) -> tuple[float, float]:
-    low, high = x[0, :, axis].min().item(), x[0, :, axis].max().item()
+    low = x[0, :, axis].min().item()
+    high = x[0, :, axis].max().item()
     margin = 0.15 * (high - low) or 1.0
     return low - margin, high + margin
 
@@ -71,7 +72,10 @@ def picture_request(
             def histogram(
                 belief: Any, axis: int = panel.axis, limits: tuple = _limits(x, panel.axis)
             ) -> Tensor:
-                points = belief.points[None] if kind is GridView else belief.particles
+                if kind is GridView:
+                    points = belief.points[None]
+                else:
+                    points = belief.particles
                 return moments.histogram(
                     points[..., axis], belief.weights, limits[0], limits[1], _BINS
                 )
@@ -82,7 +86,8 @@ def picture_request(
 
 def draw(axes: Axes, panel: Panel, trace: Trace) -> None:
     shown = slice(panel.steps)
-    times, truth = trace.times[shown].numpy(), trace.x[0, shown, panel.axis].cpu().numpy()
+    times = trace.times[shown].numpy()
+    truth = trace.x[0, shown, panel.axis].cpu().numpy()
     finite = isinstance(trace.model.signal, Chain)
 
     def first(values: Tensor) -> np.ndarray:
@@ -129,7 +134,8 @@ def draw(axes: Axes, panel: Panel, trace: Trace) -> None:
             axes.plot(times, first(trace.results[label].mean)[:, panel.axis], lw=1.1, label=label)
         axes.set_ylabel(f"probability of state {panel.axis}" if finite else "state")
     axes.set(title=panel.title, xlabel="step" if trace.dt is None else "time", xlim=(0, times[-1]))
-    if entries := len(axes.get_legend_handles_labels()[0]):
+    entries = len(axes.get_legend_handles_labels()[0])
+    if entries:
         low, high = axes.get_ylim()
         axes.set_ylim(low, high + 0.17 * (high - low))
         axes.legend(loc="upper center", ncols=min(entries, 7), fontsize="small", frameon=False)
@@ -150,7 +156,8 @@ def _decision_equation(axes: Axes, times: np.ndarray, trace: Trace, shown: slice
     model = trace.model
     if not (hasattr(model.signal, "rates") and hasattr(model.observation, "rates") and trace.dt):
         return
-    rates, rate = model.signal.known("rates"), model.observation.known("rate")
+    rates = model.signal.known("rates")
+    rate = model.observation.known("rate")
     start = model.initial.known("probs")
     if (
         rates is None

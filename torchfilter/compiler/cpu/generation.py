@@ -59,12 +59,14 @@ class _Wrapper(CppWrapperCpu):
         sizes = [int(n) if getattr(n, "is_number", True) else _KEPT + 1 for n in shape]
         if len(self.codegened_graph_stack) < 2 or torch.Size(sizes).numel() > _KEPT:
             return declaration(name, device, dtype, shape, *rest)
-        slot, write = len(self.kept), self.wrapper_call.writeline
+        slot = len(self.kept)
+        write = self.wrapper_call.writeline
         self.kept.append(name)
         write(f"if (kept.size() <= {slot}) kept.resize({slot + 1});")
         write(f"if (!kept[{slot}].get()) {{")
         # Its shape's constants are declared here, so they must not be remembered outside.
-        known, arrays = dict(self.codegen_int_array_var_cache), set(self.declared_int_array_vars)
+        known = dict(self.codegen_int_array_var_cache)
+        arrays = set(self.declared_int_array_vars)
         write(declaration(name, device, dtype, shape, *rest))
         self.codegen_int_array_var_cache, self.declared_int_array_vars = known, arrays  # type: ignore[assignment]
         write(f"kept[{slot}] = std::move({name}); }}")
@@ -103,7 +105,9 @@ def _with_wrapper() -> Iterator[None]:
     backend = common.device_codegens["cpu"]
     # Its remarks are about its own choices, and say nothing that a user could act on.
     log = logging.getLogger("torch._inductor.ir")
-    level, usual, backend.cpp_wrapper_codegen = log.level, backend.cpp_wrapper_codegen, _Wrapper
+    level = log.level
+    usual = backend.cpp_wrapper_codegen
+    backend.cpp_wrapper_codegen = _Wrapper
     log.setLevel(logging.ERROR)
     try:
         with (
@@ -126,7 +130,8 @@ def generate(
         # Inductor caches no graph with a loop or branch, unless given a key for what is inside.
         code = "".join(part.code for part in module.modules() if isinstance(part, GraphModule))
         code += Path(__file__).read_text(encoding="utf-8")  # This file shapes the C++ too.
-        key, mode = hashlib.sha256(code.encode()).hexdigest(), inputs[0].fake_mode
+        key = hashlib.sha256(code.encode()).hexdigest()
+        mode = inputs[0].fake_mode
         cacheable = {f"torch.ops.higher_order.{name}": key for name in ("while_loop", "cond")}
         with (
             config.patch(unsafe_marked_cacheable_functions=cacheable),

@@ -37,11 +37,14 @@ def is_small(numbers: int) -> bool:
 def each(fn: Callable[[slice], Result], batch: int, rows: int) -> list[Result]:
     """`fn` of each slice of `rows` rows."""
     slices = [slice(k, k + rows) for k in range(0, batch, rows)]
-    if (threads := min(len(slices), torch.get_num_threads())) == 1:
+    threads = min(len(slices), torch.get_num_threads())
+    if threads == 1:
         return list(map(fn, slices))
     # Modes belong to a thread, and only in inference mode may its tensors be written to.
     mode = torch.inference_mode if torch.is_inference_mode_enabled() else torch.no_grad
-    pending, results, errors = enumerate(slices), {}, list[BaseException]()
+    pending = enumerate(slices)
+    results = {}
+    errors = list[BaseException]()
 
     def work(_: Any = None) -> None:
         try:
@@ -53,7 +56,8 @@ def each(fn: Callable[[slice], Result], batch: int, rows: int) -> list[Result]:
         except BaseException as error:  # It cannot pass through OpenMP's frames.
             errors.append(error)
 
-    if team := _openmp():
+    team = _openmp()
+    if team:
         team(_TASK(work), None, torch.get_num_threads(), 0)
     else:
         with ThreadPoolExecutor(threads) as pool:
@@ -72,5 +76,6 @@ def _openmp() -> Any:
     """
     team = getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None)
     if team is not None:
-        team.argtypes, team.restype = (_TASK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
+        team.argtypes = (_TASK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
+        team.restype = None
     return team

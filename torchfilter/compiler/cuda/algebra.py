@@ -25,9 +25,13 @@ def _dot(a: Tile, b: Tile, shape: Sequence[int]) -> Tile:
 
     So a long inner axis is cut into parts, which different threads take, and which are then added.
     """
-    (rows, inner), (_, columns), let = extent(a.shape), extent(b.shape), a.source.let
+    rows, inner = extent(a.shape)
+    _, columns = extent(b.shape)
+    let = a.source.let
     parts = min(inner // _SHORTEST, max(1, _PARTIAL // (rows * columns)))
-    left, right, options = a.name, b.name, _options(a)
+    left = a.name
+    right = b.name
+    options = _options(a)
     if parts == 1:
         return a.holding(f"tl.dot({left}, {right}, {options})", tuple(shape))
     left = let(f"tl.permute(tl.reshape({left}, {[rows, parts, inner // parts]}), [1, 0, 2])")
@@ -40,7 +44,8 @@ def _dot_by_strips(a: Tile, b: Tile, shape: Sequence[int]) -> Tile:
 
     Taken at once, it would need both factors in shared memory, and most of them in each thread.
     """
-    (a, b), rank = memory.in_memory(a, b), len(shape)
+    a, b = memory.in_memory(a, b)
+    rank = len(shape)
 
     def add(count: Tile, total: Tile) -> list[Tile]:
         start = count * _SHORTEST
@@ -80,8 +85,11 @@ def _product_and_sum(
     like: Tensor, c: Tile, a: Tile, b: Tile, beta: Number = 1, alpha: Number = 1
 ) -> Tile:
     product = _product(like, a, b)
-    product = product if alpha == 1 else product * alpha
-    return product if beta == 0 else product + (c if beta == 1 else c * beta)
+    if alpha != 1:
+        product = product * alpha
+    if beta == 0:
+        return product
+    return product + (c if beta == 1 else c * beta)
 
 
 def _flag(x: Tile) -> Tile:
@@ -92,7 +100,8 @@ def _flag(x: Tile) -> Tile:
 @rule("linalg_cholesky_ex")
 def _cholesky(like: Tensor, a: Tile, upper: bool = False, check_errors: bool = False) -> list[Tile]:
     """Column by column, in place. A matrix that is not positive definite gives NaN."""
-    row, column = a.positions(-2), a.positions(-1)
+    row = a.positions(-2)
+    column = a.positions(-1)
 
     def eliminate(j: Tile, rest: Tile, info: Tile) -> list[Tile]:
         entries = rest.at(-1, j)
@@ -113,14 +122,18 @@ def _cholesky(like: Tensor, a: Tile, upper: bool = False, check_errors: bool = F
 def _substitute(
     like: Tensor, a: Tile, b: Tile, upper: bool, left: bool = True, unitriangular: bool = False
 ) -> Tile:
-    a, b = a.ranked(like.ndim), b.expanded(like.shape)
+    a = a.ranked(like.ndim)
+    b = b.expanded(like.shape)
     a, b, upper = (a, b, upper) if left else (a.mT, b.mT, not upper)
-    size, row = a.shape[-1], a.positions(-2)
+    size = a.shape[-1]
+    row = a.positions(-2)
 
     def eliminate(count: Tile, x: Tile) -> list[Tile]:
         j = count.number(size - 1) - count if upper else count
-        entries, solved = a.at(-1, j), x.at(-2, j)
-        solved = solved if unitriangular else solved / entries.at(-2, j)
+        entries = a.at(-1, j)
+        solved = x.at(-2, j)
+        if not unitriangular:
+            solved = solved / entries.at(-2, j)
         rest = (x - entries * solved).where(row < j if upper else j < row, x)
         return [solved.where(row.equals(j), rest)]
 
@@ -132,13 +145,16 @@ def _substitute(
 @rule("linalg_inv_ex")
 def _invert(like: Tensor, a: Tile, check_errors: bool = False) -> list[Tile]:
     """Gauss-Jordan elimination in place. The rows are put in the pivots' order only at the end."""
-    size, row, column = a.shape[-1], a.positions(-2), a.positions(-1)
+    size = a.shape[-1]
+    row = a.positions(-2)
+    column = a.positions(-1)
 
     def eliminate(j: Tile, x: Tile, turn: Tile, pivots: Tile) -> list[Tile]:
         entries = x.at(-1, j)
         heights = apply("tl.abs({})", entries).where(turn.equals(size), -1)
         best = row.where(heights >= heights.reduced("max", [-2]), size).reduced("min", [-2])
-        chosen, pivot = row.equals(best), take(entries, like.ndim - 2, best)
+        chosen = row.equals(best)
+        pivot = take(entries, like.ndim - 2, best)
         scaled = x.number(1).where(column.equals(j), take(x, like.ndim - 2, best)) / pivot
         x = scaled.where(chosen, x.number(0).where(column.equals(j), x) - entries * scaled)
         return [x, j.where(chosen, turn), best.where(row.equals(j), pivots)]

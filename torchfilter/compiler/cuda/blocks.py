@@ -27,8 +27,10 @@ class Blocks:
     """It is built from a loop over the whole batch. `fuse` compiles the step."""
 
     def __init__(self, loop: Loop, fuse: Callable[[Step], Step]) -> None:
-        (carry, xs, constants), (_, ys, terms) = loop.inputs, loop.outputs
-        self.reverse, self.step = loop.reverse, fuse(loop.module)
+        carry, xs, constants = loop.inputs
+        _, ys, terms = loop.outputs
+        self.reverse = loop.reverse
+        self.step = fuse(loop.module)
         self.used = [k for k, node in enumerate(xs) if node.users]
         numbers = sum(value(node).numel() for node in (*xs, *ys))
         self.lengths = [n for n in _LENGTHS if n == 1 or n * numbers <= _NUMBERS]
@@ -47,7 +49,8 @@ class Blocks:
 
     def _take(self, count: int) -> None:
         """The first `count` steps in the buffers."""
-        carry, records = self.carry, []
+        carry = self.carry
+        records = []
         for k in range(count)[:: -1 if self.reverse else 1]:
             found = self.step(*carry, *[x[k] for x in self.xs], *self.constants)
             after, ys, terms = split(found, len(carry), len(self.ys))
@@ -86,7 +89,8 @@ class Blocks:
         while left:
             count = next(n for n in self.lengths if n <= left)
             start = left - count if self.reverse else steps - left
-            block, left = slice(start, start + count), left - count
+            block = slice(start, start + count)
+            left = left - count
             _copy([self.xs[k][:count] for k in self.used], [xs[k][block] for k in self.used])
             self.replays[count]()
             _copy([y[block] for y in ys], [y[:count] for y in self.ys])

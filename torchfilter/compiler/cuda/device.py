@@ -33,7 +33,9 @@ def is_recording(x: Tensor) -> bool:
 def record(jobs: Sequence[Job], device: torch.device) -> list[Job]:
     """For each job, a function that replays its launches. They share their temporary memory."""
     with torch.cuda.device(device):
-        side, pool, replays = torch.cuda.Stream(), torch.cuda.graph_pool_handle(), list[Job]()
+        side = torch.cuda.Stream()
+        pool = torch.cuda.graph_pool_handle()
+        replays = list[Job]()
         side.wait_stream(torch.cuda.current_stream())
         with torch.cuda.stream(side):
             for job in jobs:  # Compiling, tuning and libraries' set-up cannot be captured.

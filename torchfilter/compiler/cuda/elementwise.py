@@ -61,7 +61,8 @@ def _compare(sign: str, like: Tensor, a: Operand, b: Operand) -> Tile:
         for x in (a, b)
     )
     dtype = torch.result_type(first, second)
-    dtype = torch.int32 if dtype == torch.bool else dtype
+    if dtype == torch.bool:
+        dtype = torch.int32
     return apply(f"{{}} {sign} {{}}", *_cast(dtype, a, b), dtype=torch.bool)
 
 
@@ -150,8 +151,11 @@ def _where(like: Tensor, condition: Tile, a: Operand, b: Operand) -> Tile:
 
 @rule("clamp")
 def _clamp(like: Tensor, x: Tile, min: Operand | None = None, max: Operand | None = None) -> Tile:
-    x = x if min is None else _formula(_ARITHMETIC["maximum"], like, x, min)
-    return x if max is None else _formula(_ARITHMETIC["minimum"], like, x, max)
+    if min is not None:
+        x = _formula(_ARITHMETIC["maximum"], like, x, min)
+    if max is None:
+        return x
+    return _formula(_ARITHMETIC["minimum"], like, x, max)
 
 
 @rule("isnan")
@@ -178,7 +182,8 @@ def _reduce(
     keepdim: bool = False,
     dtype: torch.dtype | None = None,
 ) -> Tile:
-    axes, x = _axes(x, dim), x.to(like.dtype)
+    axes = _axes(x, dim)
+    x = x.to(like.dtype)
     found = x.reduced(kind, axes)
     if kind != "sum" and like.is_floating_point():  # torch passes NaN on.
         found = found + x.where(_is_nan(like, x), 0).reduced("sum", axes)
@@ -223,7 +228,9 @@ def _extreme(
 ) -> Tile | list[Tile]:
     """`max` or `min`: along one axis, it comes with its first place."""
     best = _reduce(kind, like, x, dim, keepdim)
-    return best if dim is None else [best, _place(kind, like, x, dim, keepdim)]
+    if dim is None:
+        return best
+    return [best, _place(kind, like, x, dim, keepdim)]
 
 
 def _place(kind: str, like: Tensor, x: Tile, dim: int | None = None, keepdim: bool = False) -> Tile:
@@ -243,7 +250,8 @@ RULES.update({f"arg{kind}": functools.partial(_place, kind) for kind in ("max", 
 
 @rule("cumsum")
 def _running_sum(like: Tensor, x: Tile, dim: int, dtype: torch.dtype | None = None) -> Tile:
-    (axis,), x = _axes(x, dim), x.to(like.dtype).spread(_axes(x, dim))
+    (axis,) = _axes(x, dim)
+    x = x.to(like.dtype).spread(_axes(x, dim))
     if x.shape[axis] == 1:
         return x
     text = f"tl.associative_scan({x.name}, {x.place(axis)}, combine_sum)"

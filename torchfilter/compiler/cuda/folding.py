@@ -74,7 +74,8 @@ def blocks(
     fuse = functools.partial(
         torch.compile, fullgraph=True, dynamic=False, options=options, disable=options is None
     )
-    build, name = functools.partial(Blocks, fuse=fuse), f"blocks with {options}"
+    build = functools.partial(Blocks, fuse=fuse)
+    name = f"blocks with {options}"
     program = once(captured, name, lambda: Program(captured, trains, BackEnd(build)))
     check = FirstUseCheck(step, context, carry, xs, captured.constants, trains)  # type: ignore[arg-type]
     folded = Folded(captured, program, check, size)
@@ -87,7 +88,8 @@ def _require_lead(own: Folded, rival: Callable[[], Run]) -> None:
         other = rival()
     except Exception:  # What is left then calls each step from Python, and is no match.
         return
-    if (ratio := _seconds(own.check, own) / _seconds(own.check, other)) > 1:
+    ratio = _seconds(own.check, own) / _seconds(own.check, other)
+    if ratio > 1:
         raise Unfit(f"on its first use, it took {ratio:.2f} times as long as CUDA graphs")
 
 

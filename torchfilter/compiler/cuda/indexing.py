@@ -38,14 +38,16 @@ def _pick(x: Tile, places: Sequence[Tile]) -> Tile:
     """
     if x.dtype == torch.bool:
         return _pick(x.to(torch.int32), places).to(torch.bool)
-    offsets, let = _offsets(places, tuple(map(padded, x.held))), x.source.let
+    offsets = _offsets(places, tuple(map(padded, x.held)))
+    let = x.source.let
     flat, index = (let(f"tl.reshape({v.name}, [{_room(v.held)}])") for v in (x, offsets))
     text = f"tl.reshape(tl.gather({flat}, {index}, 0), {extent(offsets.held)})"
     return x.holding(text, offsets.held)
 
 
 def reshaped(x: Tile, sizes: Sequence[int]) -> Tile:
-    shape, kept = tuple(sizes), [axis for axis, size in enumerate(x.shape) if size > 1]
+    shape = tuple(sizes)
+    kept = [axis for axis, size in enumerate(x.shape) if size > 1]
     if [x.shape[axis] for axis in kept] == [size for size in shape if size > 1]:
         return x.arranged([kept.pop(0) if size > 1 else None for size in shape])
     x = x.spread()
@@ -180,7 +182,8 @@ def _select_scatter(like: Tensor, base: Tile, x: Tile, dim: int, index: int) -> 
 
 @rule("cat")
 def _cat(like: Tensor, parts: Sequence[Tile], dim: int = 0) -> Tile:
-    axis, start = dim % like.ndim, 0
+    axis = dim % like.ndim
+    start = 0
     whole = parts[0].number(0, like.dtype).expanded(like.shape)
     for part in parts:
         whole = _placed(whole, part, axis, range(start, start := start + part.shape[axis]))
@@ -205,7 +208,8 @@ def _on_diagonal(x: Tile, offset: int, first: int, second: int) -> tuple[Tile, l
 
 @rule("diagonal")
 def _diagonal(like: Tensor, x: Tile, offset: int = 0, dim1: int = 0, dim2: int = 1) -> Tile:
-    first, second = dim1 % len(x.shape), dim2 % len(x.shape)
+    first = dim1 % len(x.shape)
+    second = dim2 % len(x.shape)
     chosen, others = _on_diagonal(x, offset, first, second)
     return x.where(chosen, 0).reduced("sum", [second]).arranged([*others, first])
 
@@ -214,7 +218,8 @@ def _diagonal(like: Tensor, x: Tile, offset: int = 0, dim1: int = 0, dim2: int =
 def _diagonal_scatter(
     like: Tensor, base: Tile, x: Tile, offset: int = 0, dim1: int = 0, dim2: int = 1
 ) -> Tile:
-    first, second = dim1 % like.ndim, dim2 % like.ndim
+    first = dim1 % like.ndim
+    second = dim2 % like.ndim
     chosen, others = _on_diagonal(base, offset, first, second)
     order = [*others, first]
     axes = [None if k == second else order.index(k) for k in range(like.ndim)]
@@ -267,15 +272,18 @@ def _scatter(like: Tensor, base: Tile, dim: int, index: Tile, x: Tile | Number) 
     """Of several elements for one place, torch leaves any one. This leaves their mean."""
     if not like.is_floating_point():
         raise Unfit("the step scatters integers")
-    x = x if isinstance(x, Tile) else base.number(x).expanded(index.shape)
-    zero, ones = base.number(0).expanded(base.shape), base.number(1).expanded(index.shape)
+    if not isinstance(x, Tile):
+        x = base.number(x).expanded(index.shape)
+    zero = base.number(0).expanded(base.shape)
+    ones = base.number(1).expanded(index.shape)
     total, hits = (_scatter_add(like, zero, dim, index, part) for part in (x, ones))
     return base.where(hits.equals(0), total / hits)
 
 
 @rule("scatter_add")
 def _scatter_add(like: Tensor, base: Tile, dim: int, index: Tile, x: Tile) -> Tile:
-    axis, index = dim % like.ndim, index.to(torch.int32)
+    axis = dim % like.ndim
+    index = index.to(torch.int32)
     if index.shape != x.shape or resized(x.shape, [axis]) != resized(base.shape, [axis]):
         raise Unfit("the step scatters to a part of a tensor")
     few = _room(base.shape) * padded(x.shape[axis]) <= _PAIRS
@@ -296,11 +304,15 @@ def _search(like: Tensor, edges: Tile, x: Tile, right: bool = False, **options: 
         raise Unfit("the step searches with a sorter")
     edges, axis, count = edges.ranked(like.ndim), like.ndim - 1, edges.shape[-1]
     dtype = torch.promote_types(edges.dtype, x.dtype)
-    edges, x = edges.to(dtype), x.to(dtype)
+    edges = edges.to(dtype)
+    x = x.to(dtype)
     found = x.number(0, torch.int32).expanded(like.shape)
     for power in reversed(range(count.bit_length())):
         trial = found + 2**power
         edge = take(edges, axis, trial - 1)
-        passed = x >= edge if right or options.get("side") == "right" else edge < x
+        if right or options.get("side") == "right":
+            passed = x >= edge
+        else:
+            passed = edge < x
         found = trial.where(passed & (trial < count + 1), found)
     return found.to(like.dtype)

@@ -20,7 +20,8 @@ class Kernel:
     """It is built from a loop over one row, and runs any number of rows and steps."""
 
     def __init__(self, loop: Loop) -> None:
-        self.loop, self.device = loop, value(loop.inputs[0][0]).device
+        self.loop = loop
+        self.device = value(loop.inputs[0][0]).device
         self.lowered = lowering.lower(loop, self.device)
         # About four numbers of the largest variable a thread. More than 8 warps would halve the
         # registers that a thread may have.
@@ -29,7 +30,8 @@ class Kernel:
         self._results = [[value(node) for node in group] for group in loop.outputs]
 
     def __call__(self, carry: Tensors, xs: Tensors, constants: Tensors) -> Tensors:
-        (steps, batch), lowered = xs[0].shape[:2], self.lowered
+        steps, batch = xs[0].shape[:2]
+        lowered = self.lowered
         after, ys, terms = self._results
 
         def room(like: Tensor, *leading: int) -> Tensor:
@@ -48,12 +50,14 @@ class Kernel:
         return [*results, *(x.sum(0).view(like.shape) for x, like in zip(sums, terms, strict=True))]
 
     def require_brevity(self) -> None:
-        if (lines := self.lowered.text.count("\n")) > _LINES:
+        lines = self.lowered.text.count("\n")
+        if lines > _LINES:
             cure = "compile(backend='triton') builds it even so"
             raise Unfit(f"its {lines:,} lines would take many minutes to compile; {cure}")
 
     def resources(self, capability: int) -> Resources:
-        (carry, xs, _), lowered = self.loop.inputs, self.lowered
+        carry, xs, _ = self.loop.inputs
+        lowered = self.lowered
         given = map(value, (*carry, *(xs[k] for k in lowered.used)))
         results = [x for group in self._results for x in group]
         dtypes = [x.dtype for x in (*given, *lowered.tables, *self._hoisted, *results)]

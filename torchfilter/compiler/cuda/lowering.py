@@ -63,9 +63,12 @@ def compact(x: Tensor, like: Tensor) -> Tensor:
 
 
 def lower(loop: Loop, device: torch.device) -> Lowered:
-    (carry, xs, constants), (after, ys, terms) = loop.inputs, loop.outputs
+    carry, xs, constants = loop.inputs
+    after, ys, terms = loop.outputs
     fixed, hoisted, inside = _stages(loop)
-    source, names, known = Source(), ["steps", "batch"], dict[Node, Tile]()
+    source = Source()
+    names = ["steps", "batch"]
+    known = dict[Node, Tile]()
 
     def pointer(kind: str) -> str:
         names.append(f"{kind}{len(names)}")
@@ -124,7 +127,8 @@ def lower(loop: Loop, device: torch.device) -> Lowered:
 
 def _stages(loop: Loop) -> tuple[list[Node], list[Node], list[Node]]:
     """What the steps read that depends on nothing, or only on constants; and their own nodes."""
-    (carry, xs, constants), nodes = loop.inputs, list(loop.module.graph.nodes)
+    carry, xs, constants = loop.inputs
+    nodes = list(loop.module.graph.nodes)
     changing = graphs.descendants(loop.module, [*carry, *xs])
     given = graphs.descendants(loop.module, constants) - changing
     outputs = graphs.ends(loop.module)[1]
@@ -141,14 +145,22 @@ def _lower_node(source: Source, node: Node, known: dict[Node, Tile]) -> Tile:
     arguments, options = graphs.arguments(node, known)
     if node.target is operator.getitem:
         return cast("Sequence[Tile]", arguments[0])[cast("int", arguments[1])]
-    name, like = getattr(graphs.packet(node), "__name__", str(node.target)), value(node)
-    like = like[0] if isinstance(like, Sequence) else like
+    name = getattr(graphs.packet(node), "__name__", str(node.target))
+    like = value(node)
+    if isinstance(like, Sequence):
+        like = like[0]
     if name not in {*RULES, *_FILLED, *_BLANK} or not isinstance(like, Tensor):
         raise Unfit(f"the kernel has no operator {name}")
     if not like.numel():
         raise Unfit("the step has an empty tensor")
     if name in RULES:
         return RULES[name](like, *arguments, **options)  # type: ignore[return-value]
-    fill = cast("Tile | float", arguments[_FILLED[name]]) if name in _FILLED else _BLANK[name]
-    number = fill if isinstance(fill, Tile) else tiles.literal(source, fill, like.dtype)
+    if name in _FILLED:
+        fill = cast("Tile | float", arguments[_FILLED[name]])
+    else:
+        fill = _BLANK[name]
+    if isinstance(fill, Tile):
+        number = fill
+    else:
+        number = tiles.literal(source, fill, like.dtype)
     return number.to(like.dtype).expanded(like.shape)

@@ -21,7 +21,8 @@ def read(
     source: Source, pointer: str, dtype: torch.dtype, shape: Shape, steps: list[int] | None = None
 ) -> Tile:
     """Nothing is loaded until it is used."""
-    steps, _ = steps or strides(shape), type_name(dtype)
+    steps = steps or strides(shape)
+    _ = type_name(dtype)
 
     def form() -> str:
         load = f"tl.load({_address(tile, pointer, steps)})"
@@ -54,7 +55,8 @@ def add(pointer: str, x: Tile, offsets: Tile | None = None) -> None:
 
 def scattered_sum(base: Tile, offsets: Tile, x: Tile) -> Tile:
     """`base`, with each element of `x` added at its offset. Registers cannot be indexed so."""
-    source, (pointer,) = base.source, _stage([base])
+    source = base.source
+    (pointer,) = _stage([base])
     add(pointer, x, offsets)
     source.write("tl.debug_barrier()")
     address = _address(base.spread(), pointer, strides(base.shape))
@@ -66,7 +68,8 @@ def _stage(tiles: Sequence[Tile]) -> list[str]:
     """Write them to the row's scratch memory, where they lie until the next call."""
     if not tiles:
         return []
-    source, formed = tiles[0].source, [x.holding(x.spread().name, x.shape) for x in tiles]
+    source = tiles[0].source
+    formed = [x.holding(x.spread().name, x.shape) for x in tiles]
     pointers = [source.room(k, x.dtype, math.prod(x.shape)) for k, x in enumerate(tiles)]
     # Triton does not order one thread's writes and another's reads by itself.
     source.write("tl.debug_barrier()")
@@ -86,7 +89,8 @@ def in_memory(*tiles: Tile) -> list[Tile]:
 def strip(x: Tile, axis: int, start: Tile, length: int) -> Tile:
     """So many slices of a `stored` tile from `start` on, with zeros beyond its end."""
     assert x.stored is not None
-    (pointer, steps), shape = x.stored, resized(x.shape, [axis], length)
+    pointer, steps = x.stored
+    shape = resized(x.shape, [axis], length)
     part = Tile(x.source, x.dtype, shape, shape, lambda: name)
     first = x.source.let(f"{pointer} + {start.name} * {steps[axis]}")
     valid = part.positions(axis) + start < x.shape[axis]
@@ -104,5 +108,8 @@ def _address(
         pointer = f"{pointer} + {functools.reduce(Tile.__add__, terms).name}"
     masks = [mask for mask in (x.inside(axes), valid) if mask is not None]
     inside = functools.reduce(Tile.__and__, masks) if masks else None
-    mask = [] if inside is None else [f"mask={inside.expanded(x.held).spread().name}"]
+    if inside is None:
+        mask = []
+    else:
+        mask = [f"mask={inside.expanded(x.held).spread().name}"]
     return ", ".join([pointer, *value, *mask])

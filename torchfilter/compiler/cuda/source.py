@@ -54,7 +54,8 @@ class Source:
 
     def constant(self, expression: str) -> str:
         """`let` at the top of the kernel."""
-        if expression not in (outermost := self._known.maps[-1]):
+        outermost = self._known.maps[-1]
+        if expression not in outermost:
             outermost[expression] = f"c{next(self._numbers)}"
             self.preamble.append(f"    {outermost[expression]} = {expression}")
         return outermost[expression]

@@ -83,7 +83,10 @@ class Tile:
     def to(self, dtype: torch.dtype) -> "Tile":
         if dtype == self.dtype:
             return self
-        cast = "{} != 0" if dtype == torch.bool else f"{{}}.to({type_name(dtype)})"
+        if dtype == torch.bool:
+            cast = "{} != 0"
+        else:
+            cast = f"{{}}.to({type_name(dtype)})"
         return apply(cast, self, dtype=dtype)
 
     def arranged(self, axes: Sequence[int | None]) -> "Tile":
@@ -96,7 +99,9 @@ class Tile:
 
         def form() -> str:
             same = order == sorted(order)
-            return self.name if same else self.source.let(f"tl.permute({self.name}, {order})")
+            if same:
+                return self.name
+            return self.source.let(f"tl.permute({self.name}, {order})")
 
         def cut(axis: int, index: Tile) -> Tile:
             return self.at(axes[axis] or 0, index).arranged(axes)
@@ -109,7 +114,9 @@ class Tile:
 
     def ranked(self, rank: int) -> "Tile":
         missing = rank - len(self.shape)
-        return self.arranged([*[None] * missing, *range(len(self.shape))]) if missing else self
+        if missing:
+            return self.arranged([*[None] * missing, *range(len(self.shape))])
+        return self
 
     @property
     def mT(self) -> "Tile":
@@ -117,7 +124,8 @@ class Tile:
         return self.arranged([*leading, columns, rows])
 
     def expanded(self, shape: Sequence[int]) -> "Tile":
-        x, sizes = self.ranked(len(shape)), tuple(shape)
+        x = self.ranked(len(shape))
+        sizes = tuple(shape)
 
         def cut(axis: int, index: Tile) -> Tile:
             return x.at(axis, index).expanded(resized(sizes, [axis]))
@@ -142,9 +150,13 @@ class Tile:
 
     def positions(self, axis: int, size: int | None = None) -> "Tile":
         """0, 1, 2, ... along `axis`, which may be given another `size`."""
-        size = self.shape[axis] if size is None else size
+        if size is None:
+            size = self.shape[axis]
         shape = resized((1,) * len(self.shape), [axis % len(self.shape)], size)
-        text = f"tl.arange(0, {padded(size)})" if size > 1 else "tl.full([], 0, tl.int32)"
+        if size > 1:
+            text = f"tl.arange(0, {padded(size)})"
+        else:
+            text = "tl.full([], 0, tl.int32)"
         name = self.source.constant(text)
         return Tile(self.source, torch.int32, shape, shape, lambda: name)
 
@@ -164,7 +176,8 @@ class Tile:
         return functools.reduce(Tile.__and__, masks) if masks else None
 
     def masked(self, axes: Iterable[int], fill: Number) -> "Tile":
-        return self if (inside := self.inside(axes)) is None else self.where(inside, fill)
+        inside = self.inside(axes)
+        return self if inside is None else self.where(inside, fill)
 
     def reduced(self, kind: str, axes: Iterable[int], mask: bool = True) -> "Tile":
         """The "sum", "max" or "min" over `axes`, which stay. The last two pass over NaN."""
@@ -172,14 +185,16 @@ class Tile:
             return self.to(torch.int32).reduced(kind, axes, mask).to(torch.bool)
         chosen = sorted({k % len(self.shape) for k in axes if self.shape[k] > 1}, reverse=True)
         x = self.spread(chosen)
-        shape, held = resized(x.shape, chosen), resized(x.held, chosen)
+        shape = resized(x.shape, chosen)
+        held = resized(x.held, chosen)
         if not chosen:
             return x
         if is_large(held):
             return _deferred(x, shape, held, lambda k, i: x.at(k, i).reduced(kind, chosen))
         if is_large(x.held):
             return _streamed(x, kind, chosen)
-        x = x.masked(chosen, _neutral(kind, x.dtype)) if mask else x
+        if mask:
+            x = x.masked(chosen, _neutral(kind, x.dtype))
         for axis in chosen:
             text = f"tl.reduce({x.name}, {x.place(axis)}, combine_{kind})"
             x = x.holding(text, resized(x.shape, [axis]), resized(x.held, [axis]))
@@ -273,8 +288,14 @@ def _deferred(like: Tile, shape: Shape, held: Shape, cut: Callable[[int, Tile], 
 def _neutral(kind: str, dtype: torch.dtype) -> Number:
     if kind == "sum":
         return 0
-    most = math.inf if dtype.is_floating_point else torch.iinfo(dtype).max
-    least = -math.inf if dtype.is_floating_point else torch.iinfo(dtype).min
+    if dtype.is_floating_point:
+        most = math.inf
+    else:
+        most = torch.iinfo(dtype).max
+    if dtype.is_floating_point:
+        least = -math.inf
+    else:
+        least = torch.iinfo(dtype).min
     return least if kind == "max" else most
 
 

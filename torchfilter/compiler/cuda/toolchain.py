@@ -77,7 +77,10 @@ def _on_host(name: str, *operands: tl.tensor) -> tl.tensor:
     """The interpreter has no libdevice, so torch's function of the same meaning stands in."""
     found = getattr(torch, name)(*[torch.from_numpy(x.handle.data.copy()) for x in operands])
     dtype = operands[0].dtype
-    kind = tl.block_type(dtype, list(found.shape)) if any(x.shape for x in operands) else dtype
+    if any(x.shape for x in operands):
+        kind = tl.block_type(dtype, list(found.shape))
+    else:
+        kind = dtype
     return tl.tensor(interpreter.TensorHandle(found.numpy(), dtype), kind)
 
 
@@ -108,7 +111,12 @@ def _pointer(dtype: torch.dtype) -> str:
     """Its type in a kernel's signature."""
     if dtype == torch.bool:
         return "*u1"
-    kind = "fp" if dtype.is_floating_point else "i" if dtype.is_signed else "u"
+    if dtype.is_floating_point:
+        kind = "fp"
+    elif dtype.is_signed:
+        kind = "i"
+    else:
+        kind = "u"
     return f"*{kind}{8 * dtype.itemsize}"
 
 
@@ -121,7 +129,8 @@ def resources(text: str, warps: int, dtypes: Sequence[torch.dtype], capability: 
     source = ASTSource(function, dict(zip(function.arg_names, kinds, strict=True)), attrs=aligned)
     built = triton.compile(source, GPUTarget("cuda", capability, 32), _options(warps))
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder) / "loop.cubin").write_bytes(built.asm["cubin"])
+        path = Path(folder) / "loop.cubin"
+        path.write_bytes(built.asm["cubin"])
         command = triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", path
         usage = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     found = {name: int(count) for name, count in re.findall(r"(REG|STACK):(\d+)", usage)}

@@ -33,7 +33,10 @@ def _nearness(space: Space, mean: Tensor) -> Tensor:
     """The share `[..., axes, anchors]` of each anchor in an estimate. An angle's lie in a ring."""
     place = (mean - space.low) / (space.high - space.low)
     along = (place * (1 + 2 * MARGIN) - MARGIN).clamp(0, 1) * (_ANCHORS - 1)
-    place = torch.where(space.angular, place * _ANCHORS, along) if space.angles else along
+    if space.angles:
+        place = torch.where(space.angular, place * _ANCHORS, along)
+    else:
+        place = along
     gaps = place[..., None] - torch.arange(_ANCHORS, device=mean.device)
     ring = _ANCHORS * space.angular[:, None] if space.angles else None
     return (1 - moments.wrap(gaps, ring).abs()).relu()
@@ -63,8 +66,10 @@ def calibrate(space: Space, held_out: HeldOut, start: Tensor | None = None) -> T
     mean, marginals, truth, folds = (x[:: 1 + len(x) // _MOST_BINS] for x in held_out)
     mean = space.unembed(mean)
     truth = mean + moments.wrap(truth - mean, space.period)
-    near, members = _nearness(space, mean), (folds.unique()[:, None] == folds).to(mean)
-    bins, prior = torch.tensordot(members, near, 1), _PRIOR * len(mean)
+    near = _nearness(space, mean)
+    members = (folds.unique()[:, None] == folds).to(mean)
+    bins = torch.tensordot(members, near, 1)
+    prior = _PRIOR * len(mean)
 
     def coverage(log_power: Tensor, width: Tensor, doubt: float = 1.0) -> tuple[Tensor, Tensor]:
         adjusted = adjust(space, marginals, mean, torch.stack([log_power, width]))

@@ -28,7 +28,8 @@ def save(path: Path, fingerprint: str, contents: dict[str, Any]) -> None:
 def load(path: Path, fingerprint: str) -> dict[str, Any]:
     try:
         contents = torch.load(path, map_location="cpu", weights_only=True)
-        version, made_for = contents["format"], contents["fingerprint"]
+        version = contents["format"]
+        made_for = contents["fingerprint"]
     except _DAMAGE:
         raise ValueError(f"{path} is damaged or no checkpoint; remove it to start afresh") from None
     if version != FORMAT:

@@ -20,7 +20,8 @@ def processes() -> int:
 
 def my_rows(count: int) -> range:
     """This process's share of `count` rows."""
-    rank, size = distributed.get_rank() if _joined() else 0, processes()
+    rank = distributed.get_rank() if _joined() else 0
+    size = processes()
     if count < size:
         raise ValueError(
             f"there are {size} processes; expected at most {count}, one for each stream"

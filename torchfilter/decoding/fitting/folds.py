@@ -51,7 +51,8 @@ def training_set(recording: Recording, period: Period, unlabelled: bool = False)
             found = f"the recording has {len(recording)} bins to fit on"
             raise ValueError(f"{found}; expected at least {FEWEST_BINS}")
         return TrainingSet(recording, Space(0, [], []), _active(recording, None))
-    if (tracked := recording.tracked).sum() < FEWEST_BINS:
+    tracked = recording.tracked
+    if tracked.sum() < FEWEST_BINS:
         found = f"state has {tracked.sum()} tracked bins to fit on"
         raise ValueError(f"{found}; expected at least {FEWEST_BINS}")
     active = _active(recording, None if unlabelled else tracked)
@@ -70,7 +71,8 @@ def _active(recording: Recording, bins: np.ndarray | None) -> list[int]:
         active = highest > np.fmin.reduce(recording.counts, where=where, initial=np.inf)
         cause = "no feature varies", "signals"
     else:
-        active, cause = highest > 0, ("no unit fires", "spikes")
+        active = highest > 0
+        cause = ("no unit fires", "spikes")
     if not active.any():
         place = "recording" if bins is None else "tracked bins"
         raise ValueError(f"{cause[0]} in the {place}; expected {cause[1]} to learn from")
@@ -102,16 +104,20 @@ class Folds(RecordingTensors):
         unlabelled: bool = False,
     ) -> None:
         super().__init__(recording, matching.take(recording.counts, active), space.low, features)
-        self.space, self.dt, self.whole, self.unlabelled = (
-            space,
-            recording.dt,
-            recording,
-            unlabelled,
-        )
+        self.space = space
+        self.dt = recording.dt
+        self.whole = recording
+        self.unlabelled = unlabelled
         self.tracked = torch.from_numpy(recording.tracked).to(space.low.device)
-        state = recording.state if space.size else np.empty((len(recording), 0))
+        if space.size:
+            state = recording.state
+        else:
+            state = np.empty((len(recording), 0))
         self.truth = space.scaled(state).masked_fill(~self.tracked[:, None], math.nan)
-        useful = np.arange(len(recording)) if unlabelled else np.flatnonzero(recording.tracked)
+        if unlabelled:
+            useful = np.arange(len(recording))
+        else:
+            useful = np.flatnonzero(recording.tracked)
         shares = np.array_split(useful, FOLDS)
         cuts = _at_trials([int(share[0]) for share in shares[1:]], recording.trial_starts, useful)
         self.bounds = [0, *cuts, len(recording)]
@@ -153,13 +159,18 @@ class Folds(RecordingTensors):
 
     def windows(self, fold: int, turn: int, streams: int, window: int) -> Tensor:
         """The bins `[streams, window]` of streams that go round and round a fold."""
-        first, length = self.bounds[fold], self.bounds[fold + 1] - self.bounds[fold]
+        first = self.bounds[fold]
+        length = self.bounds[fold + 1] - self.bounds[fold]
         offsets = self._range(streams)[:, None] * length // streams + turn * window
         return first + (offsets + self._range(window)) % length
 
     def anywhere(self, draws: Tensor, window: int, without: int | None = None) -> Tensor:
         """A window's bins for each uniform draw `[streams]`, which lie outside one fold."""
-        first, last = (0, 0) if without is None else self.bounds[without : without + 2]
+        if without is None:
+            first = 0
+            last = 0
+        else:
+            first, last = self.bounds[without : without + 2]
         count = len(self) - (last - first)
         bins = ((draws.to(self.first.device) * count).long()[:, None] + self._range(window)) % count
         return torch.where(bins < first, bins, bins + last - first)
@@ -190,7 +201,12 @@ class Folds(RecordingTensors):
     def _blocks(self, fold: int, validation: bool) -> Tensor:
         """Every fifth block of a fold, or else longer ones that cover it; a few, if it is long."""
         length = self.block if validation else 3 * self.block
-        first, stride = (2 * length, 5 * length) if validation else (0, length)
+        if validation:
+            first = 2 * length
+            stride = 5 * length
+        else:
+            first = 0
+            stride = length
         starts = range(self.bounds[fold] + first, self.bounds[fold + 1], stride)
         picks = np.unique(np.linspace(0, len(starts) - 1, _MOST_SEGMENTS).round().astype(int))
         chosen = torch.tensor([starts[k] for k in picks], device=self.counts.device)
@@ -205,10 +221,12 @@ def _at_trials(cuts: list[int], trials: np.ndarray, useful: np.ndarray) -> list[
     places = np.unique(trials[np.searchsorted(trials, useful, side="right") - 1])[1:]
     if len(places) < len(cuts):
         return cuts
-    found, least = [], 0
+    found = []
+    least = 0
     for k, cut in enumerate(cuts):
         offered = places[least : len(places) - (len(cuts) - 1 - k)]
-        least += (best := int(np.abs(offered - cut).argmin())) + 1
+        best = int(np.abs(offered - cut).argmin())
+        least += best + 1
         found.append(int(offered[best]))
     return found
 
@@ -249,7 +267,8 @@ class TrialFolds(Folds):
 
     def scored(self, fold: int, validation: bool, smooth: bool = False) -> tuple[Tensor, Tensor]:
         starts = self._of(fold)
-        starts = starts[min(2, len(starts) - 1) :: 5] if validation else starts
+        if validation:
+            starts = starts[min(2, len(starts) - 1) :: 5]
         most = max(_MOST_SEGMENTS, _MOST_SEGMENTS * (200 if validation else 600) // self.length)
         bins = self._from(starts[:: 1 + (len(starts) - 1) // most])
         return bins, ~self._padding(bins)

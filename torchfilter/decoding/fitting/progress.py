@@ -21,6 +21,7 @@ def shown(listener: Listener) -> Iterator[None]:
 
 
 def steps(stage: str, items: Sequence[Item]) -> Iterable[Item]:
-    if (listener := _LISTENER.get()) is None:
+    listener = _LISTENER.get()
+    if listener is None:
         return items
     return (item for _, item in zip(listener(stage, len(items)), items, strict=True))

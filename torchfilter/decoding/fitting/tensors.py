@@ -28,7 +28,8 @@ class RecordingTensors:
     def __init__(
         self, recording: Recording, columns: np.ndarray, like: Tensor, features: Features | None
     ) -> None:
-        self.starts, self.features = recording.starts, features
+        self.starts = recording.starts
+        self.features = features
         lengths = np.diff(self.starts, append=len(recording))
         self.first = torch.from_numpy(self.starts.repeat(lengths)).to(like.device)
         self.counts = self.values = torch.from_numpy(columns).to(like)
@@ -50,7 +51,8 @@ class RecordingTensors:
 
         Its results have time last but one.
         """
-        out, memory = None, None
+        out = None
+        memory = None
         chunks = [
             (slice(start, min(start + _CHUNK, end)), start == first)
             for first, end in itertools.pairwise([*self.starts.tolist(), len(x)])

@@ -32,7 +32,8 @@ class Trainable(nn.Module):
 
     def __init__(self, folds: Folds, seed: int) -> None:
         super().__init__()
-        self.folds, self.seed = folds, seed
+        self.folds = folds
+        self.seed = seed
 
     def posterior(
         self, fold: int, bins: Tensor, state: FilterState | None, how: Pass
@@ -75,7 +76,8 @@ class Trainable(nn.Module):
 
     def losses(self, posterior: Density, truth: Tensor) -> tuple[Tensor, Tensor]:
         """The summed loss and the summed error of the bins whose truth is not NaN."""
-        space, known = self.folds.space, truth[..., 0].isfinite()
+        space = self.folds.space
+        known = truth[..., 0].isfinite()
         gap = posterior.mean - space.embed(truth.nan_to_num())
         error = (gap.square().sum(-1) + 1e-6).sqrt()
         deviance = -(posterior.likelihood(space, truth) + 1e-5).log().mean(-1)

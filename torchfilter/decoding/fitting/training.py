@@ -58,7 +58,8 @@ class Training:
 
     def __post_init__(self) -> None:
         for name in ("iterations", "streams", "window", "validate_every", "patience"):
-            if (value := getattr(self, name)) is not None:
+            value = getattr(self, name)
+            if value is not None:
                 checks.require_count(name, value, minimum=int(name != "iterations"))
         for name in ("pace", "clip"):
             checks.require_positive(name, torch.tensor(getattr(self, name)))
@@ -93,15 +94,21 @@ class Trainer:
     """
 
     def __init__(self, method: str, trainable: Trainable, settings: Training) -> None:
-        self.method, self.trainable, self.settings = method, trainable, settings
-        self.most = trainable.iterations if settings.iterations is None else settings.iterations
+        self.method = method
+        self.trainable = trainable
+        self.settings = settings
+        if settings.iterations is None:
+            self.most = trainable.iterations
+        else:
+            self.most = settings.iterations
         self.every = settings.validate_every or max(FOLDS, self.most // _VALIDATIONS)
         self.rows = distributed.my_rows(settings.streams)
         groups = trainable.groups()
         self.rates = [group["lr"] * settings.pace for group in groups]
         self.parameters = [p for group in groups for p in group["params"]]
         self.optimiser = torch.optim.AdamW(groups, betas=(0.85, 0.98), weight_decay=0)
-        self.iteration, self.report = 0, TrainingReport(math.inf, math.inf, 0)
+        self.iteration = 0
+        self.report = TrainingReport(math.inf, math.inf, 0)
         self.best = copy.deepcopy(trainable.state_dict())
         self.states: list[FilterState | None] = [None] * FOLDS
 
@@ -131,7 +138,9 @@ class Trainer:
     @torch.enable_grad()
     def step(self) -> dict[str, float]:
         """One window of every stream, and one step of the optimiser."""
-        trainable, settings, fold = self.trainable, self.settings, self.iteration % FOLDS
+        trainable = self.trainable
+        settings = self.settings
+        fold = self.iteration % FOLDS
         bins = trainable.windows(self.iteration, settings.streams, settings.window)
         share = min(
             (self.iteration + 1) / (_WARM_UP * self.most), 1, 2 - 2 * self.iteration / self.most
@@ -144,7 +153,8 @@ class Trainer:
         loss = total / trainable.scored_bins(bins).clamp_min(1)
         found = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
         gradients = [gradient.contiguous() for gradient in found]
-        distributed.add_up([loss := loss.detach(), *gradients])
+        loss = loss.detach()
+        distributed.add_up([loss, *gradients])
         for parameter, gradient in zip(self.parameters, gradients, strict=True):
             parameter.grad = gradient
         norm = nn.utils.clip_grad_norm_(self.parameters, settings.clip)
@@ -166,7 +176,8 @@ class Trainer:
         return [torch.Generator().manual_seed(int(s.generate_state(1)[0])) for s in sources]
 
     def _fingerprint(self) -> str:
-        shapes, folds = [list(x.shape) for x in self.best.values()], self.trainable.folds
+        shapes = [list(x.shape) for x in self.best.values()]
+        folds = self.trainable.folds
         settings = dataclasses.asdict(self.settings)
         del settings["compile"]  # It changes the speed alone.
         recipe = (tuple(settings.values()), self.trainable.seed, shapes, folds.dt)
@@ -197,7 +208,8 @@ class Trainer:
             checkpoints.save(path, self._fingerprint(), contents)
 
     def _restore(self, contents: dict[str, Any]) -> None:
-        self.iteration, self.best = contents["iteration"], contents["best"]
+        self.iteration = contents["iteration"]
+        self.best = contents["best"]
         self.report = TrainingReport(*contents["report"])
         self.trainable.load_state_dict(contents["weights"])
         self.optimiser.load_state_dict(contents["optimiser"])

@@ -39,8 +39,12 @@ def _decoded(test: Recording, blocks: list[list[Tensor]]) -> Decoded:
 def ridge_baseline(train: Recording, test: Recording, period: Period = None) -> Decoded:
     """Ridge regression on the last second of counts, with intervals of one width throughout."""
     folds, unseen = _prepare(train, test, period)
-    space, basis = folds.space, regression.lag_basis(folds.dt)
-    mean = torch.zeros_like(folds.rates) if train.continuous else folds.rates
+    space = folds.space
+    basis = regression.lag_basis(folds.dt)
+    if train.continuous:
+        mean = torch.zeros_like(folds.rates)
+    else:
+        mean = folds.rates
     scale = (folds.values - mean).square_().nanmean(0).sqrt() + 0.1
     x, later = ((c - mean).div_(scale).nan_to_num_() for c in (folds.values, unseen.values))
     weights, error = regression.fit(folds, x, space.embed(folds.truth), basis)
@@ -55,9 +59,11 @@ def ridge_baseline(train: Recording, test: Recording, period: Period = None) -> 
 def memoryless_bayes(train: Recording, test: Recording, period: Period = None) -> Decoded:
     """Poisson rate maps and the occupancy as a prior, on the spikes of a short past window."""
     folds, unseen = _prepare(train, test, period)
-    space, points = folds.space, folds.space.embed(folds.truth)
+    space = folds.space
+    points = folds.space.embed(folds.truth)
     places = prototypes.k_means(points, _PLACES, seed=0)
-    sums, reach = prototypes.local_sums(folds, points, places, points), prototypes.spacing(places)
+    sums = prototypes.local_sums(folds, points, places, points)
+    reach = prototypes.spacing(places)
     bumps = space.bumps(space.unembed(places), (reach[:, None] / 2).square().expand(-1, space.axes))
     apart = torch.cdist(places, places)
 

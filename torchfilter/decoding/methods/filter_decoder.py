@@ -60,7 +60,8 @@ class FilterDecoder(Decoder, Generic[Model]):
         return events, carry._replace(trace=trace)
 
     def _run(self, counts: Tensor, carries: Carries, how: Pass) -> tuple[Posterior, Carries]:
-        parts, bins = Chunks(counts.shape[1]), counts.shape[1] - how.look_ahead
+        parts = Chunks(counts.shape[1])
+        bins = counts.shape[1] - how.look_ahead
 
         def observe(stretch: Tensor, carry: Carry) -> Carry:
             for chunk in stretch.split(max(_CHUNK, _NUMBERS // counts[:, 0].numel()), dim=1):

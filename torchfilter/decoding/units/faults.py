@@ -67,7 +67,8 @@ class FaultDetector(nn.Module):
 
     def __init__(self, units: int, dt: float) -> None:
         super().__init__()
-        self.dt, self.lasting = dt, math.ceil(_LASTING / dt)
+        self.dt = dt
+        self.lasting = math.ceil(_LASTING / dt)
         self.register_buffer("usual", torch.ones(units))
         self.register_buffer("limits", torch.tensor([[1.0], [-1], [1], [1]]).repeat(1, units) * 1e9)
         self.register_buffer("hush", torch.tensor(1e9))
@@ -91,7 +92,9 @@ class FaultDetector(nn.Module):
 
     def learn(self, values: Tensor, features: Features | None) -> None:
         """Set the limits from `values` `[T, U]`, which are counts unless there are `features`."""
-        blocks, tally, ranges = [x[None] for x in values.split(_BLOCK)], None, []
+        blocks = [x[None] for x in values.split(_BLOCK)]
+        tally = None
+        ranges = []
         activities = (_activity(x, x[:, :1], features)[0] for x in blocks)
         sums = [torch.stack([x.nansum(0), (~x.isnan()).sum(0)]) for x in activities]
         total, seen = torch.stack(sums).sum(0)
@@ -152,7 +155,8 @@ class FaultDetector(nn.Module):
         self, values: Tensor, features: Features | None, tally: Tally | None
     ) -> tuple[Tensor, Tensor, Tally]:
         """The averages `[2, B, T, U]` and the silences `[B, T, U]`, each bin included."""
-        seen, usual = ~values.isnan(), self.usual.to(values)
+        seen = ~values.isnan()
+        usual = self.usual.to(values)
         if tally is None:
             none = torch.zeros_like(seen[:, 0], dtype=torch.long)
             start = usual.expand(2, len(values), -1)
@@ -174,11 +178,13 @@ class FaultDetector(nn.Module):
         self, names: Sequence[str], tally: Tally, told: Collection[str] = ()
     ) -> dict[str, str]:
         """The units whose faults have lasted, and the faults. Warns of those not `told` of."""
-        lasting, found = (tally.at_fault >= self.lasting).any(1), dict[str, str]()
+        lasting = (tally.at_fault >= self.lasting).any(1)
+        found = dict[str, str]()
         for marks, (fault, how) in zip(lasting, _FAULTS.items(), strict=True):
             units = [names[k] for k in marks.nonzero()[:, 0].tolist()]
             found |= dict.fromkeys(units, fault)
-            if new := [unit for unit in units if unit not in told]:
+            new = [unit for unit in units if unit not in told]
+            if new:
                 arrays.notify(
                     f"units {', '.join(new)} went {fault}, {how} active than ever in training, and "
                     "count as missing while that lasts; if it is for good, adapt the decoder"

@@ -59,7 +59,8 @@ class Features(nn.Module):
                 self._measure_transients(self._standardised(values[:_MOST_BINS, some], some), some)
             return
         # Values that follow from those before tell less, so they count for less.
-        rate, share = skewness.pow(-2).clamp(_LEAST_RATE, _MOST_RATE), 1 - memory.clamp(0, 0.9)
+        rate = skewness.pow(-2).clamp(_LEAST_RATE, _MOST_RATE)
+        share = 1 - memory.clamp(0, 0.9)
         self.event_rate.copy_(rate * share)
         self.event_gain.copy_(rate.sqrt().copysign(skewness) * share)
 
@@ -82,7 +83,8 @@ class Features(nn.Module):
         self.baseline[some] = median.minimum(floor + 1.28 * noise)
         clear = torch.where(rises - middle > 5.5 * noise, rises - middle, torch.nan)
         size = (0.7 * clear.nanmedian(0).values).nan_to_num().maximum(4 * noise)
-        self.event_rate[some], self.event_gain[some] = 0, 1 / size
+        self.event_rate[some] = 0
+        self.event_gain[some] = 1 / size
 
     def recentre(self, values: Tensor, gains: Tensor) -> None:
         """Take the means of later `values`, as they are once multiplied by `gains`."""
@@ -103,12 +105,17 @@ class Features(nn.Module):
 
         The rise of a transient is missing where the bin before is.
         """
-        trace = torch.full_like(z[:, 0], torch.nan) if trace is None else trace.to(z)
+        if trace is None:
+            trace = torch.full_like(z[:, 0], torch.nan)
+        else:
+            trace = trace.to(z)
         if not self.transients:
             return (self.event_rate + self.event_gain * z).relu(), trace
-        known, heights = ~z.isnan(), (z.nan_to_num() - self.baseline) / self.noise
+        known = ~z.isnan()
+        heights = (z.nan_to_num() - self.baseline) / self.noise
         had = torch.cat([~trace.isnan()[:, None], known[:, :-1]], dim=1)
-        trace, rises = trace.nan_to_num(), []
+        trace = trace.nan_to_num()
+        rises = []
         for height, continued in zip(heights.unbind(1), had.unbind(1), strict=True):
             rise = height - self.decay * trace
             belief = (3 * (rise - _THRESHOLD)).sigmoid()

@@ -46,8 +46,12 @@ def in_bins_of(recording: Recording, dt: float) -> Recording:
 
 def note_gaps(recording: Recording, index: np.ndarray) -> None:
     """Warn of the two ways in which gaps in a recording cost accuracy."""
-    starts, dt = recording.starts, recording.dt
-    seconds = np.median(np.diff(starts, append=len(recording))) * dt if len(starts) else 0
+    starts = recording.starts
+    dt = recording.dt
+    if len(starts):
+        seconds = np.median(np.diff(starts, append=len(recording))) * dt
+    else:
+        seconds = 0
     if len(starts) >= len(recording.trial_starts) + _MANY_GAPS and seconds < _BRIEF_SECONDS:
         arrays.notify(
             f"the recording has {len(starts)} stretches of about {seconds:.2g} s, and decoding "
@@ -118,7 +122,8 @@ def columns(
             f"units {arrays.listing(absent)} are not in the recording, and count as missing"
         )
     known = set(units)
-    if unknown := [unit for unit in recording.units if unit not in known]:
+    unknown = [unit for unit in recording.units if unit not in known]
+    if unknown:
         arrays.notify(f"units {arrays.listing(unknown)} are new to the decoder, and are left out")
     return index
 
@@ -137,7 +142,8 @@ def take(counts: np.ndarray, columns: np.ndarray | Sequence[int]) -> np.ndarray:
 def compare_rates(recording: Recording, index: np.ndarray, rates: np.ndarray) -> None:
     """Warn of a population that is far quieter or busier than it was in training."""
     sample = take(recording.counts[:: 1 + len(recording) // 2048], index)
-    found, expected = np.nansum(sample), (~np.isnan(sample)).sum(0) @ rates
+    found = np.nansum(sample)
+    expected = (~np.isnan(sample)).sum(0) @ rates
     if expected > 200 and not 1 / _RATE_FACTOR < found / expected < _RATE_FACTOR:
         arrays.notify(
             f"the units fire {found / expected:.2g} times as much as in training; check that the "

@@ -42,8 +42,12 @@ class _Windows(NamedTuple):
         blocks = values[: len(values) // window * window].split(1024 * window)
         x = torch.cat([x.unflatten(0, (-1, window)).nanmean(1) for x in blocks]).cpu().double()
         spread = (x - x.nanmean(0)).square().nanmean(0).sqrt()
-        level = spread + 1e-30 if continuous else x.nanmean(0) + 1 / len(values)
-        x = x if continuous else x.sqrt()
+        if continuous:
+            level = spread + 1e-30
+        else:
+            level = x.nanmean(0) + 1 / len(values)
+        if not continuous:
+            x = x.sqrt()
         x = (x - x.nanmean(0)).nan_to_num()
         return cls(x / x.norm(dim=0).clamp_min(1e-30), level.log().nan_to_num(-70))
 
@@ -60,8 +64,10 @@ def _references(units: int) -> Tensor:
 
 def measure(values: Tensor, dt: float, continuous: bool) -> Tensor:
     """For `values` `[T, U]`, a row a unit: correlations, level, and the wander of each of those."""
-    references, whole = _references(values.shape[1]), _Windows.of(values, dt, continuous)
-    usual, parts = whole.correlations(references), []
+    references = _references(values.shape[1])
+    whole = _Windows.of(values, dt, continuous)
+    usual = whole.correlations(references)
+    parts = []
     for part in values.chunk(_PARTS):
         windows = _Windows.of(part, dt, continuous)
         moved = (windows.correlations(references) - usual).square().mean(1)
@@ -76,9 +82,12 @@ def match(
 
     Returns None if the population as a whole is not recognised.
     """
-    old, (level, wander, level_wander) = signatures[:, :-3], signatures[:, -3:].T
-    later, units = _Windows.of(values, dt, continuous), np.arange(len(old))
-    references, found = _references(len(old)).numpy(), columns
+    old = signatures[:, :-3]
+    level, wander, level_wander = signatures[:, -3:].T
+    later = _Windows.of(values, dt, continuous)
+    units = np.arange(len(old))
+    references = _references(len(old)).numpy()
+    found = columns
     # A level that rests on few spikes is unsure, and so are all if the whole population has moved.
     chance = 0 if continuous else 4 / (level.exp() * len(values) + 1)
     own_wander = (level_wander.clamp_min(_LEAST_WANDER**2) + chance).sqrt()[:, None]
@@ -86,7 +95,8 @@ def match(
     sound = columns >= 0
     active = (later.levels.exp() * len(values) > _FEWEST_SPIKES) | continuous
     for turn in range(_ROUNDS):
-        known, trusted = units[found >= 0], sound[references]
+        known = units[found >= 0]
+        trusted = sound[references]
         if 2 * len(known) < len(units) or not trusted.any():
             return None
         before = old[:, trusted]

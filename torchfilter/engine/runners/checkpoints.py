@@ -18,7 +18,8 @@ class Checkpoints(Runner):
     """
 
     def __init__(self, inner: Runner, steps: int) -> None:
-        self.inner, self.chunk = inner, math.isqrt(steps)
+        self.inner = inner
+        self.chunk = math.isqrt(steps)
 
     def __call__(self, state: FilterState, data: Data) -> tuple[FilterState, Record]:
         return checkpoint(self._take, state, data, use_reentrant=False)

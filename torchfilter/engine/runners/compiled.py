@@ -37,9 +37,11 @@ class CompiledStep(Stepwise):
     def repeat(
         self, step: Repeated[Carry], context: tuple[object, ...], carry: Carry, xs: object
     ) -> tuple[Carry, Sequence[Tensor]]:
-        failures, key = self.compilation.failures, (self.name, step.__name__, self.f.training)
+        failures = self.compilation.failures
+        key = (self.name, step.__name__, self.f.training)
         if key not in failures:
-            xs = trees.stack(xs) if isinstance(xs, list) else xs
+            if isinstance(xs, list):
+                xs = trees.stack(xs)
             try:
                 run = self.prepare(step, context, carry, xs)
             except Exception as error:  # Another release of torch may fail here in any way.

@@ -32,7 +32,8 @@ class ParallelScan(Stepwise):
             raise Declined("the call has under two whole steps")
 
     def filter(self, belief: Belief, frames: Frame) -> tuple[Belief, Sequence[Tensor]]:
-        f, plan = self.f, self.plan
+        f = self.f
+        plan = self.plan
 
         def element(frame: Frame) -> Element:
             moves, step = make_steps(f, plan, frame)

@@ -17,7 +17,8 @@ class Stepwise(Runner):
     """A subclass says how to repeat a function, which serves filters and smoothers alike."""
 
     def __init__(self, call: Call) -> None:
-        self.f, self.plan = call.f, call.plan
+        self.f = call.f
+        self.plan = call.plan
 
     def __call__(self, state: FilterState, data: Data) -> tuple[FilterState, Record]:
         frames, time, history = make_frames(self.f.model, data, state.time, state.history)

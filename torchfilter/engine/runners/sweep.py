@@ -28,7 +28,9 @@ class Sweep(Runner, Generic[Swept]):
     smooths_beliefs = True
 
     def __init__(self, call: Call) -> None:
-        f, plan, data = call.f, call.plan, call.data
+        f = call.f
+        plan = call.plan
+        data = call.data
         if plan.signal is None or plan.observation is None:
             raise Declined("the call leaves out half of each step")
         if not (plan.signal.fixed and plan.observation.fixed) or f.model.history:
@@ -46,7 +48,9 @@ class Sweep(Runner, Generic[Swept]):
             raise Declined("a function transform or a tracer is watching the call")
         if not (f.validate or rows.on_host(data.y)):
             raise Declined("it reads values around the loop, and validate is off")
-        self.keep, self.signal, self.observation = plan.keep, plan.signal, plan.observation
+        self.keep = plan.keep
+        self.signal = plan.signal
+        self.observation = plan.observation
 
     def __call__(self, state: FilterState, data: Data) -> tuple[FilterState, Record]:
         belief, record = self.filter(state.belief, data)

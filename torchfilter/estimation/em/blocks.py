@@ -31,7 +31,9 @@ class Block:
     terms: tuple[str, ...] = ()
 
     def __init__(self, label: str, part: Component, step: Step) -> None:
-        self.label, self.part, self.step = label, part, step
+        self.label = label
+        self.part = part
+        self.step = step
 
     def objective(self) -> Tensor:
         """The expectation, up to a constant, as a differentiable number."""
@@ -51,7 +53,8 @@ class Block:
         """The parameters that each term depends on, for states of `size` entries."""
         if not self.terms:
             return {"": leaves(self.objective())}
-        step, found = select(self.step, slice(1)), {}
+        step = select(self.step, slice(1))
+        found = {}
         states = next(iter([*self.part.parameters(), step.dt])).new_zeros(1, 1, size)
         for name in self.terms:
             if getattr(self.part, name) is not None:
@@ -64,7 +67,9 @@ def leaves(value: Tensor) -> list[Tensor]:
     """The tensors that `value` has a gradient in, even those that no module has registered."""
     if value.grad_fn is None:
         return [value] * value.requires_grad
-    found, pending, seen = [], [value.grad_fn], {value.grad_fn}
+    found = []
+    pending = [value.grad_fn]
+    seen = {value.grad_fn}
     while pending:
         node = pending.pop()
         found += [node.variable] if hasattr(node, "variable") else []
@@ -87,7 +92,8 @@ class Division(NamedTuple):
     def of(cls, blocks: Sequence[Block], size: int) -> "Division":
         reaches = [block.reach(size) for block in blocks]
         uses = Counter(p for reach in reaches for found in reach.values() for p in found)
-        solved, left = [], []
+        solved = []
+        left = []
         for block, reach in zip(blocks, reaches, strict=True):
             block.check(_distinct(reach.values()))
             alone = [name for name, found in reach.items() if name and _alone(found, uses)]

@@ -33,7 +33,9 @@ _STEEP = 500.0
 
 def expect(model: StateSpaceModel, steps: Steps) -> tuple[list[Block], float]:
     """The three blocks, and the log-likelihood of the present parameters."""
-    chain, size, once = cast(Chain, model.signal), model.state_size, select(steps.move, slice(1))
+    chain = cast(Chain, model.signal)
+    size = model.state_size
+    once = select(steps.move, slice(1))
     rows = steps.lengths > 0
 
     def prior() -> Tensor:
@@ -43,14 +45,17 @@ def expect(model: StateSpaceModel, steps: Steps) -> tuple[list[Block], float]:
         step = steps.move._replace(terms=chain.prepare(steps.move))
         return _normalised(chain.transition_matrix(size, step)[:, 0])
 
-    matrix, emissions = transition(), Emissions(model, steps)
+    matrix = transition()
+    emissions = Emissions(model, steps)
     parts = Categorical(prior()), MarkovChain(as_term(matrix[:, None])), LogLikelihood()
-    f, table = HMMFilter(StateSpaceModel(*parts), validate=False), emissions.table()
+    f = HMMFilter(StateSpaceModel(*parts), validate=False)
+    table = emissions.table()
     out = steps.run(f, table, "log_probs")
     after = steps.run(f.smooth, table, "log_probs").log_probs[steps.active]
     start = logspace.log(prior()).expand(len(rows), -1)
     before = torch.cat([start[:, None], out.log_probs[:, :-1]], 1)[steps.active]
-    first, probs = steps.first, logspace.exp(after)
+    first = steps.first
+    probs = logspace.exp(after)
     began = _pairs(before[first], after[first], pick(matrix, first)).sum(-1)
     moved = (_summed_pairs if len(matrix) == 1 else _pairs)(before, after, matrix)
     blocks: list[Block] = [
@@ -101,7 +106,8 @@ class Choices(Block):
         self, label: str, part: Component, step: Step, read: Callable[[], Tensor], counts: Tensor
     ) -> None:
         super().__init__(label, part, step)
-        self.read, self.counts = read, counts
+        self.read = read
+        self.counts = counts
         if is_exactly(part, Categorical):
             self.terms = ("probs",)
         elif is_exactly(part, MarkovChain):
@@ -125,19 +131,23 @@ class Emissions(Block):
     probs: Tensor
 
     def __init__(self, model: StateSpaceModel, steps: Steps) -> None:
-        part, step = model.observation, steps.sensing
+        part = model.observation
+        step = steps.sensing
         if is_exactly(part, PoissonObservation):
             self.terms = ("log_rate",) if part.rate is None else ("rate",)
         elif is_exactly(part, CategoricalObservation):
             self.terms = ("probs",)
         tabled = self.terms and not any(map(part.depends_on_state, self.terms))
         # A function of the state expects it in the model's dtype.
-        dtype = (
-            torch.float64 if tabled or is_linear(model) else precision.working(model.anchor.dtype)
-        )
+        if tabled or is_linear(model):
+            dtype = torch.float64
+        else:
+            dtype = precision.working(model.anchor.dtype)
         super().__init__("the observation", part, step._replace(dt=step.dt.to(dtype)))
-        self.terms = self.terms if tabled else ()
-        self.y, self.size = steps.y.to(dtype), model.state_size
+        if not tabled:
+            self.terms = ()
+        self.y = steps.y.to(dtype)
+        self.size = model.state_size
 
     def table(self) -> Tensor:
         """log p(y | state) `[N, K]`, and 0 at steps with no data."""
@@ -159,13 +169,16 @@ class Emissions(Block):
         return type(getattr(self.part, name)) in (nn.Parameter, module)
 
     def solve(self, names: set[str]) -> None:
-        (name,), y, observed = names, self.y[:, 0], self.step.observed[:, 0]
+        (name,) = names
+        y = self.y[:, 0]
+        observed = self.step.observed[:, 0]
         old = self.part.linear_map(name, self.step)[0, 0]
         if name == "probs":
             best = _shares(self.probs.T @ (random.one_hot(y[:, 0], old) * observed), old)
         else:
             exposure = (observed * self.step.dt[:, 0]).T @ self.probs
             best = y.T @ self.probs / exposure
-            best = best if name == "rate" else best.clamp_min(LEAST).log()
+            if name != "rate":
+                best = best.clamp_min(LEAST).log()
             best = torch.where(exposure > LEAST, best, old)
         assign(getattr(self.part, name), best)

@@ -76,15 +76,19 @@ def fit_em(
         if not steps.sensing.observed.any():
             raise ValueError("y has no observed value; expected data to fit the model to")
         search = _Search(model, steps, expect)
-        history, converged, first = [search.value], False, _variances(model)
+        history = [search.value]
+        converged = False
+        first = _variances(model)
         while len(history) <= iterations and not converged:
             search.iterate(accelerate)
             history.append(search.value)
             # One small gain may only mean that a leap was undone.
             converged = len(history) > 2 and history[-1] - history[-3] <= tolerance
             if converged and search.leave_plateau(tolerance):
-                history[-1], converged = search.value, False
-    if vanished := (_variances(model) < _VANISHED * first).nonzero()[:, 0].tolist():
+                history[-1] = search.value
+                converged = False
+    vanished = (_variances(model) < _VANISHED * first).nonzero()[:, 0].tolist()
+    if vanished:
         warnings.warn(
             f"fit_em drove the noise of channels {vanished} to 0, so the likelihood has no "
             "maximum. That happens to a channel that is constant or copies another: set it to "
@@ -107,7 +111,9 @@ def _variances(model: StateSpaceModel) -> Tensor:
     sensor = model.observation
     if "cov" not in sensor._signatures or (cov := sensor.known("cov")) is None:
         return torch.zeros(0)
-    return cov.diagonal(dim1=-2, dim2=-1).flatten() if cov.ndim > 1 else cov.reshape(-1)
+    if cov.ndim > 1:
+        return cov.diagonal(dim1=-2, dim2=-1).flatten()
+    return cov.reshape(-1)
 
 
 def _choose(model: StateSpaceModel) -> Expect:
@@ -138,7 +144,10 @@ class _Search:
     """Moves the model's parameters uphill. `blocks` and `value` are those where they stand."""
 
     def __init__(self, model: StateSpaceModel, steps: Steps, expect: Expect) -> None:
-        self.model, self.steps, self.expect, self.longest = model, steps, expect, 4.0
+        self.model = model
+        self.steps = steps
+        self.expect = expect
+        self.longest = 4.0
         self.look()
         self.division = Division.of(self.blocks, model.state_size)
         self.parameters = self.division.parameters
@@ -159,7 +168,8 @@ class _Search:
         return ascent.read(self.parameters)
 
     def iterate(self, accelerate: bool) -> None:
-        start, before = ascent.read(self.parameters), (self.blocks, self.value)
+        start = ascent.read(self.parameters)
+        before = (self.blocks, self.value)
         try:
             first = self.improve()
             self.look()
@@ -178,7 +188,8 @@ class _Search:
         EM changes such a value in proportion to itself, so near 0 it stands still on a slope.
         """
         for parameter, entries, is_log in self._small_values():
-            start, before = parameter.clone(), (self.blocks, self.value)
+            start = parameter.clone()
+            before = (self.blocks, self.value)
             best = start, *before
             for _ in range(_PLATEAU_STEPS):
                 raised = parameter + math.log(10) if is_log else parameter * 100
@@ -192,7 +203,10 @@ class _Search:
                 if self.value > best[2]:
                     best = parameter.clone(), self.blocks, self.value
             gained = best[2] > before[1] + max(tolerance, _LEVEL)
-            values, self.blocks, self.value = best if gained else (start, *before)
+            if gained:
+                values, self.blocks, self.value = best
+            else:
+                values, self.blocks, self.value = (start, *before)
             parameter.copy_(values)
             if gained:
                 return True
@@ -205,7 +219,8 @@ class _Search:
             kind = name.rpartition(".")[2]
             if parameter not in learned or kind not in ("log_scale", "log_value", "cov"):
                 continue
-            is_log, everything = kind != "cov", torch.ones_like(parameter, dtype=torch.bool)
+            is_log = kind != "cov"
+            everything = torch.ones_like(parameter, dtype=torch.bool)
             yield parameter, everything, is_log
             logs = parameter if is_log else parameter.abs().log() / 2
             small = logs < logs.max() - math.log(100)
@@ -216,8 +231,10 @@ class _Search:
 
     def leap(self, start: Tensor, first: Tensor) -> None:
         """Follow the parabola through three iterates, and take one more step from there."""
-        floor, second = self.value, self.improve()
-        speed, bend = first - start, second - 2 * first + start
+        floor = self.value
+        second = self.improve()
+        speed = first - start
+        bend = second - 2 * first + start
         length = (speed.norm() / bend.norm()).nan_to_num(1).clamp(1, self.longest).item()
         ascent.write(self.parameters, start + 2 * length * speed + length**2 * bend)
         try:

@@ -33,7 +33,9 @@ def expect(model: StateSpaceModel, steps: Steps) -> tuple[list[Block], float]:
     out = steps.run(
         KalmanFilter(_paired(model, steps), validate=False).smooth, y[:, 0], "covariance"
     )
-    mean, cov, size = out.mean[steps.active], out.covariance[steps.active], model.state_size
+    mean = out.mean[steps.active]
+    cov = out.covariance[steps.active]
+    size = model.state_size
     if not cov.isfinite().all():
         raise ValueError(
             "the data leave a state with an infinite variance; expected a finite initial cov for "
@@ -50,14 +52,16 @@ def expect(model: StateSpaceModel, steps: Steps) -> tuple[list[Block], float]:
 
 def _paired(model: StateSpaceModel, steps: Steps) -> StateSpaceModel:
     """The model of (x, the x before it), in float64, with its terms as they are now."""
-    size, channels = model.state_size, steps.y.shape[-1]
+    size = model.state_size
+    channels = steps.y.shape[-1]
     mean, prior = cast(Gaussian, model.initial).moments(select(steps.move, slice(1)))
     matrix, cov, offset = cast(LinearGaussian, model.signal).transition(steps.move)
     h, noise, bias = cast(GaussianObservation, model.observation).linear_terms(size, steps.sensing)
     require_channels(steps.y, h.shape[-2])
     if matrix.shape[-1] != size:
         raise ValueError(f"the signal's matrix has size {matrix.shape[-1]}; expected {size}")
-    eye, corner = gaussian.identity(size, matrix).expand_as(matrix), (0, size, 0, size)
+    eye = gaussian.identity(size, matrix).expand_as(matrix)
+    corner = (0, size, 0, size)
     return StateSpaceModel(
         Gaussian(pad(mean[:, 0], (0, size)), pad(full(prior, size), corner)),
         LinearGaussian(
@@ -72,7 +76,8 @@ def _paired(model: StateSpaceModel, steps: Steps) -> StateSpaceModel:
 
 
 def _start(model: StateSpaceModel, steps: Steps, mean: Tensor, cov: Tensor) -> Regression:
-    initial, step = cast(Gaussian, model.initial), select(steps.move, slice(1))
+    initial = cast(Gaussian, model.initial)
+    step = select(steps.move, slice(1))
     rows = steps.lengths > 0
 
     def read() -> Linear:
@@ -80,18 +85,26 @@ def _start(model: StateSpaceModel, steps: Steps, mean: Tensor, cov: Tensor) -> R
         return Linear(mean.new_zeros(1, 1, model.state_size, 0), spread, centre)
 
     moments = Moments(mean, cov if varies(read()) else cov.sum(0, keepdim=True))
-    names = Names(None, "mean") if is_exactly(initial, Gaussian) else None
+    if is_exactly(initial, Gaussian):
+        names = Names(None, "mean")
+    else:
+        names = None
     return Regression("the initial law", initial, step, read, moments, names)
 
 
 def _moves(model: StateSpaceModel, steps: Steps, mean: Tensor, cov: Tensor) -> Regression:
     signal = cast(LinearGaussian, model.signal)
     moving = (steps.move.dt[:, 0, 0] > 0).expand(len(mean))
-    step, mean, cov = select(steps.move, moving), mean[moving], cov[moving]
+    step = select(steps.move, moving)
+    mean = mean[moving]
+    cov = cov[moving]
 
     def read() -> Linear:
         return Linear(*signal.transition(step))
 
     moments = Moments(mean, cov if varies(read()) else cov.sum(0, keepdim=True))
-    names = Names("matrix", "offset") if is_exactly(signal, LinearGaussian) else None
+    if is_exactly(signal, LinearGaussian):
+        names = Names("matrix", "offset")
+    else:
+        names = None
     return Regression("the signal", signal, step, read, moments, names)

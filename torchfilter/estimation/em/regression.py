@@ -67,10 +67,16 @@ class Regression(Block):
         names: Names | None,
     ) -> None:
         super().__init__(label, part, step)
-        self.read, self.moments, self.names = read, moments, names
-        self.terms = () if names is None else tuple(n for n in (*names, "cov") if n)
+        self.read = read
+        self.moments = moments
+        self.names = names
+        if names is None:
+            self.terms = ()
+        else:
+            self.terms = tuple(n for n in (*names, "cov") if n)
         matrix, cov, _ = terms = read()
-        self.size, self.varies = matrix.shape[-2], varies(terms)
+        self.size = matrix.shape[-2]
+        self.varies = varies(terms)
         variances = full(cov, self.size).diagonal(dim1=-2, dim2=-1)
         self.live = ((variances > 0) & variances.isfinite()).any(0)
         self.exact = (variances == 0).all(0)
@@ -78,15 +84,22 @@ class Regression(Block):
     def scatter(self, terms: Linear) -> Tensor:
         """E[r r'] at each step, or its sum `[1, Z, Z]`."""
         weights, residual = self._residual(terms)
-        outer = residual[:, :, None] * residual[:, None] if self.varies else residual.T @ residual
+        if self.varies:
+            outer = residual[:, :, None] * residual[:, None]
+        else:
+            outer = residual.T @ residual
         return outer + weights @ self.moments.cov @ weights.mT
 
     def _residual(self, terms: Linear) -> tuple[Tensor, Tensor]:
         """W = [I, -M], and E[r] `[N, Z]`."""
-        matrix, mean = terms.matrix[:, 0], self.moments.mean
+        matrix = terms.matrix[:, 0]
+        mean = self.moments.mean
         eye = gaussian.identity(self.size, mean).expand(len(matrix), -1, -1)
         weights = torch.cat([eye, -matrix], -1)
-        moved = mean @ weights[0].T if len(weights) == 1 else (weights @ mean[..., None])[..., 0]
+        if len(weights) == 1:
+            moved = mean @ weights[0].T
+        else:
+            moved = (weights @ mean[..., None])[..., 0]
         return weights, moved - terms.offset[:, 0]
 
     def objective(self) -> Tensor:
@@ -143,12 +156,15 @@ class Regression(Block):
 
     def _solve_mean(self, matrix: str | None, offset: str | None) -> None:
         """Regress the residual on s. What the data cannot tell apart then stays as it was."""
-        terms, size = self.read(), self.size
+        terms = self.read()
+        size = self.size
         weights, residual = self._residual(terms)
-        shift, source = residual.mean(0), self.moments.mean[:, size:]
+        shift = residual.mean(0)
+        source = self.moments.mean[:, size:]
         if matrix:
             centre = source.mean(0) * bool(offset)
-            source, cov = source - centre, self.moments.cov[0]
+            source = source - centre
+            cov = self.moments.cov[0]
             cross = residual.T @ source + (weights[0] @ cov)[:, size:]
             change = cross @ _pseudo_inverse(source.T @ source + cov[size:, size:])
             assign(getattr(self.part, matrix), terms.matrix[0, 0] + change)
@@ -173,7 +189,8 @@ class Regression(Block):
 
 def _definite(cov: Tensor, variances: Tensor, ridge: float) -> Tensor:
     """A constant channel is made independent, and a copy of another gets a little noise."""
-    scale, eye = variances.sqrt(), gaussian.identity(len(cov), cov)
+    scale = variances.sqrt()
+    eye = gaussian.identity(len(cov), cov)
     inverse = (variances <= cov.diagonal()) / scale
     correlation = cov * inverse * inverse[:, None] * (1 - eye) + eye
     lacking = (ridge - torch.linalg.eigvalsh(correlation)[0]).relu()
@@ -192,33 +209,38 @@ def sensor_block(
 ) -> Regression:
     """For smoothed states `[N, D]` and `[N, D, D]`. Steps with no data at all are left out."""
     seen = steps.sensing.observed.any((1, 2))
-    step, y, mean, cov = (
-        select(steps.sensing, seen),
-        steps.y[seen, 0].double(),
-        mean[seen],
-        cov[seen],
-    )
+    step = select(steps.sensing, seen)
+    y = steps.y[seen, 0].double()
+    mean = mean[seen]
+    cov = cov[seen]
 
     def read() -> Linear:
         return observation.linear_terms(mean.shape[1], step)
 
-    terms, observed = read(), step.observed[:, 0]
-    size, width = y.shape[1], y.shape[1] + mean.shape[1]
+    terms = read()
+    observed = step.observed[:, 0]
+    size = y.shape[1]
+    width = y.shape[1] + mean.shape[1]
     joint = y.new_zeros(len(y) if varies(terms) else 1, width, width)
     joint[:, size:, size:] = cov if len(joint) > 1 else cov.sum(0)
-    apart, diagonal = len(joint) > 1, gaussian.is_diagonal(terms.cov)
+    apart = len(joint) > 1
+    diagonal = gaussian.is_diagonal(terms.cov)
     room = width * (mean.shape[1] if diagonal and not apart else width)
     for part in (~observed.all(1)).nonzero()[:, 0].split(max(1, _NUMBERS // room)):
         local = Linear(*[pick(term, part) for term in terms])
         y[part], slope, noise = _complete(local, y[part], observed[part], mean[part])
-        cross, kept = slope @ cov[part], "n" * apart
+        cross = slope @ cov[part]
+        kept = "n" * apart
         spread = torch.einsum(f"nld,nmd->{kept}lm", cross, slope)
         noise, cross = (x if apart else x.sum(0, keepdim=True) for x in (noise, cross))
         rows = part if apart else slice(None)
         joint[rows, :size, :size] += spread + full(noise, size)
         joint[rows, :size, size:] += cross
         joint[rows, size:, :size] += cross.mT
-    names = Names("h", "offset") if is_exactly(observation, GaussianObservation) else None
+    if is_exactly(observation, GaussianObservation):
+        names = Names("h", "offset")
+    else:
+        names = None
     moments = Moments(torch.cat([y, mean], 1), joint)
     return Regression("the observation", observation, step, read, moments, names)
 
@@ -236,7 +258,8 @@ def _complete(
     if gaussian.is_diagonal(terms.cov):
         missing = ~observed
         return y + missing * expected, matrix * missing[..., None], terms.cov * missing[:, None]
-    noise, eye = terms.cov[:, 0], gaussian.identity(y.shape[1], y)
+    noise = terms.cov[:, 0]
+    eye = gaussian.identity(y.shape[1], y)
     used = torch.diag_embed(observed & (noise.diagonal(dim1=-2, dim2=-1) > 0)).to(y)
     solved, _ = torch.linalg.solve_ex(used @ noise @ used + (eye - used), used @ noise)
     gain = torch.where(observed[..., None], eye, solved.mT)

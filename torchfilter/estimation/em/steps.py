@@ -31,7 +31,10 @@ class Steps(NamedTuple):
         def listed(x: Tensor) -> Tensor:
             return x.transpose(0, 1)[active]
 
-        dt = data.dt.reshape(1, 1, 1) if tick.dt is None else listed(tick.dt)
+        if tick.dt is None:
+            dt = data.dt.reshape(1, 1, 1)
+        else:
+            dt = listed(tick.dt)
         u, past = (None if x is None else listed(x) for x in (tick.u, history))
         move = Step(dt.detach(), listed(tick.start), u, past)
         sensing = move._replace(t=listed(tick.end), observed=listed(observed))

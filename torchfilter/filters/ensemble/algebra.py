@@ -129,10 +129,13 @@ def inverse_root(matrix: Tensor) -> Tensor:
         return matrix.rsqrt()
     eye = gaussian.identity(matrix.shape[-1], matrix)
     scale = matrix.detach().abs().sum(-1, keepdim=True).amax(-2, keepdim=True)
-    root, inverse, converged = matrix / scale, eye, False
+    root = matrix / scale
+    inverse = eye
+    converged = False
     for _ in range(_ROOT_ITERATIONS):
         change = (eye - matmul(inverse, root)) / 2
-        root, inverse = root + matmul(root, change), inverse + matmul(change, inverse)
+        root = root + matmul(root, change)
+        inverse = inverse + matmul(change, inverse)
         if converged:  # One step after the value has settled, so has its derivative.
             break
         converged = surely_none(change.abs() > 1e-8)
@@ -142,7 +145,8 @@ def inverse_root(matrix: Tensor) -> Tensor:
 def contraction(deviation: Tensor, values: Tensor) -> Tensor:
     """The least change to `deviation` that gives it the covariance of the Kalman update."""
     a, gram, by_channel = _Gram.of(values)
-    x, root = deviation.double(), inverse_root(gram)
+    x = deviation.double()
+    root = inverse_root(gram)
     if not by_channel:
         return (root @ x - x).to(deviation.dtype)
     inverse, _ = gaussian.inverse_cholesky(root + gaussian.identity(root.shape[-1], root))

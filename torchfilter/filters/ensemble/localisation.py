@@ -26,7 +26,8 @@ class Localisation(nn.Module):
 
     def __init__(self, channels: Values, weights: Values) -> None:
         super().__init__()
-        index, taper = arrays.as_tensor("channels", channels), as_floats("weights", weights)
+        index = arrays.as_tensor("channels", channels)
+        taper = as_floats("weights", weights)
         if index.ndim != 2 or index.shape != taper.shape or index.is_floating_point():
             raise checks.shape_error(
                 "channels", index, f"integers [D, K], as weights is {list(taper.shape)}"
@@ -102,7 +103,10 @@ def as_localisation(
     if isinstance(given, str):
         checks.require_choice("localisation", given, ("diagonal",))
         given = Localisation.ring(size, 1)
-    found = given if isinstance(given, Localisation) else Localisation.from_taper(given)
+    if isinstance(given, Localisation):
+        found = given
+    else:
+        found = Localisation.from_taper(given)
     if len(found.channels) != size:
         raise ValueError(
             f"localisation has {len(found.channels)} rows; expected {size}, as the state has"

@@ -21,12 +21,14 @@ class EnsembleSmoother(Backward):
         predict: Callable[[ParticleBelief, list[Step]], ParticleBelief],
         count: int | None = None,
     ) -> None:
-        self.predict, self.count = predict, count
+        self.predict = predict
+        self.count = count
 
     def back(
         self, carry: ParticleBelief, belief: ParticleBelief, moves: list[Step], noise: Noise
     ) -> ParticleBelief:
-        period, predicted = moves[0].period, self.predict(belief, moves).particles
+        period = moves[0].period
+        predicted = self.predict(belief, moves).particles
         values = moments.centre(predicted, period)[1]
         scale = algebra.precision(values).sqrt() / self._RIDGE
         errors = moments.wrap(carry.particles - predicted, period)

@@ -70,7 +70,8 @@ def orthonormalise(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     if a.shape[-1] == 1:
         total = 1 + a.square().sum(1, keepdim=True)
         return a * total.rsqrt(), total.rsqrt(), total[:, 0, 0].log()
-    ridge, fixed = Ridge.of(a.shape[-1], a), a.detach()
+    ridge = Ridge.of(a.shape[-1], a)
+    fixed = a.detach()
     # Any first factor gives the same result, so it needs no gradient.
     rough = factorise(ridge.added(ridge.eye + fixed.mT @ fixed), ridge.eye).inverse
     q = a @ rough.mT

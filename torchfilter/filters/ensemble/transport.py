@@ -35,7 +35,9 @@ def obstacle(model: StateSpaceModel, *served: type[Observation]) -> str | None:
 
 def unrolled(x: Tensor, period: Tensor | None) -> Tensor:
     """The particles with their angles unrolled around the mean, so that plain averages hold."""
-    return x if period is None else torch.add(*moments.centre(x, period))
+    if period is None:
+        return x
+    return torch.add(*moments.centre(x, period))
 
 
 def moved(
@@ -75,10 +77,8 @@ class Evidence(NamedTuple):
         mean, values = moments.centre(predictions - anchor, None)
         innovation = observation.residual(y, anchor + mean, step)
         white, constant = observation.whitener(step.terms.cov, y.shape[-1], step)
-        values, innovation = (
-            gaussian.transform(white, values),
-            gaussian.transform(white, innovation),
-        )
+        values = gaussian.transform(white, values)
+        innovation = gaussian.transform(white, innovation)
         return cls(values, innovation, constant[:, 0], localisation)
 
     def log_likelihood(self) -> Tensor:

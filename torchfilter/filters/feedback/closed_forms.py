@@ -44,7 +44,8 @@ def _whitened(
     observation: GaussianObservation, level: Tensor, changes: Tensor, y: Tensor, step: Step
 ) -> tuple[Tensor, Tensor, Tensor]:
     """y - `level` and the `changes` `[C, n, L]` in units of the noise; and its log-normaliser."""
-    rows, clouds = len(y), len(level) // len(y)
+    rows = len(y)
+    clouds = len(level) // len(y)
     innovation = observation.residual(y, by_row(level, rows), step)
     whitener, constant = observation.whitener(step.terms.cov, y.shape[-1], step)
     return (

@@ -123,7 +123,8 @@ def even_points(members: int, size: int) -> Tensor:
     sobol = torch.quasirandom.SobolEngine(size, scramble=True, seed=0)
     points = sobol.draw(members, dtype=torch.float64) - 0.5
     if members > 2 * size + 1:
-        half, centre = points[: members // 2], 0 * points[: members % 2]
+        half = points[: members // 2]
+        centre = 0 * points[: members % 2]
         points = torch.cat([half, -half, centre])
     ranks = points.argsort(0).argsort(0).double()
     quantiles = torch.special.ndtri((ranks + 0.5) / members)

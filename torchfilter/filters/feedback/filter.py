@@ -127,8 +127,10 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
         return not torch_private.has_hooks(gain) and short_cuts.holds(gain, short_cuts.CALL)
 
     def _check_settings(self) -> None:
-        observation, size = self.model.observation, self.model.state_size
-        localised, eksp = self.localisation is not None, self.point_process == "eksp"
+        observation = self.model.observation
+        size = self.model.state_size
+        localised = self.localisation is not None
+        eksp = self.point_process == "eksp"
         if eksp and (localised or not self.constant):
             raise ValueError(
                 "point_process is 'eksp', which has its own gain; expected no other gain"
@@ -200,7 +202,8 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
     # The steps.
 
     def initial_belief(self, batch: int, step: Step) -> ParticleBelief:
-        belief, initial = super().initial_belief(batch, step), self.model.initial
+        belief = super().initial_belief(batch, step)
+        initial = self.model.initial
         known = None
         if self.noise == "matched" and short_cuts.holds(initial, short_cuts.INITIAL_MOMENTS):
             known = initial.known_moments(belief.particles, step)
@@ -208,7 +211,10 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
         divisible = self.clouds > 1 and known is not None and isinstance(initial, Gaussian)
         if known is not None:
             mean, cov = known
-            x = belief.particles[:, :: self.clouds] if divisible else belief.particles
+            if divisible:
+                x = belief.particles[:, :: self.clouds]
+            else:
+                x = belief.particles
             law = Forecast(mean.expand(batch, -1, -1), torch.zeros_like(x[:, :1]), noise_cov=cov)
             x, _ = prediction.match(unrolled(x, step.period), law)
             # The moments carry the gradient, so the draws need no scores.
@@ -266,7 +272,8 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
 
     def _has_own_steps(self) -> bool:
         """Whether a subclass has replaced a part of the step, which must then be called."""
-        own, usual = type(self), FeedbackParticleFilter
+        own = type(self)
+        usual = FeedbackParticleFilter
         return (
             own.advance is not usual.advance
             or own.predict_interval is not usual.predict_interval
@@ -277,7 +284,8 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
     def _predict(self, belief: ParticleBelief, step: Step) -> tuple[ParticleBelief, Predicted]:
         """X ~ p(x' | X), mapped to that law's exact mean and covariance if they are known."""
         if self.noise == "matched":
-            signal, stir = self.model.signal, self._update.needs_stirring
+            signal = self.model.signal
+            stir = self._update.needs_stirring
             predicted = prediction.matched(signal, belief.particles, step, self.clouds, stir)
             if predicted is not None:
                 particles = moments.wrap(predicted.particles, step.period)
@@ -359,7 +367,9 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
             if self._autograd_obstacle:
                 log_likelihood(white)  # A fault in the function itself is raised here.
                 diagnostics.note("slopes", monitors.by_differences(self._autograd_obstacle, white))
-        return slopes.by_differences if self._autograd_obstacle else slopes.by_autograd
+        if self._autograd_obstacle:
+            return slopes.by_differences
+        return slopes.by_autograd
 
     # Smoothing, warnings and saved filters.
 
@@ -376,7 +386,9 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
 
     def watch(self, keep: Requests, y: Tensor) -> Requests:
         measured = self.clouds == 1 and isinstance(self._update, updates.General)
-        return (("_misfit", "misfit"),) if measured and self.validate else ()
+        if measured and self.validate:
+            return (("_misfit", "misfit"),)
+        return ()
 
     def review(self, watched: dict[str, Tensor]) -> None:
         monitors.warn_of_misfit(watched["_misfit"], self.num_particles, self.model.state_size)

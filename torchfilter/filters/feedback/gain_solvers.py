@@ -22,10 +22,8 @@ def exact(points: Tensor, density: Tensor, values: Tensor) -> Tensor:
     source = (values - torch.trapezoid(values * density, points) / mass[-1]) * density
     pieces = (source[1:] + source[:-1]) / 2 * points.diff()
     zero = pieces.new_zeros(1)
-    from_left, from_right = (
-        torch.cat([zero, -pieces.cumsum(0)]),
-        torch.cat([pieces.flip(0).cumsum(0).flip(0), zero]),
-    )
+    from_left = torch.cat([zero, -pieces.cumsum(0)])
+    from_right = torch.cat([pieces.flip(0).cumsum(0).flip(0), zero])
     return torch.where(torch.cat([zero, mass]) < mass[-1] / 2, from_left, from_right) / density
 
 
@@ -46,7 +44,8 @@ def diffusion_map(x: Tensor, values: Tensor, bandwidth: float) -> Field:
     Solves (I - T) Φ = ε (h - h̄); then K(z) is the covariance of x and Φ + εh under T(z, ·), over
     2ε. It costs N² in memory and N³ in time.
     """
-    particles, mean = x, x.mean(1, keepdim=True)
+    particles = x
+    mean = x.mean(1, keepdim=True)
     x = x - mean
     half_square = x.square().sum(-1)[:, None] / 2
 
@@ -60,7 +59,8 @@ def diffusion_map(x: Tensor, values: Tensor, bandwidth: float) -> Field:
     # Multiplied by the degrees, I - T is a graph Laplacian: symmetric, so Cholesky solves it.
     weights = gaussian.symmetric((kernel * scale * scale.mT).double())
     degree = weights.sum(-1, keepdim=True)
-    share, h = degree / degree.sum(1, keepdim=True), values.double()
+    share = degree / degree.sum(1, keepdim=True)
+    h = values.double()
     h = h - (share * h).sum(1, keepdim=True)
     system = torch.baddbmm(
         torch.diag_embed(degree[..., 0] * (1 + _RIDGE)) - weights, degree, share.mT
@@ -78,7 +78,8 @@ def diffusion_map(x: Tensor, values: Tensor, bandwidth: float) -> Field:
             logits = closeness(points - mean)
             rows = logspace.at_least(logits - logits.detach().amax(-1, keepdim=True), -30.0).exp()
         sums = rows @ table
-        size, channels = x.shape[-1], potential.shape[-1]
+        size = x.shape[-1]
+        channels = potential.shape[-1]
         centre, level, joint = (sums[..., :-1] / sums[..., -1:]).split(
             [size, channels, size * channels], dim=-1
         )

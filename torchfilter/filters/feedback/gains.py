@@ -82,7 +82,9 @@ class GalerkinGain(Gain):
         return _differentiate("basis", self.basis, z)
 
     def coordinates(self, x: Tensor) -> tuple[Callable[[Tensor], Tensor], Tensor | float]:
-        return _standardise(x) if isinstance(self.basis, Basis) else (lambda points: points, 1.0)
+        if isinstance(self.basis, Basis):
+            return _standardise(x)
+        return (lambda points: points, 1.0)
 
     def forward(self, x: Tensor, values: Tensor) -> Field:
         convert, spread = self.coordinates(x)
@@ -91,7 +93,10 @@ class GalerkinGain(Gain):
         coefficients = gain_solvers.galerkin(functions, slopes, values)[:, None]
 
         def field(points: Tensor) -> Tensor:
-            at = slopes if points is x else self.functions(convert(points), z)[1]
+            if points is x:
+                at = slopes
+            else:
+                at = self.functions(convert(points), z)[1]
             return spread * (at[..., None] * coefficients[..., None, :]).sum(2)
 
         return field
@@ -99,7 +104,8 @@ class GalerkinGain(Gain):
 
 def _differentiate(name: str, fn: Callable[[Tensor], Tensor], z: Tensor) -> tuple[Tensor, Tensor]:
     def checked(points: Tensor) -> Tensor:
-        if (result := fn(points)).shape[:-1] != points.shape[:-1]:
+        result = fn(points)
+        if result.shape[:-1] != points.shape[:-1]:
             raise checks.shape_error(
                 f"the result of {name}", result, f"[..., M] for {list(points.shape)}"
             )
@@ -165,6 +171,7 @@ class DiffusionMapGain(Gain):
         if self.bandwidth is not None:
             return gain_solvers.diffusion_map(x, values, self.bandwidth)
         convert, spread = _standardise(x)
-        z, (count, size) = convert(x), x.shape[1:]
+        z = convert(x)
+        count, size = x.shape[1:]
         field = gain_solvers.diffusion_map(z, values, 0.4 * size * count ** (-1 / (size + 3)))
         return lambda points: spread * field(z if points is x else convert(points))

@@ -28,7 +28,8 @@ class PolynomialBasis(Basis):
         self.degree = checks.require_count("degree", degree)
 
     def forward(self, z: Tensor, particles: Tensor) -> tuple[Tensor, Tensor]:
-        axes, zero = z.unbind(-1), torch.zeros_like(z[..., 0])
+        axes = z.unbind(-1)
+        zero = torch.zeros_like(z[..., 0])
         monomials: dict[tuple[int, ...], Tensor] = {(): zero + 1}
         slopes = []
         for degree in range(1, self.degree + 1):
@@ -51,13 +52,16 @@ class RadialBasis(Basis):
     def __init__(self, num_centres: int = 5, width: float = 0.7) -> None:
         super().__init__()
         checks.require_positive("width", torch.tensor(width))
-        self.count, self.width = checks.require_count("num_centres", num_centres), float(width)
+        self.count = checks.require_count("num_centres", num_centres)
+        self.width = float(width)
 
     def forward(self, z: Tensor, particles: Tensor) -> tuple[Tensor, Tensor]:
-        centres, size = particles[:, None, : self.count], z.shape[-1]
+        centres = particles[:, None, : self.count]
+        size = z.shape[-1]
         if size == 1:
             index = torch.arange(self.count, dtype=z.dtype, device=z.device)[:, None]
             centres = (index - (self.count - 1) / 2) * (3 / max(self.count - 1, 1))
-        gap, variance = z[:, :, None] - centres, self.width**2 * size
+        gap = z[:, :, None] - centres
+        variance = self.width**2 * size
         bumps = torch.exp(-(gap.square().sum(-1) / (2 * variance)).clamp_max(30))
         return with_coordinates(z, bumps, -gap * bumps[..., None] / variance)

@@ -91,7 +91,8 @@ def posterior(
         evidence = log_sum - math.log(white.shape[1])
         misfit = _misfit(white, log_weights, step)
         if index == 0:
-            first_look, found = look, Posterior(start.then(step), evidence, misfit)
+            first_look = look
+            found = Posterior(start.then(step), evidence, misfit)
         else:
             # A pass that finds no possible point has strayed, and the one before it stands.
             kept = settled | evidence.isneginf()
@@ -172,7 +173,8 @@ def _weighted(white: Tensor, log_weights: Tensor, directions: Tensor) -> Fit:
     mean = weights.mT @ white
     cov = (weights * (white - mean)).mT @ (white - mean)
     # No cloud is known more closely than its particles are spaced, even if only one is possible.
-    eye, spacing = gaussian.identity(white.shape[-1], white), white.shape[1] ** -2.0
+    eye = gaussian.identity(white.shape[-1], white)
+    spacing = white.shape[1] ** -2.0
     change = (1 - spacing) * directions @ (cov - eye) @ directions
     return Fit.with_moments(mean @ directions, eye + change)
 

@@ -28,7 +28,8 @@ def counts(
     weights would degenerate.
     """
     batch, _, size = x.shape
-    cloud, log_exposure = Cloud.of(_by_entry(x[..., None])), observation.log_exposure(step)
+    cloud = Cloud.of(_by_entry(x[..., None]))
+    log_exposure = observation.log_exposure(step)
 
     def states(entries: Tensor) -> Tensor:
         return entries.reshape(batch, size, -1).mT

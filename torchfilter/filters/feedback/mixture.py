@@ -106,7 +106,8 @@ def regroup(
         widest = _widest(terms, freed, metric)
         first, second = _halves(_take(terms, widest), metric)
         terms = _put(_put(terms, widest, first), freed, second)
-    mean, cov = terms.mean.flatten(0, 1), terms.cov.flatten(0, 1)
+    mean = terms.mean.flatten(0, 1)
+    cov = terms.cov.flatten(0, 1)
     white = white.to(mean.dtype).expand(len(mean), -1, -1)
     return Cloud.with_moments(white, mean, cov), terms.log_weight[..., 0, 0]
 
@@ -132,7 +133,8 @@ def _metric(terms: _Terms, rough: Rough | None) -> Tensor | None:
 
 def _halves(term: _Terms, metric: Tensor | None) -> tuple[_Terms, _Terms]:
     offset = _OFFSET * _longest_axis(term.cov, metric)
-    log_weight, cov = term.log_weight - math.log(2), term.cov - offset.mT * offset
+    log_weight = term.log_weight - math.log(2)
+    cov = term.cov - offset.mT * offset
     return _Terms(log_weight, term.mean + offset, cov), _Terms(log_weight, term.mean - offset, cov)
 
 
@@ -151,7 +153,8 @@ def _most_alike(terms: _Terms, period: Tensor | None) -> tuple[Tensor, Tensor]:
         return torch.cat([x] * len(offsets), dim=1), torch.cat(partners, dim=1)
 
     firsts, seconds = zip(*[paired(x) for x in terms], strict=True)
-    a, b = _Terms(*firsts), _Terms(*seconds)
+    a = _Terms(*firsts)
+    b = _Terms(*seconds)
     both = _merged(a, b, period)
     share = torch.sigmoid(a.log_weight - b.log_weight)[..., 0, 0]
     volume_a, volume_b = paired(_log_volume(terms.cov))

@@ -22,7 +22,10 @@ def measure(
     precision = algebra.precision(moments.centre(before, None)[1])
     distances = moments.wrap(moved.particles - before, period)
     move = (distances.square() * precision).mean((1, 2)).sqrt()
-    misfit = torch.zeros_like(move) if moved.misfit is None else moved.misfit
+    if moved.misfit is None:
+        misfit = torch.zeros_like(move)
+    else:
+        misfit = moved.misfit
     both = torch.stack([move, misfit], dim=-1)
     if log_weights is None:
         return both

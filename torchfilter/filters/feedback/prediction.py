@@ -74,7 +74,10 @@ def matched(signal: Signal, x: Tensor, step: Step, clouds: int, stir: bool) -> P
         return None
     count, size = x.shape[1:]
     members = count // clouds
-    pairs = 0 if is_linear_gaussian(signal) else min(_PAIRS, members // 2)
+    if is_linear_gaussian(signal):
+        pairs = 0
+    else:
+        pairs = min(_PAIRS, members // 2)
     points = x
     if pairs:
         midpoints = _midpoints(by_cloud(x, clouds), pairs, step.period)
@@ -83,7 +86,8 @@ def matched(signal: Signal, x: Tensor, step: Step, clouds: int, stir: bool) -> P
     if found is None:
         return None
     images, noise_cov = found
-    centres, noise_cov = images[:, :count], noise_cov[:, :count]
+    centres = images[:, :count]
+    noise_cov = noise_cov[:, :count]
 
     # The clouds of a row share their draws, so that chance favours none of them.
     normal = for_each_cloud(step.noise.normal(x[:, :members]), clouds)
@@ -154,7 +158,8 @@ def _inflation(bend: Tensor, forecast: Forecast) -> Tensor:
 
 
 def _midpoints(points: Tensor, pairs: int, period: Tensor | None) -> Tensor:
-    first, second = points[:, :pairs], points[:, pairs : 2 * pairs]
+    first = points[:, :pairs]
+    second = points[:, pairs : 2 * pairs]
     return first + moments.wrap(second - first, period) / 2
 
 

@@ -39,7 +39,8 @@ def widened(
     shares = own_share * weights
     trust = _NEAREST**2 / points.detach().square().sum(-1, keepdim=True).clamp_min(_NEAREST**2)
     mean = fit.shift + (trust * shares).mT @ (points - fit.shift)
-    own_gap, gaps = fit.shift - mean, points - mean
+    own_gap = fit.shift - mean
+    gaps = points - mean
     own_cov = fit.factor.mT @ fit.factor + own_gap.mT @ own_gap
     wider = Fit.with_moments(mean, own_share * own_cov + (shares * gaps).mT @ gaps)
     return rows.pick_fields(expansion.roughness[:, 0, 0] > 0, wider, fit)
@@ -61,7 +62,8 @@ def _scout(
     errors = expansion.slope_errors / total_error.clamp_min(1e-30)
     headings = white[:, :pairs] @ errors
     outward = radii * headings * (headings.square().sum(-1, keepdim=True) + 1e-20).rsqrt()
-    points, radii = torch.cat([outward, -outward], dim=1), torch.cat([radii, radii])
+    points = torch.cat([outward, -outward], dim=1)
+    radii = torch.cat([radii, radii])
 
     # Each stands for an equal part of the variance, so the farther it is, the less it weighs.
     directions = torch.minimum(trace(expansion.rough_directions), 1 / trace(errors @ errors))

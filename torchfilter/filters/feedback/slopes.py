@@ -35,7 +35,8 @@ def by_differences(log_likelihood: LogLikelihood, white: Tensor) -> tuple[Tensor
     steps = _STEP * gaussian.identity(size + 1, white)[:, 1:]
     points = (white[:, :, None] + steps).flatten(1, 2)
     table = log_likelihood(points).unflatten(1, (members, size + 1))
-    here, ahead = table[..., :1], table[..., 1:]
+    here = table[..., :1]
+    ahead = table[..., 1:]
     both = is_possible(here) & is_possible(ahead)
     forward = (torch.where(both, ahead, 0.0) - torch.where(both, here, 0.0)) / _STEP
     # A forward difference is the slope half a step ahead. The mean curvature takes it back.

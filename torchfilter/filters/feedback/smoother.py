@@ -48,7 +48,8 @@ class CloudSmoother(Backward):
     """It needs more particles in a cloud than the state has dimensions."""
 
     def __init__(self, predict: Predict, clouds: int) -> None:
-        self.predict, self.clouds = predict, clouds
+        self.predict = predict
+        self.clouds = clouds
 
     def back(
         self, carry: ParticleBelief, belief: ParticleBelief, moves: list[Step], noise: Noise
@@ -69,14 +70,18 @@ class CloudSmoother(Backward):
         )
 
     def origins(self, later: Tensor, belief: ParticleBelief, moves: list[Step]) -> _Origins:
-        period, size = moves[0].period, later.shape[-1]
+        period = moves[0].period
+        size = later.shape[-1]
         log_weights = mixture.cloud_log_weights(belief.log_weights, self.clouds)
         filtered = cloud = self._cloud(belief, period)
         cross = eye = gaussian.identity(size, later)
         for step in moves:
             before = cloud
             belief, predicted = self.predict(belief, step)
-            cloud = self._cloud(belief, period) if predicted.cloud is None else predicted.cloud
+            if predicted.cloud is None:
+                cloud = self._cloud(belief, period)
+            else:
+                cloud = predicted.cloud
             explained = cloud.white
             if predicted.deviation is not None:  # Without the noise, which has no part in T.
                 explained = predicted.deviation @ cast(Tensor, cloud.inverse_root)

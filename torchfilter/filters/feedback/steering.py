@@ -21,7 +21,8 @@ def heun_step(gain: Gain, x: Tensor, values: Tensor, errors: Tensor) -> Tensor:
     Its second-order term is ½ (K e · ∇) K e, whose mean is Ω dt. Solving for the gain again at the
     trial points would add terms that do not vanish with dt.
     """
-    field, e = gain(x, values), errors[..., None, :]
+    field = gain(x, values)
+    e = errors[..., None, :]
     at_particles = field(x)
     if at_particles.shape != (*x.shape, e.shape[-1]):
         raise checks.shape_error("the gain's field", at_particles, str([*x.shape, e.shape[-1]]))
@@ -40,7 +41,10 @@ def follow(x: Tensor, score: Callable[[Tensor], Tensor], gain: Gain, steps: int)
     for index in range(steps):
         values = moments.centre(poisson.finite(score(x)[..., None]), None)[1]
         spread = (values.square().mean(1, keepdim=True) + 1e-12).sqrt()
-        span = left if index == steps - 1 else torch.minimum(_STRIDE / spread, left)
+        if index == steps - 1:
+            span = left
+        else:
+            span = torch.minimum(_STRIDE / spread, left)
         moved = _bend(x, values * span, gain, left[:, 0, 0] > 0)
         left = left - span
         if index == 0:  # Where one step is the whole way, its weights give the posterior well.

@@ -130,7 +130,8 @@ class LogLinearCounts(Update):
 
     def __call__(self, problem: Problem) -> Moved:
         step = problem.step
-        cloud, passes = problem.cloud(), problem.flow_steps
+        cloud = problem.cloud()
+        passes = problem.flow_steps
         return closed_forms.log_linear_counts(step.terms, cloud, problem.y, step, passes)
 
 
@@ -154,7 +155,9 @@ class LocalisedCounts(Update):
     def __call__(self, problem: Problem) -> Moved:
         observation = cast(PoissonObservation, problem.observation)
         localisation = cast(Localisation, problem.localisation)
-        x, y, step = problem.particles, problem.y, problem.step
+        x = problem.particles
+        y = problem.y
+        step = problem.step
         return localised.counts(observation, localisation, x, y, step, problem.flow_steps)
 
 
@@ -168,7 +171,8 @@ class GainStep(Update):
     name = "gain step"
 
     def __call__(self, problem: Problem) -> Moved:
-        observation, x = cast(GaussianObservation, problem.observation), problem.particles
+        observation = cast(GaussianObservation, problem.observation)
+        x = problem.particles
         predictions, _ = observation.unwrapped_moments(x, problem.step, problem.period)
         seen = Evidence.of(observation, predictions, problem.y, problem.step, problem.localisation)
         deviation = moments.centre(x, None)[1]
@@ -196,9 +200,12 @@ class GainFlow(Update):
     _SHARP_BEND = 1.5
 
     def __call__(self, problem: Problem) -> Moved:
-        x, gain, cloud = problem.particles, cast(Gain, problem.gain), problem.cloud()
+        x = problem.particles
+        gain = cast(Gain, problem.gain)
+        cloud = problem.cloud()
         flowed = steering.follow(x, problem.log_likelihood, gain, problem.flow_steps)
-        log_likelihood, shape = _mean_likelihood(problem), Cloud.of(flowed.detach()).white
+        log_likelihood = _mean_likelihood(problem)
+        shape = Cloud.of(flowed.detach()).white
         hold = roughness = general.roughness(cloud, *problem.in_white_coordinates(cloud))
         if flowed.requires_grad:
             bend = (shape - cloud.white.detach()).abs().amax((1, 2), keepdim=True)
@@ -222,7 +229,8 @@ class KushnerStratonovichPoisson(Update):
     name = "eksp"
 
     def __call__(self, problem: Problem) -> Moved:
-        x, step = problem.particles, problem.step
+        x = problem.particles
+        step = problem.step
         rate, log_rate = cast(PoissonObservation, problem.observation).rates(x, step)
         log_likelihood = _mean_likelihood(problem)
         log_rate = logspace.at_least(log_rate, logspace.LOG_ZERO)
@@ -276,7 +284,9 @@ def choose(
     if not constant_gain:
         return GainFlow()
     if isinstance(observation, GaussianObservation) and observation.is_known_linear:
-        return LinearAfterFolds() if shows_folds and not increments else Linear()
+        if shows_folds and not increments:
+            return LinearAfterFolds()
+        return Linear()
     if increments and observation.homogeneous:
         return Increments()
     if isinstance(observation, PoissonObservation) and observation.is_log_linear and spans_state:

@@ -62,12 +62,16 @@ def _in_blocks(start: Tensor, matrix: Tensor, count: int, *columns: Tensor) -> N
         for given, found, totals in zip(
             *[x.split(16) for x in (evidence, probs, sums)], strict=True
         ):
-            before, given = found[-1, stale], given.index_select(1, stale)
-            now, total = torch.empty_like(given), torch.empty_like(given[..., :1])
+            before = found[-1, stale]
+            given = given.index_select(1, stale)
+            now = torch.empty_like(given)
+            total = torch.empty_like(given[..., :1])
             last = _steps(last, matrix, given, now, total)
-            found[:, stale], totals[:, stale] = now, total
+            found[:, stale] = now
+            totals[:, stale] = total
             apart = ((last - before).abs() > tolerance * last).any(-1)
-            if not len(stale := stale[apart]):
+            stale = stale[apart]
+            if not len(stale):
                 return
             last = last[apart]
         stale = stale[stale < count - 1] + 1  # These ended elsewhere, so the next began wrongly.
@@ -77,7 +81,9 @@ def _recur(start: Tensor, matrix: Tensor, evidence: Tensor) -> tuple[Tensor, Ten
     """p ← normalise(p matrix · evidence) at each step, and the sums. No gradient."""
     probs = memory.empty(evidence.shape, evidence.dtype, evidence)
     sums = torch.empty_like(evidence[..., :1])
-    columns, count, done = (evidence, probs, sums), min(_MOST_BLOCKS, len(evidence) // BLOCK), 0
+    columns = (evidence, probs, sums)
+    count = min(_MOST_BLOCKS, len(evidence) // BLOCK)
+    done = 0
     with torch.inference_mode():
         if len(start) == 1 and count >= 4 and rows.on_host(start):
             done = len(evidence) // count * count
@@ -98,9 +104,11 @@ class _Forward(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, by_probs: Tensor, by_sums: Tensor) -> Any:
         start, transition, evidence, probs, sums = ctx.saved_tensors
-        before, reverse = torch.cat([start[None], probs[:-1]]), transition.T.contiguous()
+        before = torch.cat([start[None], probs[:-1]])
+        reverse = transition.T.contiguous()
         columns = by_probs, by_sums * sums, probs, evidence / sums
-        carried, centred = torch.zeros_like(start), []
+        carried = torch.zeros_like(start)
+        centred = []
         for given, level, now, scaled in reversed(list(zip(*columns, strict=True))):
             total = carried + given
             centred.append(total + (level - (total * now).sum(-1, keepdim=True)))
@@ -127,5 +135,6 @@ def smooth(start: Tensor, transition: Tensor, filtered: Tensor) -> tuple[Tensor,
     later = evidence[:1] / evidence[:1].sum(-1, keepdim=True)
     if len(evidence) > 1:
         later = torch.cat([later, forward(later[0], transition.T.contiguous(), evidence[1:])[0]])
-    joint = predicted * (later := later.flip(0))
+    later = later.flip(0)
+    joint = predicted * later
     return joint / joint.sum(-1, keepdim=True), later

@@ -113,7 +113,8 @@ class GridFilter(FiniteFilter, listed=True):
                 raise ValueError(
                     f"bounds[{axis}] is {tuple(bounds[axis])}; expected one period, {period:.7g}"
                 )
-        self.method, self.warn_at_edge = self._choose(method), warn_at_edge
+        self.method = self._choose(method)
+        self.warn_at_edge = warn_at_edge
         self.propagator = PROPAGATORS[self.method](
             grid, checks.require_count("inner_steps", inner_steps)
         )
@@ -133,7 +134,8 @@ class GridFilter(FiniteFilter, listed=True):
         return short_cuts.obstacle("initial law", model.initial, short_cuts.INITIAL_DENSITY)
 
     def present_obstacle(self) -> str | None:
-        if needed := self.propagator.obstacle(self.model.signal):
+        needed = self.propagator.obstacle(self.model.signal)
+        if needed:
             return f"has method={self.method!r}, which needs {needed}"
         return super().present_obstacle()
 
@@ -197,10 +199,12 @@ class GridFilter(FiniteFilter, listed=True):
 
     def _initial_log_density(self, x: Tensor, step: Step) -> Tensor:
         """Summed over the turns of each angle, as the particle filters wrap their draws."""
-        initial, cell = self.model.initial, cell_variance(self.grid, x).to(x)
+        initial = self.model.initial
+        cell = cell_variance(self.grid, x).to(x)
         if step.period is None or not isinstance(initial, (Gaussian, TorchDistribution)):
             return initial.log_density(x, cell, step)
-        if (known := initial.known_moments(x, step)) is not None:
+        known = initial.known_moments(x, step)
+        if known is not None:
             x = known[0] + moments.wrap(x - known[0], step.period)
         turns = [_TURNS if axis in self.model.angles else [0] for axis in range(x.shape[-1])]
         terms = [
@@ -252,9 +256,11 @@ class GridFilter(FiniteFilter, listed=True):
     def marginal_log_density(
         self, belief: CategoricalBelief, x: Tensor, known: Tensor, bandwidth: Tensor | None
     ) -> Tensor:
-        points, heights = self.grid.points(belief.log_probs), torch.ones_like(belief.log_probs)
+        points = self.grid.points(belief.log_probs)
+        heights = torch.ones_like(belief.log_probs)
         for axis, spacing in enumerate(self.grid.spacing):
-            places, at = points[:, axis], x[:, axis, None]
+            places = points[:, axis]
+            at = x[:, axis, None]
             if self.grid.periodic[axis]:
                 gap = moments.wrap(at - places, at.new_full((), spacing * self.grid.shape[axis]))
             else:
@@ -283,7 +289,8 @@ class GridFilter(FiniteFilter, listed=True):
         return (("_edge", _edge_mass),) if wanted else ()
 
     def review(self, watched: dict[str, Tensor]) -> None:
-        if has_values(mass := watched["_edge"]) and (mass > _EDGE_MASS).any():
+        mass = watched["_edge"]
+        if has_values(mass) and (mass > _EDGE_MASS).any():
             diagnostics.note(
                 "edge",
                 f"{mass.max().item():.1%} of a posterior is at the edge of the grid; widen bounds, "
@@ -299,7 +306,8 @@ class GridFilter(FiniteFilter, listed=True):
                 (m for m in fitting if self.grid.total <= _DENSE_POINTS.get(m, math.inf)),
                 fitting[0],
             )
-        if needed := PROPAGATORS[method].obstacle(signal):
+        needed = PROPAGATORS[method].obstacle(signal)
+        if needed:
             raise ValueError(f"method is {method!r}, which needs {needed}; expected method='auto'")
         return method
 
@@ -308,11 +316,10 @@ class GridFilter(FiniteFilter, listed=True):
         if device.type == "cuda" and has_values(self.model.anchor):
             available = torch.cuda.get_device_properties(device).total_memory
         else:
-            available = (
-                os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-                if hasattr(os, "sysconf")
-                else 2**36
-            )
+            if hasattr(os, "sysconf"):
+                available = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+            else:
+                available = 2**36
         if 8 * numbers > available:
             raise ValueError(
                 f"points is {list(self.grid.shape)}: {self.grid.total:,} points need about "

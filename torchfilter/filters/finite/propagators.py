@@ -22,7 +22,8 @@ class Propagator:
     `prepare`, which runs once for each length of step. `move` gets what `prepare` gave."""
 
     def __init__(self, grid: Lattice, inner_steps: int) -> None:
-        self.grid, self.inner_steps = grid, inner_steps
+        self.grid = grid
+        self.inner_steps = inner_steps
 
     @staticmethod
     def obstacle(signal: Any) -> str | None:
@@ -51,20 +52,16 @@ class Exponential(Propagator):
 
     @staticmethod
     def obstacle(signal: Any) -> str | None:
-        return (
-            "a signal that does not vary with t or u"
-            if signal.time_varying
-            else Propagator.obstacle(signal)
-        )
+        if signal.time_varying:
+            return "a signal that does not vary with t or u"
+        return Propagator.obstacle(signal)
 
     def numbers(self) -> int:
         return 24 * self.grid.total**2
 
     def share(self, signal: Any, step: Step) -> Any:
-        edges, dt = (
-            lattice.as_edges(self.grid, *chain_on_grid(signal, self.grid, step)),
-            step.dt.double(),
-        )
+        edges = lattice.as_edges(self.grid, *chain_on_grid(signal, self.grid, step))
+        dt = step.dt.double()
         if len(edges.rates) > 1:
             raise ValueError(
                 "the signal differs from row to row; expected method='banded' for that"
@@ -134,7 +131,8 @@ class Fourier(Propagator):
         return "a JumpDiffusion whose terms do not depend on the state"
 
     def prepare(self, signal: Any, step: Step) -> Any:
-        x, dt = grid_states(self.grid, step, signal.time_varying)[:, :1], step.dt[:, 0].double()
+        x = grid_states(self.grid, step, signal.time_varying)[:, :1]
+        dt = step.dt[:, 0].double()
         k = transport.frequencies(self.grid, dt)[None]
         log_gain = -(k * gaussian.transform(signal.diffusivity(x, step).double(), k)).sum(-1) / 2
         phase = -(k * signal.velocity(x, step)).sum(-1)
@@ -154,7 +152,9 @@ class Kernel(Propagator):
 
     @staticmethod
     def obstacle(signal: Any) -> str | None:
-        return None if signal.has_density else "a signal with a transition density"
+        if signal.has_density:
+            return None
+        return "a signal with a transition density"
 
     def numbers(self) -> int:
         return (4 + 3 * len(self.grid.shape)) * self.grid.total**2

@@ -7,7 +7,8 @@ from torchfilter.ops.prefix_scan import Element, from_start
 
 
 def _combine_chain(earlier: Element, later: Element) -> Element:
-    (a,), (b,) = earlier, later
+    (a,) = earlier
+    (b,) = later
     if a.shape[-1] <= logspace.FEW_STATES:
         product = logspace.logsumexp(a[..., None] + b[..., None, :, :], dim=-2)
     else:

@@ -55,7 +55,8 @@ class FinitePaths(Backward):
     stochastic = True
 
     def __init__(self, f: Any, count: int) -> None:
-        self.f, self.count = f, count
+        self.f = f
+        self.count = count
 
     def start(self, last: Any, step: Step) -> Indices:
         uniform = step.noise.uniform(last.log_probs.new_empty(len(last.log_probs), self.count))
@@ -81,7 +82,9 @@ class Viterbi(FinitePaths):
         super().__init__(f, 1)
 
     def prepare(self, beliefs: list[Any], moves: Moves, held: Tensor, alike: bool) -> list[Any]:
-        best, pointers, matrix = beliefs[0].log_probs.double(), [], None
+        best = beliefs[0].log_probs.double()
+        pointers = []
+        matrix = None
         for k in range(1, len(beliefs)):
             steps = moves(k)
             # The evidence is whatever turned the filter's prediction into its posterior.

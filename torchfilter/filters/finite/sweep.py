@@ -33,7 +33,9 @@ class ChainSweep(Sweep[CategoricalBelief]):
 
     def __init__(self, call: Call) -> None:
         super().__init__(call)
-        self.start, self.model = call.state.belief, (model := call.f.model)
+        model = call.f.model
+        self.start = call.state.belief
+        self.model = model
         self.score = cast(Callable[[Tensor, Step], Tensor], call.f.evidence)
         single = cast(Chain, model.signal).transition_terms(model.state_size, self.signal.base)
         if not isinstance(single, Tensor):
@@ -46,7 +48,10 @@ class ChainSweep(Sweep[CategoricalBelief]):
         self.smooths_beliefs = bool(self.keep)
         batch, _, channels = call.data.y.shape
         terms = model.state_size * (1 if model.observation.scores_by_product else channels)
-        numbers = _NUMBERS if rows.on_host(call.data.y) and self.name == "sweep" else 32 * _NUMBERS
+        if rows.on_host(call.data.y) and self.name == "sweep":
+            numbers = _NUMBERS
+        else:
+            numbers = 32 * _NUMBERS
         numbers = max(numbers, 8 * _NUMBERS) if batch == 1 else numbers  # Room for blocks.
         # With gradients every step is stored in any case, and each chunk costs a K × K product.
         self.chunk = max(64 if self.transition.requires_grad else 1, numbers // (batch * terms))
@@ -80,11 +85,13 @@ class ChainSweep(Sweep[CategoricalBelief]):
 
     def _evidence(self, data: Data) -> tuple[Tensor, Tensor | None]:
         """log p(y | state) `[T, B, K]`, and the steps without data, if there may be any."""
-        step, observation = self.observation.base, self.model.observation
+        step = self.observation.base
+        observation = self.model.observation
         if tables.scores_are_data(observation):  # One NaN voids a step.
             require_channels(data.y, self.model.state_size)
             evidence = data.y.to(step.dt.dtype).transpose(0, 1)
-            if rows.surely_none(blind := data.y.sum(-1).isnan().T):
+            blind = data.y.sum(-1).isnan().T
+            if rows.surely_none(blind):
                 return evidence, None
             if evidence.requires_grad or not rows.on_host(evidence):
                 return evidence.masked_fill(blind[..., None], 0.0), blind
@@ -156,5 +163,6 @@ def _same_for_all_rows(observation: Observation, step: Step) -> bool:
     if isinstance(observation, LogLikelihood):
         return observation.fn is None
     if isinstance(observation, CategoricalObservation):
-        return (probs := observation.known("probs")) is not None and probs.ndim == 2
+        probs = observation.known("probs")
+        return probs is not None and probs.ndim == 2
     return all(len(x) == 1 for x in trees.tensors(step.terms))

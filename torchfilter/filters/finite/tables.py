@@ -28,7 +28,9 @@ def tabulate(observation: Observation, size: int, step: Step) -> object:
         name = "log_rate" if observation.rate is None else "rate"
         if not observation.depends_on_state(name):
             table = observation.matrix_for(name, size, step)[:, 0].mT.contiguous()
-            return (table, logspace.log(table)) if name == "rate" else (logspace.exp(table), table)
+            if name == "rate":
+                return (table, logspace.log(table))
+            return (logspace.exp(table), table)
     states = gaussian.identity(size, step.dt)[None]
     rows = len(step.t) if observation.time_varying else 1
     return observation.terms_for_states(states.expand(rows, -1, -1), step)
@@ -58,5 +60,8 @@ def evidence(observation: Observation, size: int, y: Tensor, step: Step) -> Tens
         symbols = random.one_hot(y[..., 0], probs)
         return logspace.log(gaussian.transform(probs[:, None], symbols)[:, 0])
     unread = _is_plain(observation, *_TABULATED)
-    states = torch.zeros_like(step.dt[:1]) if unread else gaussian.identity(size, step.dt)
+    if unread:
+        states = torch.zeros_like(step.dt[:1])
+    else:
+        states = gaussian.identity(size, step.dt)
     return observation.log_prob(states.expand(len(y), size, -1), y, step)

@@ -18,7 +18,9 @@ _MOST_RUNGS = 32
 
 def multiply(p: Tensor, matrix: Tensor) -> Tensor:
     """p times a matrix `[1, G, G]`, or one for each row."""
-    return p @ matrix[0] if len(matrix) == 1 else (p[:, None] @ matrix)[:, 0]
+    if len(matrix) == 1:
+        return p @ matrix[0]
+    return (p[:, None] @ matrix)[:, 0]
 
 
 def flush(x: Tensor) -> Tensor:
@@ -46,12 +48,16 @@ def implicit_factors(grid: Lattice, walk: Walk, dt: Tensor) -> list[Band]:
         # No step leaves an axis that does not wrap, so what a roll brings round is weighed by 0.
         reach = tuple(d * 2**done for d in walk.direction)
         back = lattice.opposite(reach)
-        stop_ahead, stop_behind = up * _roll(stop, back), down * _roll(stop, reach)
+        stop_ahead = up * _roll(stop, back)
+        stop_behind = down * _roll(stop, reach)
         stops = stop + stop_ahead + stop_behind
         factors.append((reach, stop / stops, stop_ahead / stops, stop_behind / stops))
-        up, down = flush(up * _roll(up, back)), flush(down * _roll(down, reach))
+        up = flush(up * _roll(up, back))
+        down = flush(down * _roll(down, reach))
         total = stops + up + down
-        stop, up, down = stops / total, up / total, down / total
+        stop = stops / total
+        up = up / total
+        down = down / total
     return factors[::-1]
 
 
@@ -121,18 +127,23 @@ def padded_shape(grid: Lattice) -> list[int]:
 
 def frequencies(grid: Lattice, like: Tensor) -> Tensor:
     """The angular frequencies `[F, D]` of the real FFT on the padded grid."""
-    shape, axes = padded_shape(grid), []
+    shape = padded_shape(grid)
+    axes = []
     for i, (n, h) in enumerate(zip(shape, grid.spacing, strict=True)):
         # Not `fftfreq`, for which Inductor writes C++ that does not compile.
         k = torch.arange(n, dtype=like.dtype, device=like.device)
-        k = k[: n // 2 + 1] if i == len(shape) - 1 else torch.where(2 * k < n, k, k - n)
+        if i == len(shape) - 1:
+            k = k[: n // 2 + 1]
+        else:
+            k = torch.where(2 * k < n, k, k - n)
         axes.append(2 * math.pi / (n * h) * k)
     return torch.stack(torch.meshgrid(*axes, indexing="ij"), dim=-1).reshape(-1, len(shape))
 
 
 def convolve(grid: Lattice, p: Tensor, log_gain: Tensor, phase: Tensor) -> Tensor:
     """Multiply the spectrum by exp(log_gain + i phase), `[B, F]` each. Mass may leave the grid."""
-    shape, dims = padded_shape(grid), tuple(range(1, len(grid.shape) + 1))
+    shape = padded_shape(grid)
+    dims = tuple(range(1, len(grid.shape) + 1))
     spectrum = torch.fft.rfftn(p.reshape(-1, *grid.shape), s=shape, dim=dims)
     gain = log_gain.exp()
     factor = torch.complex(gain * phase.cos(), gain * phase.sin()).reshape(-1, *spectrum.shape[1:])

@@ -43,7 +43,8 @@ def decision_log_odds(
     """
     h = as_floats("rate", rate)
     events = as_tensor("counts", counts, missing=True).to(h)
-    leak, alpha = as_tensor("hazard", hazard).to(h), as_tensor("start", start).to(h)
+    leak = as_tensor("hazard", hazard).to(h)
+    alpha = as_tensor("start", start).to(h)
     if events.ndim < 2 or h.shape != (events.shape[-1], 2):
         raise checks.shape_error(
             "rate", h, f"[L, 2] for counts [..., T, L], here {list(events.shape)}"

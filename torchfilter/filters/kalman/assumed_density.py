@@ -74,17 +74,23 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
         **options: Unpack[Options],
     ) -> None:
         super().__init__(model, **options)
-        rule, size = checks.require_choice("quadrature", quadrature, _RULES), model.state_size
-        tuning, self._automatic = getattr(model.observation, "rate", None), rule == "auto"
+        rule = checks.require_choice("quadrature", quadrature, _RULES)
+        size = model.state_size
+        tuning = getattr(model.observation, "rate", None)
+        self._automatic = rule == "auto"
         self.closed_form = rule == "auto" and getattr(tuning, "has_closed_form", False)
         if rule == "auto":
-            rule = "gauss-hermite" if order is not None or size in _ORDERS else "cubature"
+            if order is not None or size in _ORDERS:
+                rule = "gauss-hermite"
+            else:
+                rule = "cubature"
         elif order is not None and rule != "gauss-hermite":
             raise ValueError(f"order is {order}; expected none with quadrature={rule!r}")
         self.quadrature = rule
-        self.order = (
-            _ORDERS.get(size, 3) if order is None else checks.require_count("order", order, 3)
-        )
+        if order is None:
+            self.order = _ORDERS.get(size, 3)
+        else:
+            self.order = checks.require_count("order", order, 3)
         # Held as integers, the bits of these float64 numbers survive `.float()` on the module.
         for name, values in zip(
             ("_nodes", "_node_weights"), _make_rule(rule, size, self.order), strict=True
@@ -172,7 +178,8 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
             return correct_linear(self.model, belief, y, step, period)
         if self.log_linear_counts:
             return correct_counts(log_linear.update, _NEWTON_STEPS, belief, y, step, period)
-        mean, root = belief.mean[:, None], gaussian.root(belief.covariance[:, None])
+        mean = belief.mean[:, None]
+        root = gaussian.root(belief.covariance[:, None])
         z, z_root, log_likelihood = self._posterior(mean, root, y, step, period)
         return unwhiten(mean, root, z, z_root, period), log_likelihood
 
@@ -180,7 +187,8 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
         self, mean: Tensor, root: Tensor, y: Tensor, step: Step, period: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The mean `[B, 1, D]` of z, a root of its covariance, and the log-likelihood `[B]`."""
-        observation, hermite = self.model.observation, self.quadrature == "gauss-hermite"
+        observation = self.model.observation
+        hermite = self.quadrature == "gauss-hermite"
         if has_additive_noise(observation):
             z, factor, evidence = self._regress(mean, root, y, step, period)
             if not hermite:
@@ -247,7 +255,8 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
         As dt shrinks this gives the closed-form equations for exponential and Gaussian tuning.
         The first step finds how much events narrow the belief; later ones average over that.
         """
-        observation, (nodes, weights) = self.model.observation, self.rule
+        observation = self.model.observation
+        nodes, weights = self.rule
         tuning = getattr(observation, "rate", None)
 
         def terms(z: Tensor, spread: Tensor) -> Tensor:
@@ -265,12 +274,14 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
                 parts = torch.nn.functional.pad(observation.log_prob(x, y, step)[..., None], (0, 1))
             return (parts.unflatten(1, (z.shape[1], -1)) * weights[..., None]).sum(2)
 
-        spread, z = root, torch.zeros_like(mean)
+        spread = root
+        z = torch.zeros_like(mean)
         # An event of a Gaussian tuning curve is exact after one step.
         quadratic = self._takes_closed_form and isinstance(tuning, GaussianTuning)
         for _ in range(1 if quadratic else _NEWTON_STEPS):
             found = newton.update(functools.partial(terms, spread=spread), z, 1, widen=True)
-            z, spread = found.mean, matmul(root, found.root)
+            z = found.mean
+            spread = matmul(root, found.root)
         # The evidence lower bound at the Gaussian that was found.
         half_log_det = found.root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         kl_divergence = (found.root.square().sum(-1) + z.square() - 1).sum(-1) / 2 - half_log_det
@@ -299,7 +310,9 @@ def _expected_rates(
 def _make_rule(rule: str, size: int, order: int) -> tuple[Tensor, Tensor]:
     if rule == "gauss-hermite":
         return quadrature.gauss_hermite(size, order)
-    return quadrature.cubature(size) if rule == "cubature" else quadrature.unscented(size)
+    if rule == "cubature":
+        return quadrature.cubature(size)
+    return quadrature.unscented(size)
 
 
 def _average(values: Tensor, weights: Tensor) -> Tensor:

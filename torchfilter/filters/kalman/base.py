@@ -232,7 +232,8 @@ def correct_counts(
     """One of the updates of `ops.log_linear`, for a step whose terms are `LogLinear`."""
     rates: LogLinear = step.terms
     require_channels(y, len(rates.weight))
-    rates = rates if step.complete else rates.masked(step.observed[:, 0])
+    if not step.complete:
+        rates = rates.masked(step.observed[:, 0])
     root, inverse = factorise(rates.ridge.added(belief.covariance), rates.ridge.eye)
     # A failed factorisation leaves a pivot below 0. Its NaN marks the row as diverged.
     flag = root.detach().diagonal(dim1=-2, dim2=-1).sqrt()

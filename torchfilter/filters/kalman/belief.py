@@ -24,7 +24,8 @@ class GaussianBelief(NamedTuple):
         return self.covariance - torch.diag_embed(below)
 
     def is_sound(self) -> Tensor:
-        mean, cov = self.mean.detach(), self.covariance.detach()
+        mean = self.mean.detach()
+        cov = self.covariance.detach()
         norm = torch.linalg.vector_norm
         return norm(mean, 1, dim=-1) + norm(cov, 1, dim=(-2, -1)) < torch.inf
 

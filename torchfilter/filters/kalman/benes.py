@@ -48,9 +48,11 @@ class BenesFilter(Filter[BenesBelief], listed=True):
     def obstacle(cls, model: StateSpaceModel) -> str | None:
         if not isinstance(model.signal, BenesSDE) or model.angles:
             return "needs a BenesSDE, and no angles"
-        if reason := short_cuts.obstacle("signal", model.signal, short_cuts.CONSTANT_DIFFUSION):
+        reason = short_cuts.obstacle("signal", model.signal, short_cuts.CONSTANT_DIFFUSION)
+        if reason:
             return reason
-        if reason := linear_obstacle(model):
+        reason = linear_obstacle(model)
+        if reason:
             return reason
         initial = model.initial
         point = (
@@ -74,7 +76,10 @@ class BenesFilter(Filter[BenesBelief], listed=True):
 
     def initial_belief(self, batch: int, step: Step) -> BenesBelief:
         initial = self.model.initial
-        factor = initial.factor if isinstance(initial, BenesPrior) else cast(Gaussian, initial)
+        if isinstance(initial, BenesPrior):
+            factor = initial.factor
+        else:
+            factor = cast(Gaussian, initial)
         return BenesBelief(*gaussian_belief(factor, batch, step))
 
     def predict_belief(self, belief: BenesBelief, step: Step) -> BenesBelief:
@@ -105,7 +110,8 @@ class BenesFilter(Filter[BenesBelief], listed=True):
 
     def log_density(self, belief: BenesBelief, x: Tensor, bandwidth: Tensor | None) -> Tensor:
         step = Step(belief.centre.new_ones(1, 1, 1))
-        centre, scale = belief.centre[:, None], belief.scale[:, None]
+        centre = belief.centre[:, None]
+        scale = belief.scale[:, None]
         return self._signal.log_density(x[:, None], centre, scale, step)[:, 0]
 
     def marginal_log_density(
@@ -113,8 +119,10 @@ class BenesFilter(Filter[BenesBelief], listed=True):
     ) -> Tensor:
         """The belief is a mixture of two Gaussians, pushed to either side of its centre."""
         step = Step(belief.centre.new_ones(1, 1, 1))
-        centre, scale = belief.centre[:, None], belief.scale[:, None]
-        push, lean = self._signal.push(scale, x.shape[-1], step), self._signal.lean(centre, step)
+        centre = belief.centre[:, None]
+        scale = belief.scale[:, None]
+        push = self._signal.push(scale, x.shape[-1], step)
+        lean = self._signal.lean(centre, step)
         gaps = x[:, None] - torch.cat([centre + push, centre - push], dim=1)
         log_shares = torch.cat([lean, -lean], dim=1)[..., 0].log_softmax(1)
         return (log_shares + gaussian.log_prob(gaps, scale, known[:, None])).logsumexp(1)

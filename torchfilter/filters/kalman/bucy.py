@@ -25,9 +25,12 @@ class KalmanBucyFilter(KalmanFilter, listed=True):
 
     @classmethod
     def obstacle(cls, model: StateSpaceModel) -> str | None:
-        if reason := super().obstacle(model):
+        reason = super().obstacle(model)
+        if reason:
             return reason
-        return None if model.observation.continuous else "needs a DiffusionObservation"
+        if model.observation.continuous:
+            return None
+        return "needs a DiffusionObservation"
 
     def riccati(self, times: Values) -> Tensor:
         """P at `times` `[T]` after the start, as `[T, D, D]`."""
@@ -46,7 +49,9 @@ class KalmanBucyFilter(KalmanFilter, listed=True):
 
     def _equation(self) -> tuple[tuple[Tensor, Tensor, Tensor], Step]:
         """A, Sx and H' Sy⁻¹ H, and a step of length 1."""
-        signal, observation, size = self.model.signal, self.model.observation, self.model.state_size
+        signal = self.model.signal
+        observation = self.model.observation
+        size = self.model.state_size
         step = Step(self.model.anchor.new_ones(1, 1, 1, dtype=torch.float64))
         values = [*map(signal.known, ("matrix", "cov")), *map(observation.known, ("h", "cov"))]
         if any(value is None or value.ndim > 2 for value in values):
@@ -57,10 +62,8 @@ class KalmanBucyFilter(KalmanFilter, listed=True):
                 "the observation's cov is singular; expected noise in every channel, since the "
                 "Riccati equation holds its inverse"
             )
-        h, noise = (
-            observation.matrix_for("h", size, step)[0, 0],
-            observation.covariance("cov", step),
-        )
+        h = observation.matrix_for("h", size, step)[0, 0]
+        noise = observation.covariance("cov", step)
         information = h.T @ torch.linalg.solve(gaussian.dense(noise, len(h))[0, 0], h)
         cov = gaussian.dense(signal.covariance("cov", step), size)[0, 0]
         return (signal.linear_map("matrix", step)[0, 0], cov, information), step

@@ -53,7 +53,8 @@ class ExtendedKalmanFilter(GaussianFilter, listed=True):
             return f"needs a Gaussian or Poisson observation, not a {type(observation).__name__}"
         if isinstance(observation, GaussianObservation) and observation.depends_on_state("cov"):
             return "needs observation noise that does not depend on the state"
-        if reason := short_cuts.obstacle("observation", observation, short_cuts.KNOWN_NOISE):
+        reason = short_cuts.obstacle("observation", observation, short_cuts.KNOWN_NOISE)
+        if reason:
             return reason
         if isinstance(observation, PoissonObservation) and model.initial.diffuse:
             return "needs a finite initial cov for counts"
@@ -70,7 +71,8 @@ class ExtendedKalmanFilter(GaussianFilter, listed=True):
     def linearise_signal(self, belief: AnyGaussian, step: Step) -> Tangent:
         if self.linear_signal:
             return super().linearise_signal(belief, step)
-        signal, mean = cast(GaussianSignal, self.model.signal), belief.mean[:, None]
+        signal = cast(GaussianSignal, self.model.signal)
+        mean = belief.mean[:, None]
         x = mean.to(step.dt.dtype)
         moved, matrix = derivatives.jacobian(lambda at: signal.moments(at, step)[0], x)
         known = isinstance(step.terms, NoiseTerms) and not signal.has_jumps
@@ -88,7 +90,8 @@ class ExtendedKalmanFilter(GaussianFilter, listed=True):
             return correct_counts(log_linear.laplace, self.iterations, belief, y, step, period)
         if isinstance(observation, PoissonObservation):
             return self._correct_counts(observation, belief, y, step, period)
-        h, after = cast(GaussianObservation, observation).moments, belief
+        h = cast(GaussianObservation, observation).moments
+        after = belief
         for left in reversed(range(self.iterations)):
             at = after.mean[:, None].to(step.dt.dtype)
             value, matrix = derivatives.jacobian(lambda x: h(x, step)[0], at)
@@ -108,7 +111,8 @@ class ExtendedKalmanFilter(GaussianFilter, listed=True):
         step: Step,
         period: Tensor | None,
     ) -> tuple[AnyGaussian, Tensor]:
-        mean, root = belief.mean[:, None], gaussian.root(belief.covariance[:, None])
+        mean = belief.mean[:, None]
+        root = gaussian.root(belief.covariance[:, None])
 
         def terms(z: Tensor) -> Tensor:
             rates = observation.rates(place(mean, root, z, step), step)

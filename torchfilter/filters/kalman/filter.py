@@ -49,9 +49,11 @@ class KalmanFilter(GaussianFilter, listed=True):
     def obstacle(cls, model: StateSpaceModel) -> str | None:
         if not isinstance(model.signal, LinearGaussian):
             return f"needs a LinearGaussian or LinearSDE, not a {type(model.signal).__name__}"
-        if reason := short_cuts.obstacle("signal", model.signal, short_cuts.LINEAR_STEP):
+        reason = short_cuts.obstacle("signal", model.signal, short_cuts.LINEAR_STEP)
+        if reason:
             return reason
-        if reason := linear_obstacle(model):
+        reason = linear_obstacle(model)
+        if reason:
             return reason
         return super().obstacle(model)
 
@@ -71,9 +73,12 @@ class KalmanFilter(GaussianFilter, listed=True):
     # For `parallel`.
 
     def _element(self, y: Tensor, moves: list[Step], step: Step) -> prefix_scan.Element:
-        if reason := degenerate.bars_short_cuts(self.model, self.belief_type):
+        reason = degenerate.bars_short_cuts(self.model, self.belief_type)
+        if reason:
             raise Declined(reason)
-        move, sensor, observed = kalman.compose([m.terms for m in moves]), step.terms, step.observed
+        move = kalman.compose([m.terms for m in moves])
+        sensor = step.terms
+        observed = step.observed
         observation = cast(GaussianObservation, self.model.observation)
         innovation = observation.residual(y, sensor.expected(move.offset), step)
         if observation.sharpness.noiseless:

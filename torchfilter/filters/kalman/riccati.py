@@ -61,8 +61,10 @@ def solve(
     flow = _short_flow(_hamiltonian(a, q, j) * times[:, None, None] / 2**doublings)
     # An unstable mode without noise makes F overflow in the end, so the last doublings are steps.
     while doublings and float(flow[0].detach().abs().max()) < 1e30:
-        flow, doublings = _double(flow), doublings - 1
-    cov, parts = start, split.of(start[None]) if wide else None
+        flow = _double(flow)
+        doublings = doublings - 1
+    cov = start
+    parts = split.of(start[None]) if wide else None
     for _ in range(2**doublings):
         parts = None if parts is None else _apply_split(flow, parts)
         cov, before = _apply(flow, cov) if parts is None else split.total(parts), cov

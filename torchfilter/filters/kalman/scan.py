@@ -43,8 +43,10 @@ def _combine_gaussian(earlier: Element, later: Element) -> Element:
 
 def gaussian_beliefs(belief: Element, elements: Element, active: Tensor | None) -> Element:
     """Means `[T + 1, B, D]` and covariances, the given ones first."""
-    mean, cov = belief[0][..., None], belief[1]
-    zero, none = torch.zeros_like(cov), torch.zeros_like(mean)
+    mean = belief[0][..., None]
+    cov = belief[1]
+    zero = torch.zeros_like(cov)
+    none = torch.zeros_like(mean)
     neutral = gaussian.identity(cov.shape[-1], cov), none, zero, none, zero
     _, means, covs, _, _ = from_start(
         _combine_gaussian, (zero, mean, cov, none, zero), elements, neutral, active

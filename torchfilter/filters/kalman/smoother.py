@@ -69,7 +69,8 @@ class RauchTungStriebel(Backward):
     exact = True
 
     def __init__(self, predict: Predict, linearise: Linearise) -> None:
-        self.predict, self.linearise = predict, linearise
+        self.predict = predict
+        self.linearise = linearise
         self.end: GaussianBelief | None = None  # The last step's result, if later data gave it.
 
     def start(self, last: AnyGaussian, step: Step) -> AnyGaussian:
@@ -86,7 +87,8 @@ class RauchTungStriebel(Backward):
 
     def reverse(self, before: AnyGaussian, later: Tensor, step: Step) -> Reversal:
         """The step backwards. `later` is the covariance that will be carried through it."""
-        move, variances = self.linearise(before, step), later.diagonal(dim1=-2, dim2=-1)
+        move = self.linearise(before, step)
+        variances = later.diagonal(dim1=-2, dim2=-1)
         noise = gaussian.dense(move.cov, variances.shape[-1])
         if isinstance(before, SplitBelief):
             floor = kalman.resolvable(variances, noise[:, 0])[..., None]
@@ -95,7 +97,8 @@ class RauchTungStriebel(Backward):
             found = kalman.look_back(
                 before.covariance[:, None], move.matrix, noise, variances[:, None]
             )
-            gain, left = found[0][:, 0], split.rootless(found[1][:, 0])
+            gain = found[0][:, 0]
+            left = split.rootless(found[1][:, 0])
         return Reversal(before.mean[:, None], move.value, gain, left, step.period)
 
     def back(
@@ -130,7 +133,9 @@ class GaussianPaths(Backward):
     )
 
     def __init__(self, smoother: RauchTungStriebel, count: int, draw: Draw = draw_gaussian) -> None:
-        self.smoother, self.count, self.draw = smoother, count, draw
+        self.smoother = smoother
+        self.count = count
+        self.draw = draw
         self.end: Tensor | None = None  # The last states, if they were drawn with later ones.
 
     def start(self, last: AnyGaussian, step: Step) -> Paths:
@@ -157,7 +162,9 @@ class GaussianPaths(Backward):
 
 
 def _narrow(belief: AnyGaussian) -> Tensor:
-    return belief.narrow if isinstance(belief, SplitBelief) else belief.covariance
+    if isinstance(belief, SplitBelief):
+        return belief.narrow
+    return belief.covariance
 
 
 def _draw_split(mean: Tensor, cov: Split, noise: Noise) -> Tensor:

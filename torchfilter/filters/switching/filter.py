@@ -47,9 +47,11 @@ class SwitchingFilter(Filter[SwitchingBelief], listed=True):
     def obstacle(cls, model: StateSpaceModel) -> str | None:
         if not isinstance(model.signal, SwitchingLinearGaussian):
             return f"needs a SwitchingLinearGaussian, not a {type(model.signal).__name__}"
-        if reason := short_cuts.obstacle("signal", model.signal, short_cuts.STATED_STEP):
+        reason = short_cuts.obstacle("signal", model.signal, short_cuts.STATED_STEP)
+        if reason:
             return reason
-        if reason := linear_obstacle(model):
+        reason = linear_obstacle(model)
+        if reason:
             return reason
         if not isinstance(model.initial, Gaussian):
             return "needs a Gaussian initial law"
@@ -93,7 +95,8 @@ class SwitchingFilter(Filter[SwitchingBelief], listed=True):
         self, belief: SwitchingBelief, y: Tensor, step: Step, period: Tensor | None
     ) -> tuple[SwitchingBelief, Tensor]:
         """A Kalman update of each Gaussian, whose weight gains the factor N(y; H m, H P H' + R)."""
-        observation, sensor = cast(GaussianObservation, self.model.observation), step.terms
+        observation = cast(GaussianObservation, self.model.observation)
+        sensor = step.terms
         mean, cov, log_weights = (x.flatten(1, 2) for x in belief)
         innovation = observation.residual(y, sensor.expected(mean), step)
         observed = None if step.complete else step.observed
@@ -112,7 +115,10 @@ class SwitchingFilter(Filter[SwitchingBelief], listed=True):
             num_paths: For "backward", which costs K N times this a step; 512 by default.
         """
         if checks.require_choice("method", method, ("backward", "ancestors")) == "backward":
-            count = 512 if num_paths is None else checks.require_count("num_paths", num_paths)
+            if num_paths is None:
+                count = 512
+            else:
+                count = checks.require_count("num_paths", num_paths)
             return BackwardSmoother(count)
         if num_paths is not None:
             raise ValueError("num_paths is given; expected it only with method='backward'")

@@ -50,7 +50,8 @@ class BackwardPaths(Backward):
         mean, cov = last.at(index)
         x = gaussian.shifted(mean, gaussian.root(cov), self.normal(mean, step.noise))
         probs = last.regime[:, None].expand(-1, self.count, -1)
-        regimes, score = index // last.means.shape[2], logspace.score(log_probs).gather(1, index)
+        regimes = index // last.means.shape[2]
+        score = logspace.score(log_probs).gather(1, index)
         return Paths(x, regimes, mean, cov, probs, score)
 
     def back(self, carry: Paths, belief: SwitchingBelief, moves: list[Step], noise: Noise) -> Paths:
@@ -124,12 +125,14 @@ class Ancestry(Backward):
         terms: Regimes = moves[0].terms
         index, _ = belief.thinned(moves[0].noise)
         mean, cov = belief.at(index)
-        later, each = carry.covariances, (terms.matrices[:, :, None], terms.covs[:, :, None])
+        later = carry.covariances
+        each = (terms.matrices[:, :, None], terms.covs[:, :, None])
         gain, left = kalman.look_back(cov[:, None], *each, later.diagonal(dim1=-2, dim2=-1))
         means = mean[:, None] + (gain * (carry.means - terms.expected(mean))[..., None, :]).sum(-1)
         weights = carry.weights.sum(1)
         shares = (carry.weights / torch.where(weights > 0, weights, 1.0)[:, None])[..., None]
-        gap = means - (mean := (shares * means).sum(1))[:, None]
+        mean = (shares * means).sum(1)
+        gap = means - mean[:, None]
         covs = kalman.predict_covariance(later, gain, left) + gap[..., None] * gap[..., None, :]
         found = mean, (shares[..., None] * covs).sum(1), weights
         mean, cov, weights = (_put(x, index, like) for x, like in zip(found, belief, strict=True))

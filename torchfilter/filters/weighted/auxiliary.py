@@ -65,7 +65,8 @@ class AuxiliaryParticleFilter(ParticleFilter, listed=True):
         return Descendants(x, log_weights, _places(log_weights))
 
     def resample(self, belief: ParticleBelief, step: Step) -> Descendants:  # type: ignore[override]
-        x, log_weights = belief.particles, belief.log_weights
+        x = belief.particles
+        log_weights = belief.log_weights
         labelled = torch.cat([x, _places(log_weights)[..., None]], -1)
         drawn, log_weights = super().resample(ParticleBelief(labelled, log_weights), step)
         return Descendants(drawn[..., :-1].contiguous(), log_weights, drawn[..., -1].detach())

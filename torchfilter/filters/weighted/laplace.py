@@ -92,7 +92,8 @@ class LaplaceProposal(Proposal):
         self, model: StateSpaceModel, x: Tensor, blind: Tensor, y: Tensor, move: Step, step: Step
     ) -> tuple[Tensor, Tensor]:
         mean, root, fit = _approximate(model, x, y, move, step)
-        noise, stays = step.noise.normal(x), step.noise.uniform(x[..., :1]) < _BLIND_SHARE
+        noise = step.noise.normal(x)
+        stays = step.noise.uniform(x[..., :1]) < _BLIND_SHARE
         z = torch.where(stays, noise, fit.mean + transform(fit.root.mT, noise))
         # W is the inverse of a triangular factor, so solving with it multiplies by the factor.
         eye = gaussian.identity(x.shape[-1], x)
@@ -113,10 +114,12 @@ def _approximate(
     model: StateSpaceModel, x: Tensor, y: Tensor, move: Step, step: Step
 ) -> tuple[Tensor, Tensor, Fit]:
     """m, S and the law of z."""
-    signal, observation = model.signal, model.observation
+    signal = model.signal
+    observation = model.observation
     assert isinstance(signal, GaussianSignal)
     assert isinstance(observation, PoissonObservation)
-    counts, (mean, cov) = Counts(observation, y, step, move.period), signal.moments(x, move)
+    counts = Counts(observation, y, step, move.period)
+    mean, cov = signal.moments(x, move)
     cov = gaussian.dense(cov, x.shape[-1])
     root = gaussian.root(cov)
     if observation.is_log_linear and move.period is None:
@@ -137,7 +140,8 @@ def _fit(mean: Tensor, root: Tensor, near: Quadratic) -> Fit:
 
 def _at_shared_mode(counts: Counts, mean: Tensor, cov: Tensor) -> Quadratic:
     """The mode is that under one Gaussian with the moments of the whole predicted cloud."""
-    centre, step = mean.mean(1, keepdim=True), counts.step
+    centre = mean.mean(1, keepdim=True)
+    step = counts.step
     spread = matmul((mean - centre).mT, mean - centre) / mean.shape[1] + cov.mean(1)
     root = gaussian.root(spread[:, None])[:, 0]
     rates = counts.observation.log_linear(mean.shape[-1], step.dt)
@@ -151,7 +155,8 @@ def _at_shared_mode(counts: Counts, mean: Tensor, cov: Tensor) -> Quadratic:
 
 def _at_own_modes(counts: Counts, mean: Tensor, root: Tensor) -> Quadratic:
     """Newton steps on the log-posterior, each as long as does best of 1, ¼, ... and 0."""
-    z, lengths = torch.zeros_like(mean), newton.halvings(mean)[::2]
+    z = torch.zeros_like(mean)
+    lengths = newton.halvings(mean)[::2]
     for _ in range(_OWN_PASSES):
         change = _fit(mean, root, counts.expand(mean + transform(root, z))).mean - z
         with torch.no_grad():  # A trial that overflows then cannot put NaN into the gradient.

@@ -44,7 +44,8 @@ class Lookahead(Component):
             x = _expected(model.signal, x, move)
         if proposal is not None and proposal.foresees:
             return proposal.foresee(model, x, y, moves[-1], step)
-        if (exact := optimal_proposal(model)) is not None:
+        exact = optimal_proposal(model)
+        if exact is not None:
             return exact.foresee(model, x, y, moves[-1], step)
         x = _expected(model.signal, x, moves[-1])[..., : model.state_size]
         return _POWER * model.observation.log_prob(x, y, step)
@@ -60,5 +61,8 @@ class Lookahead(Component):
 
 def _expected(signal: Signal, x: Tensor, move: Step) -> Tensor:
     """The mean of the next state, or a draw of it for a signal that has no formula for that."""
-    x = signal.moments(x, move)[0] if isinstance(signal, GaussianSignal) else signal.sample(x, move)
+    if isinstance(signal, GaussianSignal):
+        x = signal.moments(x, move)[0]
+    else:
+        x = signal.sample(x, move)
     return moments.wrap(x, move.period)

@@ -87,7 +87,8 @@ class ParticleFilter(ParticleCloud, listed=True):
         if not 0 < softness <= 1:
             raise ValueError(f"softness is {softness}; expected a share above 0 and up to 1")
         checks.require_positive("regularisation", torch.tensor(regularisation))
-        self.softness, self.regularisation = float(softness), float(regularisation)
+        self.softness = float(softness)
+        self.regularisation = float(regularisation)
         checks.require_nonnegative("jitter", torch.tensor(jitter))
         self.jitter = float(jitter)
         if self.jitter and not self._can_jitter:
@@ -118,14 +119,17 @@ class ParticleFilter(ParticleCloud, listed=True):
 
     def cure_for_overconfidence(self) -> str:
         if self.jitter or not self._can_jitter:
-            return "Use more particles, or more jitter." if self.jitter else "Use more particles."
+            if self.jitter:
+                return "Use more particles, or more jitter."
+            return "Use more particles."
         return (
             "Resampling may have left only copies of a few particles: use ParticleFilter with "
             "jitter=0.5, more particles, or FeedbackParticleFilter."
         )
 
     def present_obstacle(self) -> str | None:
-        signal, kind = self.model.signal, type(self.proposal)
+        signal = self.model.signal
+        kind = type(self.proposal)
         if kind in (OptimalGaussianProposal, OptimalChainProposal):
             fits = kind is optimal_proposal(self.model)
         elif kind is LaplaceProposal:
@@ -139,7 +143,8 @@ class ParticleFilter(ParticleCloud, listed=True):
         return super().present_obstacle()
 
     def view(self, belief: ParticleBelief) -> ParticleBelief | RegimeCloud:
-        x, size = belief.particles, self.model.state_size
+        x = belief.particles
+        size = self.model.state_size
         if self.model.signal.regimes:
             return RegimeCloud(x[..., :size], x[..., size:], belief.log_weights)
         return ParticleBelief(x, belief.log_weights)
@@ -218,7 +223,10 @@ class ParticleFilter(ParticleCloud, listed=True):
                 raise ValueError(
                     "method is 'backward'; expected no lag, and a signal with a density"
                 )
-            count = min(self.num_particles, 256) if num_paths is None else num_paths
+            if num_paths is None:
+                count = min(self.num_particles, 256)
+            else:
+                count = num_paths
             return BackwardSampler(self, checks.require_count("num_paths", count))
         return FixedLag(self, 20 if lag is None else checks.require_count("lag", lag, minimum=0))
 
@@ -231,7 +239,8 @@ class ParticleFilter(ParticleCloud, listed=True):
 def _as_proposal(
     proposal: str | Proposal | Callable[..., object] | None, model: StateSpaceModel
 ) -> Proposal | None:
-    signal, observation = model.signal, model.observation
+    signal = model.signal
+    observation = model.observation
     if proposal is None or isinstance(proposal, Proposal):
         return proposal
     if callable(proposal):
@@ -255,7 +264,10 @@ def _as_proposal(
         return LaplaceProposal()
     kind = optimal_proposal(model)
     if kind is None:
-        for_counts = ". For counts, use proposal='laplace'" if counted else ""
+        if counted:
+            for_counts = ". For counts, use proposal='laplace'"
+        else:
+            for_counts = ""
         raise ValueError(
             "proposal is 'optimal', but this model has none in closed form; expected a Markov "
             "chain, or a Gaussian signal without jumps and a Gaussian observation whose h is a "

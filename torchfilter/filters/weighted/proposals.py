@@ -63,10 +63,12 @@ class OptimalGaussianProposal(Proposal):
 
     @staticmethod
     def foresee(model: StateSpaceModel, x: Tensor, y: Tensor, move: Step, step: Step) -> Tensor:
-        signal, observation = model.signal, model.observation
+        signal = model.signal
+        observation = model.observation
         assert isinstance(signal, GaussianSignal)
         assert isinstance(observation, GaussianObservation)
-        (mean, cov), sensor = signal.moments(x, move), observation.linear_terms(x.shape[-1], step)
+        mean, cov = signal.moments(x, move)
+        sensor = observation.linear_terms(x.shape[-1], step)
         cov = gaussian.dense(cov, x.shape[-1])
         innovation = observation.residual(y, sensor.expected(mean), step)
         return kalman.update(
@@ -126,7 +128,10 @@ class FunctionProposal(Proposal):
 
 def _draw(law: Any, x: Tensor, step: Step) -> tuple[Tensor, Tensor]:
     """A draw from what the user's function returned, and its log-density."""
-    base = law.base_dist if isinstance(law, distributions.Independent) else law
+    if isinstance(law, distributions.Independent):
+        base = law.base_dist
+    else:
+        base = law
     plain = isinstance(law, distributions.Distribution) and short_cuts.is_torch_law(law, base)
     if plain and isinstance(base, distributions.Normal):
         law = base.loc, base.scale.square().expand_as(x)
@@ -147,7 +152,10 @@ def _draw(law: Any, x: Tensor, step: Step) -> tuple[Tensor, Tensor]:
     if mean.shape != x.shape:
         raise checks.shape_error("the mean from proposal", mean, str(list(x.shape)))
     cov = cov.to(x) if isinstance(cov, Tensor) else x.new_full((), cov)
-    cov = cov if cov.ndim > 2 else covariance_layout("the cov from proposal", cov)
+    if cov.ndim > 2:
+        cov = cov
+    else:
+        cov = covariance_layout("the cov from proposal", cov)
     require_size("the cov from proposal", cov, x.shape[-1], "the state")
     offset = gaussian.transform(gaussian.root(cov), step.noise.normal(x))
     return mean.to(x) + offset, gaussian.log_prob(offset, cov)
@@ -165,4 +173,6 @@ def optimal_proposal(model: StateSpaceModel) -> type[Proposal] | None:
         drawn_by_its_probs = short_cuts.holds(model.signal, short_cuts.STATED_STEP)
         return OptimalChainProposal if drawn_by_its_probs else None
     linear = isinstance(model.observation, GaussianObservation) and model.observation.linear
-    return OptimalGaussianProposal if linear and is_gaussian(model.signal) else None
+    if linear and is_gaussian(model.signal):
+        return OptimalGaussianProposal
+    return None

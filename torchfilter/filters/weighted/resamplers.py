@@ -36,8 +36,10 @@ def _search(weights: Tensor, uniform: Tensor, strata: bool) -> Tensor:
 
     Each point lies in its own of N equal `strata`, or else anywhere.
     """
-    totals, count = _totals(weights), weights.shape[-1]
-    width, start = totals[:, -1:], totals.new_zeros(())
+    totals = _totals(weights)
+    count = weights.shape[-1]
+    width = totals[:, -1:]
+    start = totals.new_zeros(())
     if strata:
         index = torch.arange(count, device=totals.device)
         spare = width % count
@@ -108,7 +110,8 @@ def thin(log_weights: Tensor, count: int, uniform: Tensor) -> tuple[Tensor, Tens
     unit = 2 ** min(52, 62 - logs.shape[-1].bit_length())
     points = torch.arange(count, device=logs.device) * unit + (uniform.double() * unit).long()
     index = torch.searchsorted((chance * unit).long().cumsum(-1), points, right=True)
-    spare, index = index == logs.shape[-1], index.clamp_max(logs.shape[-1] - 1)
+    spare = index == logs.shape[-1]
+    index = index.clamp_max(logs.shape[-1] - 1)
     divisor = torch.where(spare, 1.0, chance.gather(1, index)).log().to(log_weights.dtype)
     return index, (log_weights.gather(1, index) - divisor).masked_fill(spare, -math.inf)
 
@@ -119,7 +122,8 @@ def transport(x: Tensor, weights: Tensor, regularisation: float, iterations: int
     The cost is the squared distance in standard deviations, averaged over the axes. This
     differentiable resampling is that of Corenflos and others (2021).
     """
-    points, w = x.double(), weights.double()[..., None]
+    points = x.double()
+    w = weights.double()[..., None]
     deviation = points - points.mean(1, keepdim=True)
     z = deviation * (algebra.precision(deviation) / (x.shape[-1] * regularisation)).sqrt()
     square = z.square().sum(-1, keepdim=True)

@@ -68,7 +68,8 @@ class BackwardSampler(Backward):
     advice = "the signal's noise is singular; use smooth(method='fixed-lag')"
 
     def __init__(self, f: Resampling, count: int) -> None:
-        self.f, self.count = f, count
+        self.f = f
+        self.count = count
 
     def start(self, last: ParticleBelief, step: Step) -> ParticleBelief:
         index = _choose(last, self.count, step.noise)
@@ -80,7 +81,8 @@ class BackwardSampler(Backward):
     def back(
         self, carry: ParticleBelief, belief: ParticleBelief, moves: list[Step], noise: Noise
     ) -> ParticleBelief:
-        clouds, signal = [belief], self.f.model.signal
+        clouds = [belief]
+        signal = self.f.model.signal
         for index, step in enumerate(moves[:-1]):
             clouds.append(
                 self.f.predict_belief(clouds[-1] if index else self.f.resample(belief, step), step)
@@ -116,7 +118,8 @@ class FixedLag(Backward):
             raise ValueError(
                 "gradient is 'optimal-transport', which leaves no ancestors; expected another"
             )
-        self.f, self.lag = f, lag
+        self.f = f
+        self.lag = lag
 
     def start(self, last: ParticleBelief, step: Step) -> Lineages:
         log_weights = last.log_weights[:, None].expand(-1, self.lag + 1, -1)

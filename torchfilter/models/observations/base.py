@@ -90,7 +90,9 @@ class Observation(Component):
         """A term that is a function of the state, or a matrix `[L, D]` to multiply it with."""
         if self.depends_on_state(name):
             value = self.vector(name, step, x)
-            return value if value.shape[1] == x.shape[1] else value.expand(-1, x.shape[1], -1)
+            if value.shape[1] == x.shape[1]:
+                return value
+            return value.expand(-1, x.shape[1], -1)
         return gaussian.transform(self.matrix_for(name, x.shape[-1], step), x)
 
     def matrix_for(self, name: str, size: int, step: Step) -> Tensor:

@@ -26,7 +26,8 @@ class CategoricalObservation(Observation):
         self.check()
 
     def check(self) -> None:
-        if (probs := self.known("probs")) is not None:
+        probs = self.known("probs")
+        if probs is not None:
             checks.require_probabilities("probs", probs)
 
     def check_data(self, y: Tensor) -> None:

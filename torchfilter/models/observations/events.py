@@ -26,13 +26,17 @@ def read_table(name: str, value: Values) -> Tensor:
     table = arrays.as_tensor(name, value, missing=True, exact=False)
     if table.ndim not in (1, 2):
         raise checks.shape_error(name, table, "[rows, size], or [rows] if the size is 1")
-    table = table if table.is_floating_point() else table.to(torch.get_default_dtype())
+    if not table.is_floating_point():
+        table = table.to(torch.get_default_dtype())
     return table if table.ndim == 2 else table[:, None]
 
 
 def read_indices(name: str, value: Values | None, count: int, limit: int | None = None) -> Tensor:
     """So many whole numbers from 0 and below `limit`; all 0 if there are none."""
-    index = torch.zeros(count) if value is None else arrays.as_tensor(name, value).double()
+    if value is None:
+        index = torch.zeros(count)
+    else:
+        index = arrays.as_tensor(name, value).double()
     if index.shape != (count,):
         raise checks.shape_error(name, index, f"[{count}], an entry for each row of the marks")
     end = math.inf if limit is None else limit
@@ -84,8 +88,10 @@ def log_heights(marks: Tensor, centres: Tensor, log_width: Tensor) -> Tensor:
 
     The squares are expanded, so that it is one matrix product and needs float64.
     """
-    known, origin = ~marks.isnan(), centres.detach().mean(0)
-    m, c = torch.where(known, marks - origin, 0.0), centres - origin
+    known = ~marks.isnan()
+    origin = centres.detach().mean(0)
+    m = torch.where(known, marks - origin, 0.0)
+    c = centres - origin
     sharpness = torch.exp(-2 * log_width)
     constant = -(sharpness * c.square() + LOG_2PI) / 2 - log_width
     table = torch.cat([-sharpness / 2, sharpness * c, constant], -1)

@@ -59,7 +59,8 @@ class GaussianObservation(Observation):
 
     def check(self) -> None:
         self.check_finite("h", "offset")
-        h, cov = self.known("h"), self.known("cov")
+        h = self.known("h")
+        cov = self.known("cov")
         if all(x is None or rows.has_values(x) for x in (h, cov)):
             self.sharpness = measure(h, cov, learned=isinstance(self.cov, Covariance))
 
@@ -116,13 +117,17 @@ class GaussianObservation(Observation):
 
     def channel_moments(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor]:
         mean, cov = self.moments(x, step)
-        variance = cov if gaussian.is_diagonal(cov) else cov.diagonal(dim1=-2, dim2=-1)
+        if gaussian.is_diagonal(cov):
+            variance = cov
+        else:
+            variance = cov.diagonal(dim1=-2, dim2=-1)
         return self.wrap(mean, step), variance
 
     def linear_terms(self, size: int, step: Step) -> Linear:
         """The matrix, covariance and offset of a `linear` observation over this step."""
         matrix = self.matrix_for("h", size, step)
-        cov, offset = self.covariance("cov", step), self.vector("offset", step)
+        cov = self.covariance("cov", step)
+        offset = self.vector("offset", step)
         require_size("the observation's cov", cov, matrix.shape[-2], "h(x)")
         require_size("the observation's offset", offset, matrix.shape[-2], "h(x)")
         return Linear(*[self.exposure(term, step) for term in (matrix, cov, offset)])

@@ -120,7 +120,8 @@ class MixtureIntensity(_Mixture):
     def features(self, x: Tensor, step: Step) -> Tensor:
         log_rates = self.sources.rates(x, step._replace(terms=None))[1]
         if log_rates.shape[-1] != len(self.owners):
-            found, wanted = log_rates.shape[-1], len(self.owners)
+            found = log_rates.shape[-1]
+            wanted = len(self.owners)
             raise ValueError(f"there are {found} rates; expected {wanted}, one a row of centres")
         return logspace.exp(log_rates.double())
 
@@ -170,10 +171,12 @@ class KernelIntensity(_Mixture):
         given = events.Events(*[x.detach().to(states.device) for x in given])
         checks.require_finite("marks", given.marks)
         known = ~states.isnan().any(1)
-        if not (kept := known[given.steps]).any():
+        kept = known[given.steps]
+        if not kept.any():
             raise ValueError("no event falls on a known step of path; expected at least one")
         super().__init__(num_electrodes or int(given.electrodes.max()) + 1, given.marks.shape[1])
-        self.dt, table = float(dt), given.marks[kept].to(states)
+        self.dt = float(dt)
+        table = given.marks[kept].to(states)
         every = torch.arange(self.num_electrodes, device=states.device)
         self.register_buffer("path", states[known])
         self.register_buffer("steps", (known.cumsum(0) - 1)[given.steps[kept]])
@@ -197,10 +200,12 @@ class KernelIntensity(_Mixture):
     def features(self, x: Tensor, step: Step) -> Tensor:
         if x.shape[-1] != (size := self.path.shape[1]):
             raise ValueError(f"the state has size {x.shape[-1]}; expected {size}, as path has")
-        path, log_width = self.path.to(x), self.log_width.to(x).expand_as(self.path)
+        path = self.path.to(x)
+        log_width = self.log_width.to(x).expand_as(self.path)
         near = kernels.heights(x, path, log_width, self.period)[..., :-1].double()
         # One step at every state is taken to have had the mean number of events.
-        whole, one = len(path), kernels.PEAK
+        whole = len(path)
+        one = kernels.PEAK
         rates = (near[..., self.steps] + one / whole) / (near.sum(-1, keepdim=True) + one)
         return torch.nn.functional.pad(rates, (0, self.num_electrodes), value=0.5 / whole) / self.dt
 

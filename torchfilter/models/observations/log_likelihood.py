@@ -40,7 +40,9 @@ class LogLikelihood(Observation):
             super().check_data(y.clamp_min(0) if self.fn is None else y)
 
     def usable(self, observed: Tensor, dt: Tensor) -> Tensor:
-        return observed if self.asks_for("observed") else observed & observed.all(-1, keepdim=True)
+        if self.asks_for("observed"):
+            return observed
+        return observed & observed.all(-1, keepdim=True)
 
     def log_prob(self, x: Tensor, y: Tensor, step: Step) -> Tensor:
         if self.fn is None:

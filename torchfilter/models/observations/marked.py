@@ -103,7 +103,10 @@ class MarkedObservation(Observation):
         counts, electrodes, marks = events.split(y[:, 0], *self._sizes)
         present, listed, known = events.split(step.observed[:, 0], *self._sizes)
         places = random.one_hot(electrodes, counts) * present[:, None]  # [B, E, G]
-        told = known.any(-1) if self.intensity.marginalises else known.all(-1)
+        if self.intensity.marginalises:
+            told = known.any(-1)
+        else:
+            told = known.all(-1)
         used = listed & told & (places.sum(-1) > 0)
         if self.intensity.marginalises:
             marks = torch.where(known, marks, math.nan)
@@ -116,7 +119,8 @@ class MarkedObservation(Observation):
     def rates(self, x: Tensor, step: Step) -> Rates:
         if step.terms is not None:
             return step.terms
-        log_rate = self.intensity.log_rate(features := self.intensity.features(x, step))
+        features = self.intensity.features(x, step)
+        log_rate = self.intensity.log_rate(features)
         if log_rate.shape[1:] != (x.shape[1], self._sizes[0]):
             expected = str([*x.shape[:2], self._sizes[0]])
             raise checks.shape_error("the result of log_rate", log_rate, expected)
@@ -124,11 +128,13 @@ class MarkedObservation(Observation):
 
     def log_intensities(self, rates: Rates, slots: Slots) -> Tensor:
         """log λ(x, m) `[B, N, E]`, and 0 in the slots that are not used."""
-        (batch, room), count = slots.used.shape, rates.log_rate.shape[1]
+        batch, room = slots.used.shape
+        count = rates.log_rate.shape[1]
 
         def score(electrodes: Tensor, marks: Tensor) -> Tensor:
             found = self.intensity.log_intensity(rates.features, electrodes, marks)
-            if found.shape != (expected := (len(marks), count, marks.shape[1])):
+            expected = (len(marks), count, marks.shape[1])
+            if found.shape != expected:
                 raise checks.shape_error("the result of log_intensity", found, str(list(expected)))
             return logspace.at_least(found, logspace.LOG_ZERO).to(rates.log_rate.dtype)
 
@@ -156,8 +162,10 @@ class MarkedObservation(Observation):
         return ((log_dt - rank.log()) * slots.used).sum(-1, keepdim=True)
 
     def log_prob(self, x: Tensor, y: Tensor, step: Step) -> Tensor:
-        slots, rates = self.read(y, step), self.rates(x, step)
-        rate, tabulated = logspace.exp(rates.log_rate), step.terms is not None
+        slots = self.read(y, step)
+        rates = self.rates(x, step)
+        rate = logspace.exp(rates.log_rate)
+        tabulated = step.terms is not None
         total = poisson.log_prob(slots.unmarked, rate, rates.log_rate, slots.exposure, tabulated)
         total = total + self.log_intensities(rates, slots).sum(-1) + self.constant(slots, step)
         return torch.threshold(total, logspace.LOG_ZERO / 2, -math.inf)

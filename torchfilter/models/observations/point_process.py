@@ -47,16 +47,24 @@ class PoissonObservation(Observation):
         if (rate is None) == (log_rate is None):
             raise ValueError("rate and log_rate are both given or both absent; expected one")
         if isinstance(log_rate, Tuning):
-            rate, log_rate = log_rate, None
+            rate = log_rate
+            log_rate = None
         self.hold(rate=rate, log_rate=log_rate)
         default = int(self.asks_for("history"))
-        self.history = default if history is None else checks.require_count("history", history)
-        self.channels = None if channels is None else checks.require_count("channels", channels)
+        if history is None:
+            self.history = default
+        else:
+            self.history = checks.require_count("history", history)
+        if channels is None:
+            self.channels = None
+        else:
+            self.channels = checks.require_count("channels", channels)
         self.check()
 
     def check(self) -> None:
         self.check_finite("log_rate")
-        if (rate := self.known("rate")) is not None:
+        rate = self.known("rate")
+        if rate is not None:
             checks.require_nonnegative("rate", rate)
 
     def check_data(self, y: Tensor) -> None:
@@ -99,7 +107,12 @@ class PoissonObservation(Observation):
     def log_linear(self, size: int, dt: Tensor) -> LogLinear:
         """The expected counts in `dt` `[B or 1, 1, 1]` and its dtype, if it `is_log_linear`."""
         term: Any = self.log_rate if self.rate is None else self.rate
-        weight, bias = (term, None) if isinstance(term, Tensor) else (term.weight, term.bias)
+        if isinstance(term, Tensor):
+            weight = term
+            bias = None
+        else:
+            weight = term.weight
+            bias = term.bias
         if weight.shape[1] != size:
             expected = f"[L, {size}], with a column for each entry of the state"
             raise checks.shape_error("the weight of the log-rate", weight, expected)

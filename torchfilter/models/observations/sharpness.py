@@ -33,20 +33,26 @@ def measure(h: Tensor | None, cov: Tensor | None, learned: bool) -> Sharpness:
 
     A `learned` covariance is definite by its making, however close it comes to singular.
     """
-    reach = None if h is None or h.ndim < 2 else h.square().sum(-1).double()
+    if h is None or h.ndim < 2:
+        reach = None
+    else:
+        reach = h.square().sum(-1).double()
     if cov is None:
         return Sharpness(resolution=_resolution(None, reach), varies=True)
-    layout, rounding = covariance_layout("cov", cov), 0.0
+    layout = covariance_layout("cov", cov)
+    rounding = 0.0
     if layout.ndim == 3:
         checks.require_nonnegative("cov", cov)
-        variances, share = layout[:, 0], 1.0
+        variances = layout[:, 0]
+        share = 1.0
     else:
         variances = layout[:, 0].diagonal(dim1=-2, dim2=-1)
         share = checks.require_covariance("cov", cov, definite=False)
         rounding = 0.0 if learned else torch.finfo(cov.dtype).eps
     if reach is not None and not _broadcast(variances, reach):
         reach = None  # The first call says which shape is wrong.
-    singular, silent = share <= rounding * variances.shape[-1], variances == 0
+    singular = share <= rounding * variances.shape[-1]
+    silent = variances == 0
     resolution = _resolution(variances, reach) * (1.0 if singular else share)
     if not (singular or silent.any()):
         return Sharpness(resolution=resolution)
@@ -62,6 +68,12 @@ def _resolution(variances: Tensor | None, reach: Tensor | None) -> float:
     if reach is None:
         ratios = variances
     else:
-        ratios = 1 / reach if variances is None else variances.to(reach) / reach
-    least = math.inf if ratios is None else torch.where(ratios > 0, ratios, math.inf).min().item()
+        if variances is None:
+            ratios = 1 / reach
+        else:
+            ratios = variances.to(reach) / reach
+    if ratios is None:
+        least = math.inf
+    else:
+        least = torch.where(ratios > 0, ratios, math.inf).min().item()
     return least if least < math.inf else 1.0

@@ -74,7 +74,10 @@ def _spread(name: str, value: Values, like: Tensor, positive: bool = True) -> Te
     """A number, a value a unit or a full table, in the shape and dtype of `like`."""
     given = as_tensor(name, value).to(like).detach()
     (checks.require_positive if positive else checks.require_finite)(name, given)
-    column = given[:, None] if given.ndim == 1 and like.ndim == 2 else given
+    if given.ndim == 1 and like.ndim == 2:
+        column = given[:, None]
+    else:
+        column = given
     if column.ndim > like.ndim or any(
         a not in (1, b) for a, b in zip(column.shape, like.shape, strict=False)
     ):
@@ -115,7 +118,9 @@ class GaussianTuning(Tuning):
 
     def log_rate(self, x: Tensor) -> Tensor:
         bump = self.log_peak - self._distance(x)
-        return bump if self.log_baseline is None else logspace.add(bump, self.log_baseline)
+        if self.log_baseline is None:
+            return bump
+        return logspace.add(bump, self.log_baseline)
 
     def for_likelihood(self, x: Tensor) -> tuple[Tensor, Tensor]:
         plain = self.log_baseline is None and self.follows_formula
@@ -211,7 +216,8 @@ class VonMisesTuning(Tuning):
             raise checks.shape_error("preferred", angles, "[units]")
         checks.require_finite("preferred", angles)
         checks.require_positive("period", torch.tensor(period))
-        self.period, self.axis = float(period), axis
+        self.period = float(period)
+        self.axis = axis
         self.preferred = _learned(angles)
         self.log_concentration = _learned(_spread("concentration", concentration, angles).log())
         self.log_peak = _learned(_spread("peak", peak, angles).log())
@@ -247,11 +253,15 @@ class RateMap(Tuning):
         period: Values | None = None,
     ) -> None:
         super().__init__()
-        table, values = _table("centres", centres), as_floats("rates", rates)
+        table = _table("centres", centres)
+        values = as_floats("rates", rates)
         if values.ndim != 2 or len(values) != len(table):
             raise checks.shape_error("rates", values, f"[{len(table)}, units], a row a centre")
         checks.require_positive("rates", values)
-        level = values.mean(0) if baseline is None else _spread("baseline", baseline, values[0])
+        if baseline is None:
+            level = values.mean(0)
+        else:
+            level = _spread("baseline", baseline, values[0])
         self.register_buffer("centres", table.detach().clone())
         self.register_buffer("period", None if period is None else as_floats("period", period))
         self.log_width = _learned(_spread("width", width, table).log())

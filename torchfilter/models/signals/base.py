@@ -38,7 +38,8 @@ class Signal(Component):
 
     def pairwise_log_prob(self, moved: Tensor, x: Tensor, step: Step) -> Tensor:
         """log p(moved_m | x_n) for all pairs, `[B, N, M]`."""
-        count, targets = x.shape[1], moved.shape[1]
+        count = x.shape[1]
+        targets = moved.shape[1]
         pairs = moved.repeat(1, count, 1), x.repeat_interleave(targets, dim=1)
         return self.log_prob(*pairs, step).unflatten(1, (count, targets))
 

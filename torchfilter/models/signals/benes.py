@@ -94,7 +94,8 @@ class BenesPrior(Initial):
 
     def __init__(self, signal: BenesSDE, mean: Term, cov: Term) -> None:
         super().__init__()
-        self.signal, self.factor = signal, Gaussian(mean, cov)
+        self.signal = signal
+        self.factor = Gaussian(mean, cov)
         self.check()
 
     @property

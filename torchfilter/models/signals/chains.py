@@ -19,13 +19,19 @@ class Chain(Signal):
 
     def transition_terms(self, size: int, step: Step) -> Tensor | SparseMatrix:
         terms = step.terms
-        if (found := terms.size if isinstance(terms, SparseMatrix) else terms.shape[-1]) != size:
+        if isinstance(terms, SparseMatrix):
+            found = terms.size
+        else:
+            found = terms.shape[-1]
+        if found != size:
             raise ValueError(f"the signal has {found} states; expected {size}, as initial has")
         return terms
 
     def transition_matrix(self, size: int, step: Step) -> Tensor:
         terms = self.transition_terms(size, step)
-        return terms.dense()[None, None] if isinstance(terms, SparseMatrix) else terms
+        if isinstance(terms, SparseMatrix):
+            return terms.dense()[None, None]
+        return terms
 
     def stationary(self) -> Tensor:
         """The law `[K]` that the chain keeps, or `[B, K]` for a matrix in each row.
@@ -51,7 +57,8 @@ class Chain(Signal):
 
     def next_probs(self, x: Tensor, step: Step) -> Tensor:
         """The law of the next state, `[B, N, K]`."""
-        if isinstance(terms := self.transition_terms(x.shape[-1], step), SparseMatrix):
+        terms = self.transition_terms(x.shape[-1], step)
+        if isinstance(terms, SparseMatrix):
             return sparse.multiply(x, terms)
         return gaussian.transform(terms.mT, x)
 
@@ -85,7 +92,8 @@ class MarkovChain(Chain):
         self.check()
 
     def check(self) -> None:
-        if (transition := self.known("transition")) is None:
+        transition = self.known("transition")
+        if transition is None:
             return
         checks.require_square("transition", transition)
         if not (_is_large_and_sparse(transition) and rows.has_values(transition)):
@@ -115,7 +123,8 @@ def _is_large_and_sparse(value: object) -> bool:
 
 
 def _square(name: str, value: Tensor) -> Tensor:
-    checks.require_square(name, matrix := matrix_layout(name, value))
+    matrix = matrix_layout(name, value)
+    checks.require_square(name, matrix)
     return matrix
 
 
@@ -134,14 +143,16 @@ class ContinuousMarkovChain(Chain):
         self.check()
 
     def check(self) -> None:
-        if (rates := self.known("rates")) is None:
+        rates = self.known("rates")
+        if rates is None:
             return
         checks.require_square("rates", rates)
         diagonal = rates.diagonal(dim1=-2, dim2=-1)
         between = rates - torch.diag_embed(diagonal)
         checks.require_nonnegative("rates", between)
         if not getattr(self.rates, "requires_grad", False):  # Training leaves the diagonal behind.
-            leaving, sums = between.sum(-1), rates.sum(-1)
+            leaving = between.sum(-1)
+            sums = rates.sum(-1)
             wrong = (diagonal != 0) & (sums.abs() > 1e-4 * leaving)
             checks.forbid("the row sum of rates", sums, wrong, "0, or else a diagonal of zeros")
 

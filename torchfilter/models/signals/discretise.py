@@ -69,8 +69,12 @@ def linear_sde(
     dtype = matrix.dtype
     halvings = _halvings(matrix * dt).double()
     h = dt.double() * torch.exp2(-halvings)
-    a, source, push = matrix.double() * h, gaussian.symmetric(cov.double()) * h, offset.double() * h
-    move, noise, shift = _taylor(a), source, push
+    a = matrix.double() * h
+    source = gaussian.symmetric(cov.double()) * h
+    push = offset.double() * h
+    move = _taylor(a)
+    noise = source
+    shift = push
     for k in range(_TERMS + 2, 1, -1):
         spread = matmul(a, noise) / k
         noise = source + spread + spread.mT

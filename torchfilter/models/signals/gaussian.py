@@ -32,7 +32,10 @@ class GaussianSignal(Signal):
 
     def sample(self, x: Tensor, step: Step) -> Tensor:
         mean, cov = self.gaussian_part(x, step)
-        root = gaussian.root(cov) if step.terms.root is None else step.terms.root
+        if step.terms.root is None:
+            root = gaussian.root(cov)
+        else:
+            root = step.terms.root
         return gaussian.shifted(mean, root, step.noise.normal(x))
 
     def log_prob(self, moved: Tensor, x: Tensor, step: Step) -> Tensor:
@@ -71,7 +74,8 @@ class LinearGaussian(GaussianSignal):
                     f"{name} is a function of the state; expected numbers or a function of t and "
                     "u alone (NonlinearGaussian and JumpDiffusion take functions of the state)"
                 )
-        if (matrix := self.known("matrix")) is not None and matrix.ndim:
+        matrix = self.known("matrix")
+        if matrix is not None and matrix.ndim:
             checks.require_square("matrix", matrix)
         self.check_finite("matrix", "offset")
         self.check_covariance("cov")
@@ -79,7 +83,8 @@ class LinearGaussian(GaussianSignal):
     def transition(self, step: Step) -> tuple[Tensor, Tensor, Tensor]:
         """The matrix, covariance and offset of this step."""
         matrix = self.linear_map("matrix", step)
-        cov, offset = self.covariance("cov", step), self.vector("offset", step)
+        cov = self.covariance("cov", step)
+        offset = self.vector("offset", step)
         checks.require_square("matrix", matrix)
         require_size("the signal's cov", cov, matrix.shape[-1], "its matrix")
         require_size("the signal's offset", offset, matrix.shape[-1], "its matrix")
@@ -144,7 +149,10 @@ class NonlinearGaussian(GaussianSignal):
 
     def gaussian_part(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor]:
         mean = self.vector("f", step, x)
-        cov = self.covariance("cov", step, x) if step.terms.cov is None else step.terms.cov
+        if step.terms.cov is None:
+            cov = self.covariance("cov", step, x)
+        else:
+            cov = step.terms.cov
         require_size("the result of f", mean, x.shape[-1], "the state")
         require_size("the signal's cov", cov, x.shape[-1], "the state")
         return mean.expand_as(x), cov

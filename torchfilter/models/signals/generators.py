@@ -52,7 +52,8 @@ def apply_generator(
     x = as_floats("x", x)
     if not x.ndim:
         raise checks.shape_error("x", x, "[..., D]")
-    points, step = x.reshape(1, -1, x.shape[-1]), _context(x, t, u, signal.continuous)
+    points = x.reshape(1, -1, x.shape[-1])
+    step = _context(x, t, u, signal.continuous)
 
     def value(at: Tensor) -> Tensor:
         result = fn(at)
@@ -62,7 +63,8 @@ def apply_generator(
             )
         return result.reshape(at.shape[:-1])
 
-    if (matrix := _chain_generator(signal, step)) is not None:
+    matrix = _chain_generator(signal, step)
+    if matrix is not None:
         if x.shape[-1] != len(matrix):
             raise checks.shape_error("x", x, f"[..., {len(matrix)}], one-hot states")
         return x @ matrix @ value(gaussian.identity(len(matrix), x)[None])[0]
@@ -95,7 +97,8 @@ def apply_adjoint(
     adapt(signal)
     p = as_floats("density", density)
     step = _context(p, t, u, signal.continuous)
-    if (matrix := _chain_generator(signal, step)) is not None:
+    matrix = _chain_generator(signal, step)
+    if matrix is not None:
         if p.shape[-1:] != matrix.shape[-1:]:
             raise checks.shape_error("density", p, f"[..., {len(matrix)}]")
         return p @ matrix

@@ -50,7 +50,8 @@ def grid_states(grid: Lattice, step: Step, varying: bool = False) -> Tensor:
 def chain_on_grid(signal: Any, grid: Lattice, step: Step) -> tuple[list[Walk], Edges | None]:
     """The steps between neighbours, and the jumps, of the chain that stands for `signal`."""
     x = grid_states(grid, step, signal.time_varying)
-    drift, cov = signal.velocity(x, step).double(), signal.diffusivity(x, step).double()
+    drift = signal.velocity(x, step).double()
+    cov = signal.diffusivity(x, step).double()
     cov = cov.expand(-1, grid.total, *[x.shape[-1]] * (cov.ndim - 2))
     walks = lattice.walks(grid, drift.expand(-1, *x.shape[1:]), cov)
     if not signal.has_jumps:

@@ -58,9 +58,11 @@ class JumpDiffusion(GaussianSignal):
     def check(self) -> None:
         self.check_finite("drift", "diffusion", "jump")
         self.check_covariance("cov")
-        if (drift := self.known("drift")) is not None and drift.ndim > 1:
+        drift = self.known("drift")
+        if drift is not None and drift.ndim > 1:
             raise checks.shape_error("drift", drift, "a function or [D] (or use LinearSDE)")
-        if (rate := self.known("jump_rate")) is not None:
+        rate = self.known("jump_rate")
+        if rate is not None:
             checks.require_nonnegative("jump_rate", rate)
 
     def prepare(self, step: Step) -> GaussianTerms:
@@ -82,7 +84,8 @@ class JumpDiffusion(GaussianSignal):
             return torch.addcmul(x, first, step.dt)
         middle = end = step
         if step.t is not None:
-            middle, end = step._replace(t=step.t + step.dt / 2), step._replace(t=step.t + step.dt)
+            middle = step._replace(t=step.t + step.dt / 2)
+            end = step._replace(t=step.t + step.dt)
         second = self.velocity(x + first * step.dt / 2, middle)
         third = self.velocity(x + second * step.dt / 2, middle)
         fourth = self.velocity(x + third * step.dt, end)
@@ -93,14 +96,19 @@ class JumpDiffusion(GaussianSignal):
         if self.diffusion is not None:
             g = self._columns("diffusion", x, step)
             return g.square() if gaussian.is_diagonal(g) else g @ g.mT
-        cov = x.new_zeros(1, 1, 1) if self.cov is None else self.covariance("cov", step, x)
+        if self.cov is None:
+            cov = x.new_zeros(1, 1, 1)
+        else:
+            cov = self.covariance("cov", step, x)
         require_size("the signal's cov", cov, x.shape[-1], "the state")
         return cov
 
     def jumps(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor]:
         """The sizes `[B, N, D, M]` and the rates `[B, N, M]` of the jumps from `x`."""
-        sizes, rates = self._columns("jump", x, step), self.vector("jump_rate", step, x)
-        sizes = sizes[..., None] if sizes.ndim == 3 else sizes
+        sizes = self._columns("jump", x, step)
+        rates = self.vector("jump_rate", step, x)
+        if sizes.ndim == 3:
+            sizes = sizes[..., None]
         require_size("jump_rate", rates, sizes.shape[-1], "the last axis of jump [D, M]")
         return sizes.expand(*x.shape, -1), rates.expand(*x.shape[:2], sizes.shape[-1])
 
@@ -135,7 +143,10 @@ class JumpDiffusion(GaussianSignal):
             moved = self.drifted(x, step)
         if self.diffusion is not None:
             g = self._columns("diffusion", x, step)
-            like = x if gaussian.is_diagonal(g) else x[..., :1].expand(-1, -1, g.shape[-1])
+            if gaussian.is_diagonal(g):
+                like = x
+            else:
+                like = x[..., :1].expand(-1, -1, g.shape[-1])
             moved = moved + gaussian.transform(g, step.noise.normal(like) * gaussian.sqrt(step.dt))
         if not self.has_jumps:
             return moved, None

@@ -50,7 +50,8 @@ class Lattice(NamedTuple):
         moved = [i + d for i, d in zip(self.indices(device), direction, strict=True)]
         inside = torch.ones_like(moved[0], dtype=torch.bool)
         for index, n, wraps in zip(moved, self.shape, self.periodic, strict=True):
-            inside = inside if wraps else inside & (index >= 0) & (index < n)
+            if not wraps:
+                inside = inside & (index >= 0) & (index < n)
         return self.flatten(moved), inside
 
     def corners(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -60,7 +61,8 @@ class Lattice(NamedTuple):
             for i, (low, h) in enumerate(zip(self.low, self.spacing, strict=True))
         ]
         below = [s.detach().nan_to_num(0.0).clamp(-(2.0**40), 2.0**40).floor() for s in scaled]
-        targets, shares = [], []
+        targets = []
+        shares = []
         for corner in itertools.product((0, 1), repeat=len(scaled)):
             targets.append(self.flatten([b.long() + c for b, c in zip(below, corner, strict=True)]))
             share = torch.ones_like(scaled[0])
@@ -92,7 +94,8 @@ def walks(grid: Lattice, drift: Tensor, cov: Tensor) -> list[Walk]:
     central, and so of second order, wherever their rates are not negative; elsewhere the least
     diffusion that makes them so is added.
     """
-    size, h = len(grid.shape), grid.spacing
+    size = len(grid.shape)
+    h = grid.spacing
     full = cov.ndim == 4
     spare = [(cov[..., i, i] if full else cov[..., i]) / (2 * h[i] ** 2) for i in range(size)]
     found = []

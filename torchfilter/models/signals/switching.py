@@ -26,7 +26,8 @@ class Regimes(NamedTuple):
 
     def spread(self, cov: Tensor) -> Tensor:
         """The next covariance `[B, K, N, D, D]` in each regime, for `[B, N, D, D]`."""
-        matrices, covs = self.matrices[:, :, None], self.covs[:, :, None]
+        matrices = self.matrices[:, :, None]
+        covs = self.covs[:, :, None]
         return kalman.predict_covariance(cov[:, None], matrices, covs)
 
 
@@ -57,7 +58,8 @@ class SwitchingLinearGaussian(Signal):
     ) -> None:
         super().__init__()
         self.hold(transition=transition, matrices=matrices, covs=covs, probs=probs, offsets=offsets)
-        if (start := self.known("probs")) is None or start.ndim not in (1, 2):
+        start = self.known("probs")
+        if start is None or start.ndim not in (1, 2):
             raise ValueError("probs is no vector; expected [K], or a module without arguments")
         self.regimes = start.shape[-1]
         self.check()
@@ -69,15 +71,19 @@ class SwitchingLinearGaussian(Signal):
                     f"{name} is a function of the state; expected one of t and u alone"
                 )
         for name in ("transition", "probs"):
-            if (value := self.known(name)) is not None:
+            value = self.known(name)
+            if value is not None:
                 checks.require_probabilities(name, value)
         self.check_finite("matrices", "offsets")
-        if (matrices := self.known("matrices")) is not None:
+        matrices = self.known("matrices")
+        if matrices is not None:
             checks.require_square("matrices", matrices)
             self._each("matrices", matrices, *matrices.shape[-2:])
-        if (transition := self.known("transition")) is not None:
+        transition = self.known("transition")
+        if transition is not None:
             self._each("transition", transition, self.regimes)
-        if (covs := self.known("covs")) is not None and covs.ndim < 2:
+        covs = self.known("covs")
+        if covs is not None and covs.ndim < 2:
             checks.require_nonnegative("covs", covs)
         elif covs is not None:
             covs = self._each("covs", covs, *(covs if matrices is None else matrices).shape[-2:])
@@ -93,14 +99,17 @@ class SwitchingLinearGaussian(Signal):
         return value.reshape(-1, *whole)
 
     def prepare(self, step: Step) -> Regimes:
-        matrices, covs = self.evaluate("matrices", step), self.evaluate("covs", step)
+        matrices = self.evaluate("matrices", step)
+        covs = self.evaluate("covs", step)
         checks.require_square("matrices", matrices)
-        size, count = matrices.shape[-1], self.regimes
+        size = matrices.shape[-1]
+        count = self.regimes
         if covs.shape in ((), (count,)):
             covs = covs.expand(count)[:, None, None] * gaussian.identity(size, covs)
         covs = self._each("covs", covs, size, size)
         offsets = covs.new_zeros(count, size)
-        offsets = offsets if self.offsets is None else self.evaluate("offsets", step)
+        if self.offsets is not None:
+            offsets = self.evaluate("offsets", step)
         return Regimes(
             self._each("transition", self.linear_map("transition", step)[:, 0], count),
             self._each("matrices", matrices, size, size),
@@ -110,7 +119,8 @@ class SwitchingLinearGaussian(Signal):
         )
 
     def terms_for(self, size: int, step: Step) -> Regimes:
-        if (found := step.terms.matrices.shape[-1]) != size:
+        found = step.terms.matrices.shape[-1]
+        if found != size:
             raise ValueError(f"matrices has size {found}; expected {size}, the size of the state")
         return step.terms
 
@@ -124,17 +134,20 @@ class SwitchingLinearGaussian(Signal):
 
     def sample_weighted(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor | None]:
         """As everywhere for this signal, `x` has the state and then its regime, one-hot."""
-        state, last = x[..., : -self.regimes], x[..., -self.regimes :]
+        state = x[..., : -self.regimes]
+        last = x[..., -self.regimes :]
         terms = self.terms_for(state.shape[-1], step)
         probs = gaussian.matmul(last, terms.transition)
         index = random.categorical(probs, step.noise.uniform(x[..., :1]))
         noise = gaussian.matmul(step.noise.normal(state)[:, None], terms.roots.mT)
-        moved, regime = _of(terms.expected(state) + noise, index), random.one_hot(index, probs)
+        moved = _of(terms.expected(state) + noise, index)
+        regime = random.one_hot(index, probs)
         return torch.cat([moved, regime], -1), _score(probs, regime)
 
     def log_prob(self, moved: Tensor, x: Tensor, step: Step) -> Tensor:
         size = x.shape[-1] - self.regimes
-        terms, regime = self.terms_for(size, step), moved[..., size:]
+        terms = self.terms_for(size, step)
+        regime = moved[..., size:]
         white, half_log_det = gaussian.inverse_cholesky(terms.covs)
         z = gaussian.matmul(moved[:, None, :, :size] - terms.expected(x[..., :size]), white.mT)
         each = (z.square() + gaussian.LOG_2PI).sum(-1) / -2 - half_log_det[..., None]
@@ -148,4 +161,6 @@ def _of(values: Tensor, index: Tensor) -> Tensor:
 
 
 def _score(probs: Tensor, regime: Tensor) -> Tensor | None:
-    return logspace.score(logspace.log((probs * regime).sum(-1))) if probs.requires_grad else None
+    if probs.requires_grad:
+        return logspace.score(logspace.log((probs * regime).sum(-1)))
+    return None

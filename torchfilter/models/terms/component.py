@@ -78,8 +78,12 @@ class Component(nn.Module):
             return
         if hasattr(self, name):
             delattr(self, name)
-        value = Stack(name, value) if holds_learned(value) else value
-        self._signatures[name] = read_signature(value) if callable(value) else None
+        if holds_learned(value):
+            value = Stack(name, value)
+        if callable(value):
+            self._signatures[name] = read_signature(value)
+        else:
+            self._signatures[name] = None
         if value is None or callable(value) or isinstance(value, nn.Parameter):
             super().__setattr__(name, value)
         elif arrays.is_number(value):
@@ -144,7 +148,8 @@ class Component(nn.Module):
         """All that `prepare` depends on besides dt, with None for what cannot be looked into."""
         yield type(self) if self.is_homogeneous else None
         for name, signature in self._signatures.items():
-            if (value := getattr(self, name)) is None or signature is None:
+            value = getattr(self, name)
+            if value is None or signature is None:
                 dense = getattr(value, "layout", torch.strided) == torch.strided
                 yield name if value is None else value if dense else None
             elif vars(type(value)).get("constant") and short_cuts.is_exactly(value, type(value)):
@@ -157,7 +162,8 @@ class Component(nn.Module):
 
     def known(self, name: str) -> Tensor | None:
         """A term's value, or None if it is absent or depends on the state or the step."""
-        value, signature = getattr(self, name), self._signatures[name]
+        value = getattr(self, name)
+        signature = self._signatures[name]
         if value is None or (signature and (signature.takes_state or signature.context)):
             return None
         if isinstance(value, float):
@@ -181,7 +187,8 @@ class Component(nn.Module):
 
     def call(self, name: str, step: Step, *arguments: Tensor) -> Any:
         """Call a term with the fields of `step` that it declares; a constant is returned as is."""
-        value, signature = getattr(self, name), self._signatures[name]
+        value = getattr(self, name)
+        signature = self._signatures[name]
         if signature is None:
             return value
         if signature.takes_state and not arguments:
@@ -189,7 +196,10 @@ class Component(nn.Module):
         context = {key: getattr(step, key) for key in signature.context}
         for key, given in context.items():
             if given is None:
-                cure = "pass inputs= to the call" if key == "u" else "it is not available here"
+                if key == "u":
+                    cure = "pass inputs= to the call"
+                else:
+                    cure = "it is not available here"
                 raise ValueError(f"{name} declares `{key}`, but there is none: {cure}")
         if not signature.takes_state:
             arguments = ()
@@ -204,7 +214,10 @@ class Component(nn.Module):
         """A term as `[B or 1, N or 1, size]`; an absent one is 0."""
         if getattr(self, name) is None:
             return step.dt.new_zeros(1, 1, 1)
-        value = self.evaluate(name, step) if x is None else self.evaluate(name, step, x)
+        if x is None:
+            value = self.evaluate(name, step)
+        else:
+            value = self.evaluate(name, step, x)
         if x is not None and self.depends_on_state(name):
             # A missing last axis would broadcast particles against rows without complaint.
             if value.ndim > 1 and (value.ndim != 3 or value.shape[1] not in (1, x.shape[1])):
@@ -212,9 +225,9 @@ class Component(nn.Module):
                 raise checks.shape_error(f"the result of {name}", value, expected)
         elif value.ndim > 3 or (value.ndim == 3 and value.shape[1] != 1):
             raise checks.shape_error(name, value, "a number, [size], or [B, size]")
-        return (
-            value if value.ndim == 3 else value.reshape(-1, 1, value.shape[-1] if value.ndim else 1)
-        )
+        if value.ndim == 3:
+            return value
+        return value.reshape(-1, 1, value.shape[-1] if value.ndim else 1)
 
     def linear_map(self, name: str, step: Step) -> Tensor:
         """A term as matrices `[B or 1, 1, rows, columns]`; a number is a 1 × 1 matrix."""
@@ -234,11 +247,13 @@ class Component(nn.Module):
 
     def check_finite(self, *names: str) -> None:
         for name in names:
-            if (value := self.known(name)) is not None:
+            value = self.known(name)
+            if value is not None:
                 checks.require_finite(name, value)
 
     def check_covariance(self, name: str, definite: bool = False) -> None:
-        if (value := self.known(name)) is None:
+        value = self.known(name)
+        if value is None:
             return
         if covariance_layout(name, value).ndim == 4:
             checks.require_covariance(name, value, definite)

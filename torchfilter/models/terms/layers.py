@@ -113,7 +113,9 @@ def find_adapter(fn: object) -> Adapter | None:
     layers = tuple(x for x in parts if isinstance(x, nn.Module) and _needs_rows(x))
     bound = any(getattr(fn, "__self__", None) is layer for layer in layers)  # A layer's `forward`.
     flat = bound or (_is_standard(fn) and any(map(_names_axis_one, parts)))
-    return Adapter(layers, flat, half) if layers or flat or half else None
+    if layers or flat or half:
+        return Adapter(layers, flat, half)
+    return None
 
 
 def _needs_rows(layer: nn.Module) -> bool:
@@ -145,22 +147,28 @@ def _features(layer: nn.Module) -> int | None:
         return layer.num_channels
     if isinstance(layer, nn.PReLU):
         return layer.num_parameters
-    return layer.num_features if isinstance(layer, _BATCH_NORMS) else None
+    if isinstance(layer, _BATCH_NORMS):
+        return layer.num_features
+    return None
 
 
 class _Router:
     """Hands a layer rows if it is given `[B, count, features]`, and anything else as it is."""
 
     def __init__(self, count: int, verdicts: list[bool] | None) -> None:
-        self.count, self.verdicts, self.uses = count, verdicts, 0
+        self.count = count
+        self.verdicts = verdicts
+        self.uses = 0
 
     def forward(
         self, layer: nn.Module, forward: Callable[..., Result], *given: Tensor, **named: Tensor
     ) -> Result:
         x = given[0] if given else named["input"]
         fits = x.ndim == 3
-        if (features := _features(layer)) is not None:
-            fits, self.uses = fits and x.shape[2] == features, self.uses + 1
+        features = _features(layer)
+        if features is not None:
+            fits = fits and x.shape[2] == features
+            self.uses = self.uses + 1
             if fits and x.shape[1] == features:
                 fits = features == self.count and any((self.verdicts or [])[self.uses - 1 :][:1])
         if not fits:

@@ -26,7 +26,8 @@ def reachable(fn: object) -> list[nn.Module | Tensor]:
     """
     found: list[nn.Module | Tensor] = []
     seen: dict[int, object] = {}  # It keeps each object alive, so that no id is used again.
-    names, level = {"forward", "__call__"}, [fn]
+    names = {"forward", "__call__"}
+    level = [fn]
     spaces: list[Mapping[str, object]] = []
     for _ in range(_DEPTH):
         following: list[object] = []
@@ -42,12 +43,14 @@ def reachable(fn: object) -> list[nn.Module | Tensor]:
                 found.append(module)
                 level += [*module.children(), *module.parameters(False), *module.buffers(False)]
             if type(thing) is FunctionType and not _is_library(thing.__globals__.get("__name__")):
-                names |= (own := _names(thing.__code__))
+                own = _names(thing.__code__)
+                names |= own
                 following += [thing.__globals__[k] for k in sorted(own) if k in thing.__globals__]
             following += _contents(thing)
             spaces += _namespaces(thing)
         following += [space[name] for space in spaces for name in sorted(names & space.keys())]
-        if not (level := [x for x in following if id(x) not in seen]):
+        level = [x for x in following if id(x) not in seen]
+        if not level:
             break
     return found
 
@@ -82,7 +85,9 @@ def _closure(fn: FunctionType) -> Iterator[object]:
 def _namespaces(thing: object) -> list[Mapping[str, object]]:
     """Where the attributes of one of the user's own objects, classes or Python modules are."""
     if type(thing) is ModuleType:
-        return [] if _is_library(vars(thing).get("__name__")) else [vars(thing)]
+        if _is_library(vars(thing).get("__name__")):
+            return []
+        return [vars(thing)]
     if type(thing) is SimpleNamespace:
         return [vars(thing)]
     kind: type = thing if issubclass(type(thing), type) else type(thing)  # type: ignore[assignment]

@@ -50,7 +50,8 @@ class Stack(nn.Module):
     def entries_of(self, stacked: Tensor, prefix: str) -> Iterator[tuple[str, Tensor]]:
         """Its `state_dict`, from the one tensor that format 1 saved for such a list."""
         for k, value in enumerate(stacked):
-            if isinstance(entry := getattr(self, str(k), None), Stack):
+            entry = getattr(self, str(k), None)
+            if isinstance(entry, Stack):
                 yield from entry.entries_of(value, f"{prefix}{k}.")
             else:
                 yield f"{prefix}{k}", value.reshape(getattr(entry, "shape", value.shape))

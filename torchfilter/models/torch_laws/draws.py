@@ -52,7 +52,8 @@ def draw(law: td.Distribution, noise: Noise, like: Tensor) -> Draw:
     found = _composed(law, source) or _smooth(law, source) or _by_gamma(law, source)
     if found is not None:
         return found
-    if (value := _discrete(law, source)) is None:
+    value = _discrete(law, source)
+    if value is None:
         if torch.compiler.is_compiling():
             raise RuntimeError(f"a {type(law).__name__} is drawn by torch's own generator")
         value = noise.sample(law, wait=True)
@@ -68,8 +69,12 @@ def _composed(law: td.Distribution, source: _Source) -> Draw | None:
         mixture = law.mixture_distribution.expand(law.batch_shape)
         index = random.categorical(mixture.probs, source.uniform(1))[..., None]
         values, density = draw(law.component_distribution, *source)
-        density = mixture.logits if density is None else mixture.logits + density
-        axis, event = len(law.batch_shape), law.event_shape
+        if density is None:
+            density = mixture.logits
+        else:
+            density = mixture.logits + density
+        axis = len(law.batch_shape)
+        event = law.event_shape
         place = index.reshape(*index.shape, *[1] * len(event)).expand(*index.shape, *event)
         return Draw(values.gather(axis, place).squeeze(axis), density.gather(-1, index)[..., 0])
     if type(law) is td.Independent:
@@ -99,11 +104,14 @@ def _smooth(law: td.Distribution, source: _Source) -> Draw | None:
         z = source.normal(1, *law.event_shape)
         return Draw(law.loc + (law.scale_tril * z).sum(-1))
     if type(law) is td.VonMises:
-        kappa, tries = law.concentration, variates.VON_MISES_TRIES
+        kappa = law.concentration
+        tries = variates.VON_MISES_TRIES
         angle = variates.von_mises(kappa, source.uniform(tries), source.uniform(tries))
         density = kappa * (angle.cos() - 1) - torch.special.i0e(kappa).log()
         return Draw((law.loc + angle + math.pi) % (2 * math.pi) - math.pi, density)
-    return Draw(law.icdf(source.uniform())) if type(law) in _BY_QUANTILE else None
+    if type(law) in _BY_QUANTILE:
+        return Draw(law.icdf(source.uniform()))
+    return None
 
 
 def _by_gamma(law: td.Distribution, source: _Source) -> Draw | None:

@@ -50,7 +50,10 @@ def log_prob(law: td.Distribution, value: Tensor, observed: Tensor | None = None
     joint = type(law) is td.MultivariateNormal or type(law) is td.LowRankMultivariateNormal
     if joint and observed is not None:
         return _marginal_normal(value - law.mean, law.covariance_matrix, observed)  # type: ignore[attr-defined]
-    present = None if observed is None else _over(observed, event).all(-1)
+    if observed is None:
+        present = None
+    else:
+        present = _over(observed, event).all(-1)
     if _support(law) is constraints.real and not isinstance(law, td.TransformedDistribution):
         terms = law.log_prob(value)
     else:
@@ -61,7 +64,9 @@ def log_prob(law: td.Distribution, value: Tensor, observed: Tensor | None = None
         safe = torch.where(used.reshape(*used.shape, *[1] * event), value, spare)
         terms = torch.where(inside, law.log_prob(safe), -math.inf)
     terms = _nan_outside_domain(law, terms)
-    return terms if present is None else torch.where(present, terms, 0.0)
+    if present is None:
+        return terms
+    return torch.where(present, terms, 0.0)
 
 
 def _nan_outside_domain(law: td.Distribution, terms: Tensor) -> Tensor:
@@ -72,12 +77,19 @@ def _nan_outside_domain(law: td.Distribution, terms: Tensor) -> Tensor:
     for name, constraint in declared.items():
         if isinstance(getattr(type(law), name, None), lazy_property) and name not in law.__dict__:
             continue  # It is derived from another, as `probs` may be from `logits`.
-        bounds = constraints.unit_interval if constraint is constraints.simplex else constraint
+        if constraint is constraints.simplex:
+            bounds = constraints.unit_interval
+        else:
+            bounds = constraint
         bounds = getattr(bounds, "base_constraint", bounds)
-        low, high = getattr(bounds, "lower_bound", None), getattr(bounds, "upper_bound", None)
+        low = getattr(bounds, "lower_bound", None)
+        high = getattr(bounds, "upper_bound", None)
         if low is None or not isinstance(value := getattr(law, name, None), Tensor):
             continue
-        outside = value < low if high is None else (value < low) | (value > high)
+        if high is None:
+            outside = value < low
+        else:
+            outside = (value < low) | (value > high)
         terms = torch.where(_over(outside, constraint.event_dim).any(-1), math.nan, terms)
     return terms
 
@@ -89,7 +101,8 @@ def _over(x: Tensor, axes: int) -> Tensor:
 
 def _marginal_normal(residual: Tensor, cov: Tensor, observed: Tensor) -> Tensor:
     for axis in range(cov.ndim - 2):  # A matrix that is shared is factorised once.
-        cov = cov if cov.stride(axis) else cov.narrow(axis, 0, 1)
+        if not cov.stride(axis):
+            cov = cov.narrow(axis, 0, 1)
     both = observed[..., None] & observed[..., None, :]
     eye = gaussian.identity(cov.shape[-1], cov)
     inverse, half_log_det = gaussian.inverse_cholesky(torch.where(both, cov, eye))
@@ -103,7 +116,8 @@ def _support(law: td.Distribution) -> constraints.Constraint:
 
 
 def _inside(law: td.Distribution, value: Tensor) -> Tensor:
-    if (support := _support(law)) is constraints.real:
+    support = _support(law)
+    if support is constraints.real:
         inside = _over(value == value, len(law.event_shape)).all(-1)
     else:
         inside = support.check(value)
@@ -123,11 +137,13 @@ def _some_point(law: td.Distribution, like: Tensor) -> Tensor:
         for transform in law.transforms:
             point = transform(point)
         return point
-    support, zero = _support(law), like.new_zeros(())
+    support = _support(law)
+    zero = like.new_zeros(())
     if support is constraints.simplex:
         return zero + 1 / law.event_shape[-1]
     support = getattr(support, "base_constraint", support)
-    low, high = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
+    low = getattr(support, "lower_bound", None)
+    high = getattr(support, "upper_bound", None)
     if low is None:
         return zero if high is None else zero + high - 1
     if support.is_discrete:
@@ -179,7 +195,8 @@ def _of_mixture(law: td.MixtureSameFamily) -> tuple[Tensor, Tensor] | None:
     parts = mean_and_cov(law.component_distribution)
     if parts is None:
         return None
-    (means, covs), probs = parts, law.mixture_distribution.probs
+    means, covs = parts
+    probs = law.mixture_distribution.probs
     if not law.event_shape:
         mean = (probs * means).sum(-1)
         return mean, (probs * (covs + (means - mean[..., None]).square())).sum(-1)

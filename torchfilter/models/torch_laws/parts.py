@@ -29,7 +29,8 @@ class _Law(NamedTuple):
         law = part.call("fn", step, x)
         if not isinstance(law, Distribution):
             raise ValueError(f"fn returned a {type(law).__name__}; expected a torch distribution")
-        shape, event = [*law.batch_shape, *law.event_shape], len(law.event_shape)
+        shape = [*law.batch_shape, *law.event_shape]
+        event = len(law.event_shape)
         fits = len(shape) < 2 or (len(shape) - event > 1 and shape[1] in (1, x.shape[1]))
         if not fits or len(shape) > 3:
             raise ValueError(
@@ -42,9 +43,12 @@ class _Law(NamedTuple):
     def log_prob(self, value: Tensor, observed: Tensor | None = None) -> Tensor:
         """Without the last axis of `value`."""
         if self.scalar:
-            value, observed = value[..., 0], None if observed is None else observed[..., 0]
+            value = value[..., 0]
+            observed = None if observed is None else observed[..., 0]
         terms = laws.log_prob(self.law, value, observed)
-        return terms if self.scalar or self.law.event_shape else terms.sum(-1)
+        if self.scalar or self.law.event_shape:
+            return terms
+        return terms.sum(-1)
 
     def draw(self, x: Tensor, noise: Noise) -> draws.Draw:
         """`[B, N, size]`, and `[B, N]`."""
@@ -88,14 +92,22 @@ class DistributionObservation(Observation):
         _require_function(fn, "lambda x: StudentT(4, x, 1)")
         self.hold(fn=fn)
         default = int(self.asks_for("history"))
-        self.history = default if history is None else checks.require_count("history", history)
-        self.channels = None if channels is None else checks.require_count("channels", channels)
+        if history is None:
+            self.history = default
+        else:
+            self.history = checks.require_count("history", history)
+        if channels is None:
+            self.channels = None
+        else:
+            self.channels = checks.require_count("channels", channels)
 
     def tabulate(self, states: Tensor, step: Step) -> Tensor:
         """The states, in one row unless the law differs from row to row."""
         with laws.unchecked():
             shape = _Law.at(self, states, step).law.batch_shape
-        return states.expand(max(shape[0], len(states)), -1, -1) if len(shape) > 1 else states
+        if len(shape) > 1:
+            return states.expand(max(shape[0], len(states)), -1, -1)
+        return states
 
     def log_prob(self, x: Tensor, y: Tensor, step: Step) -> Tensor:
         with laws.unchecked():
@@ -134,7 +146,8 @@ class DistributionSignal(Signal):
         self.continuous = self.asks_for("dt")
 
     def _law(self, x: Tensor, step: Step) -> _Law:
-        if (law := _Law.at(self, x, step)).size != x.shape[-1]:
+        law = _Law.at(self, x, step)
+        if law.size != x.shape[-1]:
             raise ValueError(
                 f"fn returned a law of size {law.size}; expected {x.shape[-1]}, as the state has"
             )
@@ -147,7 +160,10 @@ class DistributionSignal(Signal):
         step, still = self.with_length(step)
         with laws.unchecked():
             moved, density = self._law(x, step).draw(x, step.noise)
-        score = None if density is None or not density.requires_grad else logspace.score(density)
+        if density is None or not density.requires_grad:
+            score = None
+        else:
+            score = logspace.score(density)
         if self.continuous and not rows.surely_none(still):
             moved = rows.pick(still, x, moved)
             score = None if score is None else score * ~still[:, None]
@@ -162,8 +178,12 @@ class DistributionSignal(Signal):
             return None
         mean, cov = (moment.to(x.dtype) for moment in found)
         if law.scalar:
-            mean, cov = mean[..., None], cov[..., None]
-        cov = cov.expand_as(x) if cov.ndim == mean.ndim else cov.expand(*x.shape, -1)
+            mean = mean[..., None]
+            cov = cov[..., None]
+        if cov.ndim == mean.ndim:
+            cov = cov.expand_as(x)
+        else:
+            cov = cov.expand(*x.shape, -1)
         if self.continuous and not rows.surely_none(still):
             mean = rows.pick(still, x, mean.expand_as(x))
             cov = rows.pick(still, torch.zeros_like(cov), cov)

@@ -36,7 +36,8 @@ def log_gamma(shape: Tensor, normal: Tensor, uniform: Tensor) -> tuple[Tensor, T
     more than the tries, lowers it. The gradient is that of the draw plus the score of the density.
     """
     d = shape.double() + 2 / 3
-    slope, z = (9 * d).rsqrt(), normal.double()
+    slope = (9 * d).rsqrt()
+    z = normal.double()
     base = 1 + slope.detach()[..., None] * z
     bound = z.square() / 2 + d.detach()[..., None] * (1 - base**3 + 3 * base.relu().log())
     z = _first(uniform[..., :-1].log() < bound, z, torch.zeros_like(d))
@@ -78,7 +79,8 @@ def poisson(mean: Tensor, uniform: Tensor) -> Tensor:
     """Poisson counts, from 2 × `COUNT_TRIES` uniform draws each."""
     rate = mean.detach().double()
     counts = random.poisson(rate.clamp_max(_FEW), uniform[..., 0])
-    if not surely_none(many := rate > _FEW):
+    many = rate > _FEW
+    if not surely_none(many):
         m = rate[..., None]
         found = _ratio_of_uniforms(
             m, m, m.floor(), lambda k: k * m.log() - torch.lgamma(k + 1), uniform
@@ -89,19 +91,23 @@ def poisson(mean: Tensor, uniform: Tensor) -> Tensor:
 
 def binomial(trials: Tensor, probs: Tensor, uniform: Tensor) -> Tensor:
     """Binomial counts, from 2 × `COUNT_TRIES` uniform draws each."""
-    total, chance = trials.detach().double(), probs.detach().double()
+    total = trials.detach().double()
+    chance = probs.detach().double()
     rare = torch.minimum(chance, 1 - chance)
-    many, odds = total * rare > _FEW, rare / (1 - rare)
+    many = total * rare > _FEW
+    odds = rare / (1 - rare)
     term = below = torch.exp(total * torch.log1p(-rare))
     counts = torch.zeros_like(below)
     for k in range(1, 25):
         beyond = (uniform[..., 0] > below) & ~many & (total >= k)
         if surely_none(beyond):
             break
-        counts, term = counts + beyond, term * odds * (total - k + 1) / k
+        counts = counts + beyond
+        term = term * odds * (total - k + 1) / k
         below = below + term
     if not surely_none(many):
-        n, p = total[..., None], rare[..., None]
+        n = total[..., None]
+        p = rare[..., None]
 
         def log_mass(k: Tensor) -> Tensor:  # Beyond n, lgamma is infinite.
             return k * odds[..., None].log() - torch.lgamma(k + 1) - torch.lgamma(n - k + 1)

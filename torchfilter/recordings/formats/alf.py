@@ -37,7 +37,10 @@ def read(path: Path, request: Request) -> Source:
     every = _datasets(above[0]) if above else own
     spikes: SpikeTimes | Counts | None = None
     if request.wants_spikes:
-        spikes = _spikes(own, request) if request.features is None else _features(own, request)
+        if request.features is None:
+            spikes = _spikes(own, request)
+        else:
+            spikes = _features(own, request)
     behaviour = request.behaviour(lambda: _behaviour(every, request))
     named = {}
     for name in every:
@@ -65,11 +68,16 @@ class _Entry(NamedTuple):
 
     @classmethod
     def of(cls, path: Path, root: Path) -> "_Entry | None":
-        if not (match := _NAME.fullmatch(path.name)):
+        match = _NAME.fullmatch(path.name)
+        if not match:
             return None
         folders = [part for part in path.relative_to(root).parent.parts if part != "alf"]
-        revision = folders.pop() if folders and folders[-1].startswith("#") else ""
-        collection, part = "".join(f"{name}/" for name in folders), _UUID.sub("", match[3])
+        if folders and folders[-1].startswith("#"):
+            revision = folders.pop()
+        else:
+            revision = ""
+        collection = "".join(f"{name}/" for name in folders)
+        part = _UUID.sub("", match[3])
         return cls(collection, revision.strip("#"), match[1] or "", match[2], part, path)
 
 
@@ -119,7 +127,8 @@ def _spikes(datasets: Datasets, request: Request) -> SpikeTimes:
     arrays.require_fits("its spikes", 2 * sum(file.stat().st_size for file in files))
     parts = []
     for prefix in found:
-        if (clusters := f"{prefix}spikes.clusters") not in datasets:
+        clusters = f"{prefix}spikes.clusters"
+        if clusters not in datasets:
             raise ValueError(f"it has no {clusters}.npy; expected the unit of each spike")
         times = _seconds(datasets, f"{prefix}spikes.times", request.spike_clock.given)
         parts.append(sources.labelled_spikes(times, npz.load(*datasets[clusters])))
@@ -128,7 +137,8 @@ def _spikes(datasets: Datasets, request: Request) -> SpikeTimes:
     ids = [
         f"{probe}/{unit}" for probe, part in zip(probes, parts, strict=True) for unit in part.units
     ]
-    kind, before = np.min_scalar_type(len(ids)), np.cumsum([0, *(len(p.units) for p in parts)])
+    kind = np.min_scalar_type(len(ids))
+    before = np.cumsum([0, *(len(p.units) for p in parts)])
     columns = [part.columns.astype(kind) + int(n) for part, n in zip(parts, before, strict=False)]
     times = np.concatenate([part.times for part in parts])
     return SpikeTimes(times, np.concatenate(columns), arrays.unit_ids(ids))
@@ -153,9 +163,11 @@ def _series(datasets: Datasets) -> dict[str, str]:
 def _sampled(datasets: Datasets, name: str, rate: float) -> tuple[np.ndarray, np.ndarray]:
     """An attribute and its times. Two columns of stamps pair some samples with their times."""
     clock = _series(datasets)[name]
-    values, times = np.atleast_1d(npz.load(*datasets[name])), _seconds(datasets, clock, 1.0)
+    values = np.atleast_1d(npz.load(*datasets[name]))
+    times = _seconds(datasets, clock, 1.0)
     if times.ndim == 2 and times.shape[1] == 2 and len(times) > 1:
-        samples, (known, stamps) = np.arange(len(values)), times.T
+        samples = np.arange(len(values))
+        known, stamps = times.T
         nearest = samples.clip(known[0], known[-1])
         step = (stamps[-1] - stamps[0]) / (known[-1] - known[0])
         times = np.interp(nearest, known, stamps) + (samples - nearest) * step
@@ -167,7 +179,8 @@ def _features(datasets: Datasets, request: Request) -> Counts:
     name = names.chosen(_series(datasets), request.features or "", "--features")
     values, times = _sampled(datasets, name, request.spike_clock.given)
     values = arrays.numbers(name, values, np.float32)
-    if (bad := f"{name.rpartition('.')[0]}.badFrames") in datasets:
+    bad = f"{name.rpartition('.')[0]}.badFrames"
+    if bad in datasets:
         flags = arrays.time_first(bad, npz.load(*datasets[bad]), len(times), name)
         values[flags[:, 0] > 0] = np.nan
     return Counts(values, times, continuous=True)
@@ -180,9 +193,13 @@ def _behaviour(datasets: Datasets, request: Request) -> Behaviour:
     parts = []
     for name in picked or names.behaviour(usual, datasets):
         values, times = _sampled(datasets, name, request.behaviour_clock.given)
-        label, values = name.split("/")[-1], arrays.numbers(name, values)
+        label = name.split("/")[-1]
+        values = arrays.numbers(name, values)
         axes = names.of_axes(label.replace(".", "_"), values.shape[1])
-        units = ("rad",) if label == "wheel.position" and len(axes) == 1 else None
+        if label == "wheel.position" and len(axes) == 1:
+            units = ("rad",)
+        else:
+            units = None
         parts.append(
             Behaviour(values, times, axes, units, on_change=tracking.is_encoder(label, times))
         )

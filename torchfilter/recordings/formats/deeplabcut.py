@@ -42,7 +42,10 @@ def interpret(
             drop_unlikely(point, state[:, k], values(points[point]["likelihood"]), request)
     labels = tuple(f"{point.replace('/', '_')}_{axis}" for point, axis in picked)
     # Points that were triangulated are in the unit of the calibration board, which is not stated.
-    units = None if any(axis == "z" for _, axis in every) else ("px",) * len(picked)
+    if any(axis == "z" for _, axis in every):
+        units = None
+    else:
+        units = ("px",) * len(picked)
     return Source(None, Behaviour(state, None, labels, units, frames=frames))
 
 

@@ -42,12 +42,14 @@ class Budget:
 
 def read(path: Path, request: Request) -> Source:
     with opened(path, "an HDF5 file") as file:
-        budget, is_nwb = Budget(), "nwb_version" in file.attrs
+        budget = Budget()
+        is_nwb = "nwb_version" in file.attrs
         if {"tracks", "node_names", "track_occupancy"} <= file.keys():
             raise ValueError(
                 "it is an analysis file of SLEAP, which is not read; export the poses as CSV or NWB"
             )
-        if frames := [node for _, node in children(file) if "pandas_type" in node.attrs]:
+        frames = [node for _, node in children(file) if "pandas_type" in node.attrs]
+        if frames:
             columns, index = pandas_hdf5.read(frames[0], budget.read)
             return deeplabcut.interpret([*columns], columns.__getitem__, index, request)
         tree = {} if is_nwb else _group(file, budget, ())
@@ -113,15 +115,21 @@ def _values(array: np.ndarray) -> Tree:
     if all(isinstance(item, (str, bytes)) for item in array.flat):
         return np.array([*map(arrays.text, array.flat)]).reshape(array.shape)
     items: list[Tree] = [item for item in array.flat if isinstance(item, np.ndarray)]
-    width = array.shape[-1] if array.ndim == 2 and min(array.shape) > 1 else 0
-    return [items[k : k + width] for k in range(0, len(items), width)] if width else items
+    if array.ndim == 2 and min(array.shape) > 1:
+        width = array.shape[-1]
+    else:
+        width = 0
+    if width:
+        return [items[k : k + width] for k in range(0, len(items), width)]
+    return items
 
 
 def _with_lists(found: dict[str, Tree], owner: str) -> dict[str, Tree]:
     """Members such as trial_0 and trial_1, or unit_3 and unit_7, become a list with their ids."""
     members: dict[str, dict[str, int]] = {}
     for name in found:
-        if match := _NUMBERED.fullmatch(name):
+        match = _NUMBERED.fullmatch(name)
+        if match:
             members.setdefault(match[1], {})[name] = int(match[2])
     for stem, numbers in members.items():
         word = names.key(stem or owner)
@@ -131,7 +139,10 @@ def _with_lists(found: dict[str, Tree], owner: str) -> dict[str, Tree]:
         ):
             continue
         items = [found.pop(name) for name in numbers]
-        label = (owner or stem) if of_trials or isinstance(items[0], dict) else "spike_times"
+        if of_trials or isinstance(items[0], dict):
+            label = owner or stem
+        else:
+            label = "spike_times"
         found[stem if stem and isinstance(items[0], dict) else label] = items
         found.setdefault("trial_ids" if of_trials else "unit_ids", np.array([*numbers.values()]))
     return found

@@ -22,11 +22,15 @@ def take(tree: dict[str, Tree], request: Request) -> SpikeTimes | None:
         depths = {len(place) for place in found}
         if len(depths) != 1 or min(depths) < 2 or not any("time" in c for c in found.values()):
             continue
-        depth, spiking = min(depths), "spike" in name.casefold() or min(depths) > 2
+        depth = min(depths)
+        spiking = "spike" in name.casefold() or min(depths) > 2
         if not spiking and not any("x" in columns for columns in found.values()):
             continue
         del tree[name]
-        days = sorted({place[0] for place in found}) if depth == (4 if spiking else 2) else [0]
+        if depth == (4 if spiking else 2):
+            days = sorted({place[0] for place in found})
+        else:
+            days = [0]
         for day in days:
             label = f"{name}.day{day}" if len(days) > 1 else name
             part = {place: columns for place, columns in found.items() if day in (0, place[0])}
@@ -42,7 +46,10 @@ def take(tree: dict[str, Tree], request: Request) -> SpikeTimes | None:
         )
     if request.spikes is not None and not names.matching(nested, request.spikes) and tree:
         return None
-    chosen = names.chosen(nested, request.spikes, "--spikes") if request.spikes else min(nested)
+    if request.spikes:
+        chosen = names.chosen(nested, request.spikes, "--spikes")
+    else:
+        chosen = min(nested)
     return _from_cells(nested[chosen], request)
 
 
@@ -56,12 +63,14 @@ def _structs(tree: Tree, place: Place) -> Iterator[tuple[Place, dict[str, Tree]]
 
 def _columns(struct: dict[str, Tree]) -> Columns:
     """A struct has a vector of times, or a table `data` whose columns `fields` names."""
-    data, fields = struct.get("data"), struct.get("fields")
+    data = struct.get("data")
+    fields = struct.get("fields")
     if is_numeric(data) and isinstance(fields, np.ndarray) and data.ndim <= 2:
         columns = zip(str(fields).split(), np.atleast_2d(data).T, strict=False)
         return dict(columns) if data.size else {"time": np.zeros(0)}
     clock = names.find(struct, (*names.SPIKE_TIMES, *names.TIMES))
-    return {"time": np.ravel(times)} if is_numeric(times := struct.get(clock or "")) else {}
+    times = struct.get(clock or "")
+    return {"time": np.ravel(times)} if is_numeric(times) else {}
 
 
 def _joined(epochs: list[Columns]) -> Tree:
@@ -102,7 +111,8 @@ def _from_session(data: Tree, attributes: Tree, request: Request) -> SpikeTimes:
         raise ValueError("clustdata has no params; expected a file that MatClust saved")
     stated = arrays.positive("UnitsPerSec", data.get("UnitsPerSec", 1.0), "the ticks in a second")
     ticks = np.atleast_2d(arrays.numbers("params", data["params"]))[:, 0]
-    times, trains = ticks / request.spike_clock.rate(stated, "UnitsPerSec"), {}
+    times = ticks / request.spike_clock.rate(stated, "UnitsPerSec")
+    trains = {}
     for place, cluster in _structs(attributes.get("clusters", []), ()):
         rows = arrays.vector("index", cluster.get("index", ()))
         outside = ~((rows >= 1) & (rows <= len(times)))

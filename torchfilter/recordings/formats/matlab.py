@@ -56,7 +56,8 @@ def _convert(name: str, value: np.ndarray) -> Tree:
         return value.toarray()
     if type(value) is not np.ndarray:  # An object, such as a table, or a function.
         return np.zeros(0)
-    if fields := value.dtype.names:
+    fields = value.dtype.names
+    if fields:
         items: list[Tree] = [
             {field: _convert(name, item[field]) for field in fields} for item in value.ravel("F")
         ]
@@ -101,7 +102,9 @@ def _read_hdf5(path: Path) -> dict[str, Tree]:
             return np.array("".join(map(chr, values.ravel())))
         if _refers(node):
             items = [convert(file[reference]) for reference in values.ravel()]
-            return _cells(items, values.shape[::-1]) if "MATLAB_class" in node.attrs else items
+            if "MATLAB_class" in node.attrs:
+                return _cells(items, values.shape[::-1])
+            return items
         return np.squeeze(values.T)  # MATLAB stores columns first.
 
     budget = hdf5.Budget()

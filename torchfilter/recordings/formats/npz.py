@@ -16,7 +16,8 @@ _PICKLED = "holds Python objects, and loading those could run code; save plain a
 
 
 def read(path: Path, request: Request) -> Source:
-    found, pickled = {}, []
+    found = {}
+    pickled = []
     try:
         with zipfile.ZipFile(path) as archive:
             members = [m for m in archive.infolist() if m.filename.lower().endswith(".npy")]
@@ -24,7 +25,8 @@ def read(path: Path, request: Request) -> Source:
             for member in members:
                 name = member.filename[:-4]
                 with archive.open(member) as stream:
-                    if (array := read_array(name, stream)) is None:
+                    array = read_array(name, stream)
+                    if array is None:
                         pickled.append(name)
                     else:
                         found[name] = array
@@ -59,7 +61,8 @@ def load(*paths: Path) -> np.ndarray:
     parts = []
     for path in paths:
         with path.open("rb") as stream:
-            if (array := read_array(path.name, stream)) is None:
+            array = read_array(path.name, stream)
+            if array is None:
                 raise ValueError(f"{path.name} {_PICKLED}")
         parts.append(array)
     return parts[0] if len(parts) == 1 else np.concatenate(parts)

@@ -58,18 +58,29 @@ def _interpret(file: NWBFile, request: Request) -> Source:
     series = _objects(file, TimeSeries)
     tables = {n: t for n, t in _objects(file, Units).items() if "spike_times" in t.colnames}
     request = request._replace(state=tuple(_known_path(series, name) for name in request.state))
-    holds, source = [*series, *tables], Source()
-    groups = _objects(file, FeatureExtraction) if request.wants_spikes else {}
+    holds = [*series, *tables]
+    source = Source()
+    if request.wants_spikes:
+        groups = _objects(file, FeatureExtraction)
+    else:
+        groups = {}
     if groups and _wants_groups(tables, request):
         source = Source(_unsorted(groups, request))
     elif request.wants_spikes:
-        default = "units" if "units" in tables or len(tables) != 1 else next(iter(tables))
+        if "units" in tables or len(tables) != 1:
+            default = "units"
+        else:
+            default = next(iter(tables))
         name = request.spikes and names.chosen(holds, request.spikes, "--spikes")
         if tables and request.features is None and name not in series:
             table = tables[name or names.chosen(tables, default, "--spikes")]
             source = Source(_spikes(table, request))
         else:
-            picked, continuous = ([name], False) if name else nwb_series.neural(series, request)
+            if name:
+                picked = [name]
+                continuous = False
+            else:
+                picked, continuous = nwb_series.neural(series, request)
             source = Source(
                 nwb_series.counts({n: series.pop(n) for n in picked}, continuous, request)
             )
@@ -93,7 +104,9 @@ def _objects(file: NWBFile, kind: type) -> dict[str, NWBContainer]:
     """The objects of a type, by paths such as behavior/Position/led."""
 
     def path(node: NWBContainer) -> str:
-        return node.name if node.parent is file else f"{path(node.parent)}/{node.name}"
+        if node.parent is file:
+            return node.name
+        return f"{path(node.parent)}/{node.name}"
 
     nodes = [node for node in file.objects.values() if isinstance(node, kind)]
     uses = Counter(map(path, nodes))
@@ -161,7 +174,8 @@ def _unit_ids(table: Units) -> list[str]:
     if "electrode_group" in table.colnames:
         groups = [group.name for group in table["electrode_group"][:]]
         grouped = [f"{group}/{unit}" for group, unit in zip(groups, ids, strict=True)]
-        named = grouped if len({*grouped}) == len(ids) else named
+        if len({*grouped}) == len(ids):
+            named = grouped
     arrays.notify(f"the table of units repeats its ids, so they are named like {named[0]}")
     return named
 
@@ -178,7 +192,8 @@ def _named_intervals(file: NWBFile) -> dict[str, Intervals]:
 
     found = {name: _intervals(table) for name, table in _objects(file, TimeIntervals).items()}
     if file.epochs is not None and "tags" in file.epochs.colnames:
-        whole, tags = _intervals(file.epochs), [list(row) for row in file.epochs["tags"][:]]
+        whole = _intervals(file.epochs)
+        tags = [list(row) for row in file.epochs["tags"][:]]
         for tag in sorted({tag for row in tags for tag in row}):
             found[str(tag)] = Intervals(whole.bounds[[tag in row for row in tags]])
     return found

@@ -25,7 +25,8 @@ def neural(series: dict[str, TimeSeries], request: Request) -> tuple[list[str], 
     if request.features is not None:
         return names.members(series, request.features, "--features"), True
     for role, continuous in ((names.COUNTS, False), (names.FEATURES, True)):
-        if name := names.find(series, role):
+        name = names.find(series, role)
+        if name:
             return [name], continuous
     traces = [name for name in series if isinstance(series[name], RoiResponseSeries)]
     relative = [n for n in traces if type(series[n].parent).__name__ == "DfOverF"]
@@ -34,8 +35,10 @@ def neural(series: dict[str, TimeSeries], request: Request) -> tuple[list[str], 
     for found in (traces, relative, raw):
         regions = [roi for name in found for roi in _regions(series[name])]
         if found and len({*regions}) == len(regions):
-            if others := [name for name in traces if name not in found]:
-                chosen, left = arrays.listing(found), arrays.listing(others)
+            others = [name for name in traces if name not in found]
+            if others:
+                chosen = arrays.listing(found)
+                left = arrays.listing(others)
                 arrays.notify(f"decoding from {chosen} and not {left}; choose with --features")
             return found, True
     holds = arrays.listing(traces or series)
@@ -48,32 +51,43 @@ def neural(series: dict[str, TimeSeries], request: Request) -> tuple[list[str], 
 def counts(series: dict[str, TimeSeries], continuous: bool, request: Request) -> Counts:
     """The series side by side. They must share their bins, as the planes of a volume do."""
     arrays.require_fits("its series", sum(4 * math.prod(one.data.shape) for one in series.values()))
-    tables, stamps, ids = [], [], []
+    tables = []
+    stamps = []
+    ids = []
     for name, one in series.items():
-        values, labels = _values(name, one, np.float32), None
-        if (regions := getattr(one, "rois", None)) is not None:
+        values = _values(name, one, np.float32)
+        labels = None
+        regions = getattr(one, "rois", None)
+        if regions is not None:
             rows = np.asarray(regions.data[:])
             # Early files have regions by time.
-            values = values if values.shape[1] == len(rows) else values.T
+            if values.shape[1] != len(rows):
+                values = values.T
             labels = np.asarray(regions.table.id[:])[rows]
             if values.shape[1] != len(rows):
                 raise ValueError(
                     f"{name} has shape {list(values.shape)}; expected {len(rows)} regions"
                 )
-            if verdicts := names.find(regions.table.colnames, ("iscell", "accepted")):
+            verdicts = names.find(regions.table.colnames, ("iscell", "accepted"))
+            if verdicts:
                 marks = np.asarray(regions.table[verdicts].data[:])[rows]
                 cells = marks.reshape(len(rows), -1)[:, 0] > 0
-                values, labels = values[:, cells], labels[cells]
+                values = values[:, cells]
+                labels = labels[cells]
         stamps.append(_times(name, one, len(values)) / request.spike_clock.given)
         tables.append(arrays.time_first(name, values, len(stamps[-1]), "its clock"))
         prefix = f"{one.name}/" if len(series) > 1 else ""
         columns = range(tables[-1].shape[1]) if labels is None else labels
         ids += [f"{prefix}{column}" for column in columns]
-    length, times = min(map(len, stamps)), stamps[0]
+    length = min(map(len, stamps))
+    times = stamps[0]
     step = np.median(np.diff(times)) if len(times) > 1 else np.inf
     if any(len(t) > length + 1 or (abs(t[:length] - times[:length]) > step).any() for t in stamps):
         raise ValueError(f"{arrays.listing(series)} have different time stamps; choose one")
-    table = tables[0] if len(tables) == 1 else np.hstack([table[:length] for table in tables])
+    if len(tables) == 1:
+        table = tables[0]
+    else:
+        table = np.hstack([table[:length] for table in tables])
     rate = next(iter(series.values())).rate
     dt = 1 / (rate * request.spike_clock.given) if rate else None
     named = len(series) > 1 or labels is not None
@@ -121,15 +135,24 @@ def _one_series(
     values = _values(name, one, np.float64)
     times = _times(name, one, len(values))
     values = arrays.time_first(name, values, len(times), "its clock")
-    if (confidence := getattr(one, "confidence", None)) is not None:  # From ndx-pose.
+    confidence = getattr(one, "confidence", None)
+    if confidence is not None:  # From ndx-pose.
         likelihood = arrays.time_first("confidence", confidence[:], len(times), name)
         deeplabcut.drop_unlikely(name, values, likelihood[:, 0], request)
     generic = one.name in (type(one).__name__, "data") and one.parent is not None
-    label = one.parent.name if generic else one.name if distinct else name.replace("/", "_")
+    if generic:
+        label = one.parent.name
+    elif distinct:
+        label = one.name
+    else:
+        label = name.replace("/", "_")
     axes = names.of_axes(label, values.shape[1], spatial)
-    units, times = (names.unit(one.unit),) * len(axes), times / request.behaviour_clock.given
+    units = (names.unit(one.unit),) * len(axes)
+    times = times / request.behaviour_clock.given
     found = Behaviour(values, times, axes, units, on_change=tracking.is_encoder(name, times))
-    return tracking.held(found) if continuity == "step" and len(times) else found
+    if continuity == "step" and len(times):
+        return tracking.held(found)
+    return found
 
 
 def _are_epochs(series: list[TimeSeries]) -> bool:

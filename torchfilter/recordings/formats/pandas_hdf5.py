@@ -20,7 +20,10 @@ Read = Callable[["h5py.Dataset"], np.ndarray]
 
 def read(frame: h5py.Group, load: Read) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The columns by names such as snout/x, without the scorer's level, and the index."""
-    blocks, index = _from_table(frame, load) if "table" in frame else _from_fixed(frame, load)
+    if "table" in frame:
+        blocks, index = _from_table(frame, load)
+    else:
+        blocks, index = _from_fixed(frame, load)
     columns = {}
     for labels, values in blocks:
         if any(len(label) < 3 for label in labels) or values.shape != (len(index), len(labels)):
@@ -36,7 +39,8 @@ Blocks = list[tuple[list[tuple[str, ...]], np.ndarray]]
 
 
 def _from_table(frame: h5py.Group, load: Read) -> tuple[Blocks, np.ndarray]:
-    rows, labels = load(frame["table"]), frame["table"].attrs
+    rows = load(frame["table"])
+    labels = frame["table"].attrs
     fields = [field for field in rows.dtype.names or () if field.startswith("values_block")]
     blocks = [(_tuples(bytes(labels[f"{field}_kind"])), rows[field]) for field in fields]
     return blocks, rows["index"]
@@ -45,7 +49,8 @@ def _from_table(frame: h5py.Group, load: Read) -> tuple[Blocks, np.ndarray]:
 def _from_fixed(frame: h5py.Group, load: Read) -> tuple[Blocks, np.ndarray]:
     blocks: Blocks = []
     for block in range(int(frame.attrs.get("nblocks", 0))):
-        items, levels = f"block{block}_items", []
+        items = f"block{block}_items"
+        levels = []
         for level in range(int(frame.attrs.get(f"{items}_nlevels", 0))):
             words, codes = (load(frame[f"{items}_{part}{level}"]) for part in ("level", "label"))
             levels.append([*map(arrays.text, words[codes].tolist())])
@@ -55,12 +60,16 @@ def _from_fixed(frame: h5py.Group, load: Read) -> tuple[Blocks, np.ndarray]:
 
 def _tuples(stream: bytes) -> list[tuple[str, ...]]:
     """The tuples of text in a pickled list. Its instructions are only listed, never carried out."""
-    found, words, memo = [], list[str](), dict[int, str]()
+    found = []
+    words = list[str]()
+    memo = dict[int, str]()
     last = None
     for instruction, argument, _ in pickletools.genops(stream):
-        kind, word = instruction.name, None
+        kind = instruction.name
+        word = None
         if "UNICODE" in kind or "STRING" in kind:
-            words.append(word := str(argument))
+            word = str(argument)
+            words.append(word)
         elif kind.endswith("GET") and argument in memo:
             words.append(memo[argument])
         elif kind.endswith("PUT") or kind == "MEMOIZE":

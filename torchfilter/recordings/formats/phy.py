@@ -25,14 +25,16 @@ def read(path: Path, request: Request) -> Source:
     request.lacks_behaviour("a Kilosort or Phy folder")
     if request.features is not None:
         raise ValueError("a Kilosort or Phy folder has spikes alone; leave out --features")
-    if len(found := _sortings(path)) > 1:
+    found = _sortings(path)
+    if len(found) > 1:
         sortings = arrays.listing(folder.name for folder in found)
         raise ValueError(f"it holds several sortings ({sortings}); name the folder of one")
     folder = found[0]
     rate = request.spike_clock.rate(_sample_rate(folder, request), "params.py")
     times = arrays.vector("spike_times.npy", npz.load(folder / "spike_times.npy"))
     for chunk in sources.chunks(len(times)):
-        part, expected = times[chunk], "the index of a sample"
+        part = times[chunk]
+        expected = "the index of a sample"
         arrays.forbid("spike_times.npy", part, np.floor(part) != part, expected, chunk.start)
     times /= rate
     clusters = next(folder / name for name in _CLUSTERS if (folder / name).is_file())
@@ -52,7 +54,9 @@ def _is_sorting(folder: Path) -> bool:
 
 def _sortings(folder: Path) -> list[Path]:
     """The folder itself, or those within it, such as kilosort4 or sorter_output."""
-    return [folder] if _is_sorting(folder) else sorted(filter(_is_sorting, folder.glob("*/")))
+    if _is_sorting(folder):
+        return [folder]
+    return sorted(filter(_is_sorting, folder.glob("*/")))
 
 
 def _sample_rate(folder: Path, request: Request) -> float:
@@ -82,7 +86,8 @@ def _stated_rate(path: Path) -> float:
 
 def _noise(folder: Path) -> set[str]:
     """The clusters that were marked as noise."""
-    if (path := next((folder / n for n in _GROUPS if (folder / n).is_file()), None)) is None:
+    path = next((folder / n for n in _GROUPS if (folder / n).is_file()), None)
+    if path is None:
         return set()
     with text.open_text(path) as stream:
         rows = [re.split(r"[\t,;]", line.replace('"', "")) for line in stream]

@@ -43,7 +43,10 @@ def _values(path: Path, key: str) -> Iterator[object]:
         # The header of a .npy file ends with its first line break.
         for opcode, argument, _ in pickletools.genops(io.BytesIO(raw[raw.index(b"\n", 10) + 1 :])):
             if opcode.name in _STORES:
-                memo[len(memo) if argument is None else argument] = last if last == key else None
+                if last == key:
+                    memo[len(memo) if argument is None else argument] = last
+                else:
+                    memo[len(memo) if argument is None else argument] = None
             elif opcode.name != "FRAME":
                 last = memo.get(argument) if opcode.name in _FETCHES else argument
                 yield last

@@ -14,12 +14,16 @@ def is_saved_group(variables: Mapping[str, np.ndarray]) -> bool:
 
 def read_saved_group(variables: Mapping[str, np.ndarray], request: Request) -> Source:
     request.lacks_behaviour("a saved TsGroup")
-    if missing := {"t", "index", "start", "end"} - variables.keys():
+    missing = {"t", "index", "start", "end"} - variables.keys()
+    if missing:
         raise ValueError(f"its TsGroup lacks {arrays.listing(sorted(missing))}; save it again")
     index = variables["index"]
     members = {key: index == key for key in variables.get("keys", np.unique(index)).tolist()}
     times = [variables["t"][own] / request.spike_clock.given for own in members.values()]
-    values = [variables["d"][own] for own in members.values()] if "d" in variables else None
+    if "d" in variables:
+        values = [variables["d"][own] for own in members.values()]
+    else:
+        values = None
     support = np.c_[variables["start"], variables["end"]] / request.spike_clock.given
     continuous = request.features is not None
     return Source(group([*members], times, values, support, continuous))

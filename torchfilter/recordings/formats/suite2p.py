@@ -32,7 +32,9 @@ def holds(folder: Path) -> bool:
 
 def read(path: Path, request: Request) -> Source:
     request.lacks_behaviour("a suite2p folder")
-    planes, parts, ids = _planes(path), [], list[str]()
+    planes = _planes(path)
+    parts = []
+    ids = list[str]()
     files = [{f.stem: f for f in plane.glob("*.npy")} for plane in planes]
     size = sum(found["F"].stat().st_size for found in files)
     arrays.require_fits("its traces", 2 * size)
@@ -62,7 +64,9 @@ def from_matlab(variables: Mapping[str, object], request: Request) -> Counts | N
     def setting(*keys: str) -> np.ndarray | None:
         offered = [n for n in variables if n.startswith(("ops.", "settings."))]
         found = next((n for key in keys for n in offered if n.endswith(f".{key}")), None)
-        return None if found is None else arrays.numbers(found, variables[found])
+        if found is None:
+            return None
+        return arrays.numbers(found, variables[found])
 
     stated = setting(*_SHARES)
     share = _NEUROPIL if stated is None else stated.item()
@@ -71,7 +75,10 @@ def from_matlab(variables: Mapping[str, object], request: Request) -> Counts | N
     traces, rois = _cells(variables, variables.__getitem__, request, share, merges)
     _blank(traces, setting("badframes"))
     rate = setting("fs")
-    dt = None if rate is None else 1 / arrays.positive("fs", rate.item(), "the frame rate")
+    if rate is None:
+        dt = None
+    else:
+        dt = 1 / arrays.positive("fs", rate.item(), "the frame rate")
     return _features(traces.T, [*map(str, rois)], dt)
 
 
@@ -89,7 +96,8 @@ def _planes(folder: Path) -> list[Path]:
     for root in (folder, folder / "suite2p"):
         if _is_plane(root) or _is_plane(root := root / "combined"):
             return [root]
-        if planes := [plane for plane in root.parent.glob("plane*") if _is_plane(plane)]:
+        planes = [plane for plane in root.parent.glob("plane*") if _is_plane(plane)]
+        if planes:
             return sorted(planes, key=lambda plane: sources.natural(plane.name))
     return []
 
@@ -97,7 +105,8 @@ def _planes(folder: Path) -> list[Path]:
 def _pickled_share(plane: Path) -> float:
     """The neuropil coefficient that suite2p was run with."""
     found = (x for name in _SETTINGS for key in _SHARES for x in pickled.numbers(plane / name, key))
-    if np.isnan(share := next(found, _NEUROPIL)):
+    share = next(found, _NEUROPIL)
+    if np.isnan(share):
         arrays.notify(f"its neuropil coefficient is no plain number; taking {_NEUROPIL}")
         return _NEUROPIL
     return share
@@ -127,20 +136,23 @@ def _cells(
     if request.spikes is not None:
         raise ValueError("suite2p has continuous traces and no counts; name them with --features")
     offered = [name for name in _TRACES if name in present]
-    name = (
-        "F" if request.features is None else names.chosen(offered, request.features, "--features")
-    )
+    if request.features is None:
+        name = "F"
+    else:
+        name = names.chosen(offered, request.features, "--features")
     traces = np.atleast_2d(arrays.numbers(name, load(name), np.float32))
     if traces.ndim != 2:
         raise ValueError(f"{name} has shape {list(traces.shape)}; expected [regions, frames]")
     rois = np.arange(len(traces))
     if "iscell" in present:
         marks = np.atleast_1d(arrays.numbers("iscell", load("iscell")))
-        marks = marks[None] if len(traces) == 1 and marks.shape == (2,) else marks
+        if len(traces) == 1 and marks.shape == (2,):
+            marks = marks[None]
         if len(marks) != len(traces):
             found = f"iscell has {len(marks)} rows, and {name} has {len(traces)}"
             raise ValueError(f"{found}; expected one for each region in both")
-        if not len(rois := rois[marks.reshape(len(marks), -1)[:, 0] > 0]):
+        rois = rois[marks.reshape(len(marks), -1)[:, 0] > 0]
+        if not len(rois):
             raise ValueError(
                 "iscell marks no region as a cell; expected some: label them in suite2p"
             )
@@ -148,7 +160,8 @@ def _cells(
         if len(merges) != len(traces):
             raise ValueError("stat has merged regions, but not which; save it again from suite2p")
         rois = rois[~(merges[rois] > 0)]
-    shape, traces = traces.shape, traces[rois]
+    shape = traces.shape
+    traces = traces[rois]
     if request.features is None and "Fneu" in present:
         neuropil = np.atleast_2d(arrays.numbers("Fneu", load("Fneu"), np.float32))
         if neuropil.shape != shape:

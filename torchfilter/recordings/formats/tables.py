@@ -41,10 +41,15 @@ def read(path: Path, request: Request) -> Source:
     if by_spike and (request.unsorted or not unit) and (marked := _marked(table, request)):
         return Source(marked)
     given = request.spikes if unit else request.times
-    clock = names.chosen(table.columns, given, "the time column") if given else None
+    if given:
+        clock = names.chosen(table.columns, given, "the time column")
+    else:
+        clock = None
     frame = None if unit else names.find(table.columns, _FRAME)
-    if (clock := clock or names.find(table.columns, text.CLOCKS)) is None and frame is None:
-        holds, option = arrays.listing(table.columns), "--spikes" if unit else "--times"
+    clock = clock or names.find(table.columns, text.CLOCKS)
+    if clock is None and frame is None:
+        holds = arrays.listing(table.columns)
+        option = "--spikes" if unit else "--times"
         raise ValueError(f"it has no time column (it holds {holds}); name it with {option}")
     trial = request.trial_labels(table.columns)
     if unit is not None and clock is not None:
@@ -55,8 +60,14 @@ def read(path: Path, request: Request) -> Source:
     own = request.wants_spikes and request.spike_clock.given != 1
     rate = request.spike_clock if own else request.behaviour_clock
     times = None if clock is None else _seconds(table, clock, rate)
-    frames = table.numbers(frame) if clock is None and frame is not None else None
-    trials = None if trial is None else stacks.of_rows(table.labels(trial))
+    if clock is None and frame is not None:
+        frames = table.numbers(frame)
+    else:
+        frames = None
+    if trial is None:
+        trials = None
+    else:
+        trials = stacks.of_rows(table.labels(trial))
     rest = [n for n in table.columns if n not in (clock, trial) and names.key(n) not in _INDEX]
     state = [name for wanted in request.state for name in _state_columns(rest, wanted)]
     signals, continuous = _signals([name for name in rest if name not in state], request)
@@ -78,7 +89,8 @@ def _one_animal(table: text.Table, request: Request) -> tuple[text.Table, Reques
     clock = request.times or names.find(table.columns, (*text.CLOCKS, *_FRAME))
     if column is None or clock not in table.columns:
         return table, request
-    animals, stamps = np.char.decode(table.columns[column]), table.columns[clock]
+    animals = np.char.decode(table.columns[column])
+    stamps = table.columns[clock]
     ids = np.unique(animals).tolist()
     named = {wanted.partition("/")[0] for wanted in request.state if "/" in wanted}
     if len(named) == 1 and (animal := named.pop()) in ids:
@@ -96,7 +108,8 @@ def _one_animal(table: text.Table, request: Request) -> tuple[text.Table, Reques
 
 def _marked(table: text.Table, request: Request) -> SpikeTimes | None:
     """Unsorted spikes, if the user asks for them or there are electrodes and marks."""
-    electrode, marks = unsorted.electrode_name(table.columns, request), []
+    electrode = unsorted.electrode_name(table.columns, request)
+    marks = []
     if electrode or request.unsorted:
         marks = unsorted.mark_columns([*table.columns], request)
     if not marks:
@@ -110,12 +123,16 @@ def _marked(table: text.Table, request: Request) -> SpikeTimes | None:
     values = np.column_stack([table.numbers(name) for name in marks])
     for row, column in np.argwhere(np.isinf(values))[:1]:
         raise table.fault(marks[column], row, "a finite number, or an empty cell")
-    spikes, trial = spikes._replace(marks=values), request.trial_labels(table.columns)
-    return sources.by_trial(spikes, table.labels(trial), request) if trial else spikes
+    spikes = spikes._replace(marks=values)
+    trial = request.trial_labels(table.columns)
+    if trial:
+        return sources.by_trial(spikes, table.labels(trial), request)
+    return spikes
 
 
 def _seconds(table: text.Table, name: str, clock: Clock) -> np.ndarray:
-    unit, known = table.units.get(name, "").casefold(), names.TICKS | _SLOW_UNITS
+    unit = table.units.get(name, "").casefold()
+    known = names.TICKS | _SLOW_UNITS
     if unit in _COUNTED:
         if unit and clock.given == 1:
             raise ValueError(f"{name} is in {unit}; give the {unit} a second with {clock.flag}")
@@ -131,10 +148,14 @@ def _spike_times(table: text.Table, name: str, unit: str | None, clock: Clock) -
     if unit is None:
         return sources.spike_trains([times])
     labels = table.columns[unit]
-    if (bad := np.isin(np.char.lower(labels), (b"", b"nan", b"na", b"n/a", b"null"))).any():
+    bad = np.isin(np.char.lower(labels), (b"", b"nan", b"na", b"n/a", b"null"))
+    if bad.any():
         raise table.fault(unit, int(bad.argmax()), "the id of a unit or electrode")
     others = [n for n in table.columns if names.key(n) in (*names.GROUPS, *names.CHANNELS)]
-    groups = {n: table.labels(n) for n in others} if names.key(unit) in _UNIT else {}
+    if names.key(unit) in _UNIT:
+        groups = {n: table.labels(n) for n in others}
+    else:
+        groups = {}
     labels = np.char.replace(labels, b",", b".")
     return sources.labelled_spikes(times, sources.within_groups(labels, groups))
 
@@ -158,7 +179,8 @@ def _signals(columns: list[str], request: Request) -> tuple[dict[str, str], bool
 
     holds = arrays.listing(columns)
     if request.features is not None and request.wants_spikes:
-        stem, pattern = "".join(names.words(request.features)), request.features.casefold()
+        stem = "".join(names.words(request.features))
+        pattern = request.features.casefold()
         named = {n: n for n in columns if fnmatch.fnmatchcase(n.casefold(), pattern)}
         if "*" in pattern or not (
             found := numbered(re.compile(rf"({stem}?)(\d+)" if stem else "$^"))
@@ -170,7 +192,8 @@ def _signals(columns: list[str], request: Request) -> tuple[dict[str, str], bool
                 f"pattern with *, for some of {holds}"
             )
         return found, True
-    counts, features = numbered(_COUNT), numbered(_FEATURE)
+    counts = numbered(_COUNT)
+    features = numbered(_FEATURE)
     if request.wants_spikes and not (counts or features):
         raise ValueError(
             f"it has no spikes (it holds {holds}); expected a column named unit, columns of counts "

@@ -114,7 +114,10 @@ def open_text(path: Path) -> IO[str]:
         head = stream.read(64)
     encoding = next((name for mark, name in _MARKS if head.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and head.count(0) > len(head) // 4:
-        encoding = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
+        if head[::2].count(0) > head[1::2].count(0):
+            encoding = "utf-16-be"
+        else:
+            encoding = "utf-16-le"
     return path.open(encoding=encoding, errors="backslashreplace")
 
 
@@ -194,7 +197,8 @@ def _pose_header(head: list[Row]) -> tuple[list[str], int] | None:
         if mark in _POSE_LEVELS
     ]
     width = max(k + 1 for k, cell in enumerate(rows[-1]) if cell)
-    header, above = [], [""] * len(rows)
+    header = []
+    above = [""] * len(rows)
     for k in range(width):
         # A spreadsheet that merges equal cells of a header saves only the first.
         cells = [row[k] if k < len(row) else "" for row in rows]
@@ -223,9 +227,8 @@ def _is_units(cells: list[str], header: list[str]) -> bool:
 
 def _read_rows(rows: Iterator[Row], delimiter: str, width: int) -> Table:
     head = list(itertools.islice(rows, _HEAD))
-    found, first = (
-        (pose := _pose_header(head)) or _inscopix_header(head) or _find_header(head, width)
-    )
+    pose = _pose_header(head)
+    found, first = pose or _inscopix_header(head) or _find_header(head, width)
     header = found or [f"column {k + 1}" for k in range(width)]
     again = [head[first - 1][1]] if found else []  # Files that were joined repeat their header.
     units: dict[str, str] = {}
@@ -240,7 +243,9 @@ def _read_rows(rows: Iterator[Row], delimiter: str, width: int) -> Table:
         again.append(below)
     every = itertools.chain(head[first:], rows)
     body = (row for row in every if not _is_comment(row[1]) and row[1] not in again)
-    blocks, lines, width = [], [], len(header)
+    blocks = []
+    lines = []
+    width = len(header)
     while block := list(itertools.islice(body, 1 + _BLOCK_CELLS // width)):
         for number, cells in block:
             if len(cells) < width or any(cells[width:]):

@@ -21,7 +21,10 @@ def labelled(times: object, electrodes: object | None, values: object) -> SpikeT
     """From a time, an electrode and a row of marks for each spike."""
     when = arrays.vector("spike_times", times)
     table = marks.read(values, len(when), "spike_times")
-    who = np.zeros(len(when), int) if electrodes is None else np.asanyarray(electrodes).reshape(-1)
+    if electrodes is None:
+        who = np.zeros(len(when), int)
+    else:
+        who = np.asanyarray(electrodes).reshape(-1)
     if len(who) != len(when):
         found = f"there are {len(when)} spike times and {len(who)} electrodes"
         raise ValueError(f"{found}; expected the electrode of each spike")
@@ -66,7 +69,10 @@ def without_electrodes() -> None:
 def mark_columns(columns: Sequence[str], request: Request) -> list[str]:
     """Numbered columns such as amp_1 and amp_2, in their order; or those that the user names."""
     wanted = request.marks
-    stem = _STEMS if wanted is None else re.escape("".join(names.words(wanted)))
+    if wanted is None:
+        stem = _STEMS
+    else:
+        stem = re.escape("".join(names.words(wanted)))
     numbered = re.compile(rf"(?:{stem})(?:ch|channel)?\d*")
     keys = {name: "".join(names.words(names.unit_apart(name)[0])) for name in columns}
     found = [name for name in columns if numbered.fullmatch(keys[name].removesuffix("uv"))]

@@ -71,7 +71,8 @@ class AutoDecoder(Decoder):
         return min(self._member(method)._block_size() for method in self.members)
 
     def _build(self, members: dict[str, Any], blends: list[Any]) -> None:  # type: ignore[override]
-        self.members, self.blends = nn.ModuleDict(), blends
+        self.members = nn.ModuleDict()
+        self.blends = blends
         for method, entry in members.items():
             self.members[method] = member = self._sibling(METHODS[method], entry["options"])
             member._make(**entry["sizes"])
@@ -84,14 +85,17 @@ class AutoDecoder(Decoder):
         starts = {method: member._start(folds) for method, member in rivals.items()}
         members = dict[str, Decoder](rivals)
         errors = {method: start.untrained.error for method, start in starts.items()}
-        least, promise = min(errors.values()), {k.method: x for k, x in _PROMISE.items()}
+        least = min(errors.values())
+        promise = {k.method: x for k, x in _PROMISE.items()}
         found: dict[Member, HeldOut] = {}
         trained: dict[str, float] = {}
         for method in sorted(errors, key=lambda k: errors[k] / promise[k]):
-            trainable, member = starts.pop(method), rivals[method]
+            trainable = starts.pop(method)
+            member = rivals[method]
             if found and errors[method] > promise[method] * least:
                 continue
-            member._calibrate(both := member._train(trainable, run))
+            both = member._train(trainable, run)
+            member._calibrate(both)
             found[Member(method, False)], found[Member(method, True)] = both
             self.reports.update(member.reports)
             trained[method] = trainable.validate().error
@@ -130,8 +134,10 @@ class AutoDecoder(Decoder):
         return leader._missing_blur(recording, run)
 
     def _run(self, counts: Tensor, carries: Carries, how: Pass) -> tuple[Posterior, Carries]:
-        parts, after = [], Carries()
-        own, causal = counts[:, : counts.shape[1] - how.look_ahead], Pass(how.generator)
+        parts = []
+        after = Carries()
+        own = counts[:, : counts.shape[1] - how.look_ahead]
+        causal = Pass(how.generator)
         for method, smooths, _ in self.blends[how.smooth]:
             seen, manner = (counts, how) if smooths else (own, causal)
             part, carry = self._member(method)._run(seen, carries, manner)

@@ -46,7 +46,8 @@ class FiniteStateDecoder(FilterDecoder[TrainableChain]):
         self._build_chain(states, SpikeEvidence(len(self.active), self.dt))
 
     def _build_chain(self, states: int, evidence: SpikeEvidence) -> None:
-        self.evidence, even = evidence, torch.full((states, states), 1 / states)
+        self.evidence = evidence
+        even = torch.full((states, states), 1 / states)
         self.log_rates = nn.Parameter(torch.zeros(states, len(evidence.rates)))
         self.bias = nn.Parameter(torch.zeros(states))
         self.register_buffer("places", torch.zeros(states, self.space.embedded))
@@ -57,20 +58,27 @@ class FiniteStateDecoder(FilterDecoder[TrainableChain]):
     def _start(
         self, folds: Folds, kind: Callable[..., TrainableChain] = TrainableChain
     ) -> TrainableChain:
-        position, (now, lately) = folds.space.embed(folds.truth), motion(folds)
-        states, chains = self.options["num_states"], []
+        position = folds.space.embed(folds.truth)
+        now, lately = motion(folds)
+        states = self.options["num_states"]
+        chains = []
         for a, b in self._layouts:
             points = torch.cat([position, a * now, b * lately], dim=1)
             chains.append(kind(folds, self.seed, states, points, now))
-        losses = [c.validate(blocks_only=False).loss for c in chains] if len(chains) > 1 else [0.0]
-        self._layouts = (self._layouts[best := losses.index(min(losses))],)
+        if len(chains) > 1:
+            losses = [c.validate(blocks_only=False).loss for c in chains]
+        else:
+            losses = [0.0]
+        best = losses.index(min(losses))
+        self._layouts = (self._layouts[best],)
         return chains[best]
 
     def _finish(self, trained: TrainableChain, **sizes: object) -> None:
         chain = trained.without(None)
         self._make(states=len(chain.start), **sizes)
         self.evidence = trained.evidence
-        self.places, self.spread = chain.places.clone(), chain.spread
+        self.places = chain.places.clone()
+        self.spread = chain.spread
         self.log_rates.copy_(chain.log_rates)
         self.bias.copy_(chain.bias)
         self.trust.fill_(trained.trust)

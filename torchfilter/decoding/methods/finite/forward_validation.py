@@ -24,7 +24,8 @@ def missing_blur(unfitted: Decoder, recording: Recording, run: TrainingRun) -> T
     past, future = recording.split(_SHARE)
     if past.tracked.sum() < FEWEST_BINS:
         return None
-    monitor = (tell := run.monitor) and (lambda _, *progress: tell("forward_validation", *progress))
+    tell = run.monitor
+    monitor = tell and (lambda _, *progress: tell("forward_validation", *progress))
     folder = run.checkpoints and run.checkpoints / checkpoints.FORWARD_VALIDATION
     unfitted._learn(past, TrainingRun(run.settings, monitor, folder))
     widths = []
@@ -35,7 +36,8 @@ def missing_blur(unfitted: Decoder, recording: Recording, run: TrainingRun) -> T
 
 
 def _held_out(decoder: Decoder, future: Recording, smooth: bool) -> HeldOut:
-    space, some = decoder.space, slice(None, None, 1 + len(future) // _MOST_BINS)
+    space = decoder.space
+    some = slice(None, None, 1 + len(future) // _MOST_BINS)
     blocks = (
         (posterior.during(some), space.scaled(future.state[bins][some])[None])
         for bins, posterior in decoder._blocks(future, np.array(decoder.active), smooth)

@@ -70,19 +70,23 @@ class TrainableChain(Trainable):
         self.means = whole.values / whole.visits[:, None].clamp_min(1e-12)
         self.blurs = Blurs(folds, centres)
         self.evidence, self.features = self.evidence_type.of(folds)
-        self.rates, self.transitions = RateMaps(folds, centres), Transitions(folds, centres)
-        self.slopes, self.trust = nn.Parameter(torch.zeros(2)), 1.0
+        self.rates = RateMaps(folds, centres)
+        self.transitions = Transitions(folds, centres)
+        self.slopes = nn.Parameter(torch.zeros(2))
+        self.trust = 1.0
         self.to(folds.truth)
 
     def without(self, fold: int | None) -> Chain:
         """The model that the other folds give."""
         sums = self.sums.without(fold)
-        space, visits = self.folds.space, sums.visits + 1
+        space = self.folds.space
+        visits = sums.visits + 1
         means = (sums.values + 0.01 * self.means) / (sums.visits[:, None] + 0.01)
         places, squares, speed = *means[:, :-1].chunk(2, dim=1), means[:, -1]
         bias = 0.6 * self.folds.dt * (self.slopes[0] * visits.log() + self.slopes[1] * speed)
         spread = space.fold(squares - places.square()).relu() + self.blurs(visits, speed)
-        start, transition = visits / visits.sum(), self.transitions(sums, speed)
+        start = visits / visits.sum()
+        transition = self.transitions(sums, speed)
         return Chain(self.rates(sums, fold), bias, places, spread, start, transition)
 
     def log_likelihoods(self, bins: Tensor, log_rates: Tensor) -> Tensor:
@@ -91,7 +95,8 @@ class TrainableChain(Trainable):
     def posterior(
         self, fold: int, bins: Tensor, state: FilterState | None, how: Pass
     ) -> tuple[OnStates, FilterState]:
-        chain, space = self.without(fold), self.folds.space
+        chain = self.without(fold)
+        space = self.folds.space
         f = chain_filter(chain.start, chain.transition)
         y = self.log_likelihoods(bins, chain.log_rates) + chain.bias
         y = self.folds.blank(y, bins, 0.0)

@@ -17,17 +17,21 @@ class Transitions(nn.Module):
         super().__init__()
         self.kernels = Kernels(centres, folds.space.embedded, [(-3.3, -1.7)])
         self.blend = learned(1.5, -1.5)
-        self.log_walk, self.log_walk_slope = learned(-1.3), learned(0.0)
-        self.log_stay, self.log_stay_slope = learned(0.4), learned(0.0)
+        self.log_walk = learned(-1.3)
+        self.log_walk_slope = learned(0.0)
+        self.log_stay = learned(0.4)
+        self.log_stay_slope = learned(0.0)
         self.jump_logit = learned(-10.0 + math.log(folds.dt / USUAL_BIN))
 
     def forward(self, sums: Sums, speed: Tensor) -> Tensor:
-        walk, visits = self.kernels()[0], sums.visits + 1
+        walk = self.kernels()[0]
+        visits = sums.visits + 1
         share = (self.log_walk + 0.3 * self.log_walk_slope * visits.log()).exp() / walk.sum(1)
         moves = torch.tensordot(self.blend.softmax(0), sums.moves, 1) + share[:, None] * walk
         stay = (self.log_stay + self.log_stay_slope * speed).expm1()
         moves = moves + torch.diag(moves.diagonal() * stay)
-        jump, anywhere = self.jump_logit.sigmoid(), visits.sqrt() / visits.sqrt().sum()
+        jump = self.jump_logit.sigmoid()
+        anywhere = visits.sqrt() / visits.sqrt().sum()
         # The floor keeps the chain within reach of the filter's quick path in float32.
         jumps = (jump * anywhere).clamp_min(1e-9)
         return moves * ((1 - jumps.sum()) / moves.sum(1, keepdim=True)) + jumps
@@ -43,12 +47,14 @@ class Blurs(nn.Module):
     def __init__(self, folds: Folds, centres: Tensor) -> None:
         super().__init__()
         self.kernels = Kernels(centres, folds.space.embedded, [(-1.5, -1.5)])
-        self.log_width, self.slopes = learned(-3.3), learned(0.0, 0.0)
+        self.log_width = learned(-3.3)
+        self.slopes = learned(0.0, 0.0)
         self.field = nn.Parameter(torch.zeros(len(centres)))
 
     def forward(self, visits: Tensor, speed: Tensor) -> Tensor:
         """Variances, `[K, 1]`."""
-        near, rarity = self.kernels()[0], visits.log().mean() - visits.log()
+        near = self.kernels()[0]
+        rarity = visits.log().mean() - visits.log()
         trend = 0.3 * self.slopes @ torch.stack([rarity, speed - 1])
         local = near @ self.field / near.sum(1) + trend
         return (2 * (self.log_width + local)).exp()[:, None]

@@ -33,7 +33,8 @@ class KalmanDecoder(FilterDecoder[TrainableEncoder]):
         return 1.0
 
     def _build(self) -> None:  # type: ignore[override]
-        size, units = STAGES * self.space.embedded, len(self.active)
+        size = STAGES * self.space.embedded
+        units = len(self.active)
         self.activity = Activity(units, self.dt, self.features is not None)
         self.encoder = Encoder(units, size + self.space.axes, self.dt)
         eye = torch.eye(size)
@@ -44,10 +45,13 @@ class KalmanDecoder(FilterDecoder[TrainableEncoder]):
 
     def _finish(self, trained: TrainableEncoder) -> None:
         self._make()
-        self.activity, self.encoder, self.filter = trained.activity, trained.encoder, trained.filter
+        self.activity = trained.activity
+        self.encoder = trained.encoder
+        self.filter = trained.filter
 
     def _observe(self, counts: Tensor, carry: Carry) -> tuple[Tensor, Carry]:
-        past, recent = self.encoder.past, carry.recent
+        past = self.encoder.past
+        recent = carry.recent
         if recent is None:
             recent = self.space.low.new_zeros(len(counts), past, counts.shape[2])
         x, averages = self.activity(counts, carry.averages)

@@ -27,7 +27,8 @@ class Activity(nn.Module):
 
     def __init__(self, units: int, dt: float, continuous: bool = False) -> None:
         super().__init__()
-        self.decay, self.continuous = math.exp(-dt / _DRIFT_SECONDS), continuous
+        self.decay = math.exp(-dt / _DRIFT_SECONDS)
+        self.continuous = continuous
         self.register_buffer("mean", torch.zeros(units))
         self.register_buffer("scale", torch.ones(units))
         self.register_buffer("drift", torch.zeros(()))
@@ -43,7 +44,8 @@ class Activity(nn.Module):
 
     def forward(self, counts: Tensor, memory: Tensor | None) -> tuple[Tensor, Tensor]:
         x = ((self._roots(counts) - self.mean) / self.scale).nan_to_num()
-        memory = x.new_zeros(1, len(x), x.shape[-1]) if memory is None else memory
+        if memory is None:
+            memory = x.new_zeros(1, len(x), x.shape[-1])
         slow, memory = running_averages.running(x, memory, x.new_full((1,), self.decay))
         return torch.where(counts.isnan(), 0.0, x - self.drift * slow[0]), memory
 
@@ -77,8 +79,10 @@ class Encoder(nn.Module):
         super().__init__()
         self.register_buffer("basis", regression.lag_basis(dt))
         bases = len(self.basis)
-        self.linear, self.mix = _Layers(units, bases * outputs), _Layers(units, _MIXED)
-        self.first, self.second = _Layers(bases * _MIXED, _HIDDEN), _Layers(_HIDDEN, _HIDDEN)
+        self.linear = _Layers(units, bases * outputs)
+        self.mix = _Layers(units, _MIXED)
+        self.first = _Layers(bases * _MIXED, _HIDDEN)
+        self.second = _Layers(_HIDDEN, _HIDDEN)
         self.last = _Layers(_HIDDEN, outputs)
 
     @property

@@ -40,7 +40,8 @@ def infer(f: Filter, y: Tensor, state: FilterState | None, how: Pass) -> tuple[N
     """`y` holds the encoder's estimate of the state, and then each axis's log stretch."""
     whole = f.model.state_size
     out = how.run(f, y[..., :whole], state)
-    size, stretch = whole // STAGES, y[:, : out.mean.shape[1], whole:].clamp(-4, 4)
+    size = whole // STAGES
+    stretch = y[:, : out.mean.shape[1], whole:].clamp(-4, 4)
     return Normal(out.mean[..., :size], out.variance[..., :size], stretch), out.state
 
 
@@ -63,12 +64,14 @@ class TrainableEncoder(Trainable):
             del x
         drift = min(fits, key=lambda drift: fits[drift].error.trace().item())
         self.activity.drift.fill_(drift)
-        (weights, error), self.x = fits[drift], folds.through(self.activity, folds.values)
+        weights, error = fits[drift]
+        self.x = folds.through(self.activity, folds.values)
         self.encoder.start(weights, torch.Generator().manual_seed(seed))
         self.filter = _least_squares_filter(states, error, folds.first)
 
     def groups(self) -> list[dict[str, Any]]:
-        linear, matrix = [*self.encoder.linear.parameters()], self.filter.model.signal.matrix
+        linear = [*self.encoder.linear.parameters()]
+        matrix = self.filter.model.signal.matrix
         network = [p for p in self.encoder.parameters() if not any(p is q for q in linear)]
         noises = [p for p in self.filter.parameters() if p is not matrix]
         return [
@@ -89,15 +92,18 @@ class TrainableEncoder(Trainable):
         before = bins[..., :1] + torch.arange(-past, 0, device=bins.device)
         x = self.x[torch.cat([before.clamp_min(0), bins], dim=-1)]
         x[..., :past, :] *= (before >= self.folds.first[bins[..., :1]])[..., None]
-        y, size = self.encoder(x, members, keys), self.states.shape[1]
+        y = self.encoder(x, members, keys)
+        size = self.states.shape[1]
         return torch.cat([self.folds.blank(y[..., :size], bins), y[..., size:]], -1).flatten(0, 1)
 
     def loss(
         self, fold: int, bins: Tensor, state: FilterState | None, how: Pass
     ) -> tuple[Tensor, None]:
         """The losses of the filter, of the smoother, and of the encoder's own estimates."""
-        keys, bins = draw_keys(1, len(bins), how.generator, bins.device)[0], bins.transpose(0, 1)
-        y, truth = self._encode(bins, slice(None), keys), self.targets(bins).flatten(0, 1)
+        keys = draw_keys(1, len(bins), how.generator, bins.device)[0]
+        bins = bins.transpose(0, 1)
+        y = self._encode(bins, slice(None), keys)
+        truth = self.targets(bins).flatten(0, 1)
         causal, smoothed = (infer(self.filter, y, None, Pass(smooth=s))[0] for s in (False, True))
         states = self.states[bins].flatten(0, 1)
         gaps = (y[..., : states.shape[-1]] - states).nan_to_num().unflatten(-1, (STAGES, -1))
@@ -133,7 +139,8 @@ def _least_squares_filter(states: Tensor, error: Tensor, first: Tensor) -> Kalma
     before, after = pairs[pairs.isfinite().all(1)].chunk(2, dim=1)
     if not len(before):
         raise ValueError("state has no two tracked bins in a row; expected a tracked path")
-    gram, eye = before.T @ before / len(before), torch.eye(states.shape[1]).to(before)
+    gram = before.T @ before / len(before)
+    eye = torch.eye(states.shape[1]).to(before)
     change = before.T @ (after - before) / len(before)
     matrix = torch.linalg.solve(gram + 1e-4 * eye, change).T + eye
     noise = (after - before @ matrix.T).square().mean(0) + 1e-5

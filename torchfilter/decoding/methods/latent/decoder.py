@@ -90,7 +90,10 @@ class LatentDecoder(Decoder):
         name = next((name for name, kind in FILTERS.items() if kind is filter), filter)
         self.options["filter"] = checks.require_choice("filter", cast(str, name), tuple(FILTERS))
         for key, value, least in (("size", size, 1), ("num_particles", num_particles, 4)):
-            self.options[key] = None if value is None else checks.require_count(key, value, least)
+            if value is None:
+                self.options[key] = None
+            else:
+                self.options[key] = checks.require_count(key, value, least)
 
     @property
     def filter(self) -> Filter:
@@ -149,7 +152,8 @@ class LatentDecoder(Decoder):
 
         It trains for so many `iterations`, unless the user has set their number.
         """
-        every, labelled = folds, range(FOLDS) if self.space.size else ()
+        every = folds
+        labelled = range(FOLDS) if self.space.size else ()
         if not folds.unlabelled:
             every = Folds.of(folds.whole, self.space, self.active, self.features, unlabelled=True)
         withheld = torch.zeros_like(folds.tracked)
@@ -167,27 +171,35 @@ class LatentDecoder(Decoder):
         if self.slow_gains is not None:  # The readout knows the units as in the labelled bins.
             self.slow_gains.learn(every.values, usual=folds.rates)
         self._train(every, run, _STAGE._replace(iterations=iterations))
-        held_out = held_out if head else torch.ones_like(held_out)
+        if not head:
+            held_out = torch.ones_like(held_out)
         with paths.unrecorded():
             both = [self._read_out(folds, held_out, smooth) for smooth in (False, True) if labelled]
         return both, held_out
 
     def _train(self, folds: Folds, run: TrainingRun, usual: Stage) -> None:
         self.layer.start(folds.values)
-        size, settings = self.layer.size, run.settings
+        size = self.layer.size
+        settings = run.settings
         stages: tuple[Stage, ...]
         if _resumes_former_fit(run):
-            stages, noise = _FORMER_STAGES, "sampled"
+            stages = _FORMER_STAGES
+            noise = "sampled"
             particles = max(self._particles(size, noise) // 4, 2 * size)
         else:
-            stages, noise, particles = (usual,), "matched", size + _SPARE_PARTICLES
+            stages = (usual,)
+            noise = "matched"
+            particles = size + _SPARE_PARTICLES
             if (settings.streams, settings.window) == (Training.streams, Training.window):
                 streams = max(_STREAMS, distributed.processes())
                 settings = dataclasses.replace(settings, streams=streams, window=_WINDOW)
         through = make_filter("feedback", self.filter.model, particles)
         cast(FeedbackParticleFilter, through).noise = noise
         through.validate = False  # Its counts are scaled, and the trainer checks each loss.
-        iterations = stages[0].iterations if settings.iterations is None else settings.iterations
+        if settings.iterations is None:
+            iterations = stages[0].iterations
+        else:
+            iterations = settings.iterations
         repays = iterations * settings.window >= _BREAK_EVEN
         if settings.compile or (settings.compile is None and repays):
             through.compile()
@@ -198,7 +210,8 @@ class LatentDecoder(Decoder):
 
     def _read_out(self, folds: Folds, held_out: Tensor, smooth: bool) -> HeldOut:
         """Fit a readout, and give its posteriors of the bins that it is fitted without."""
-        readout, parts = cast(Readout, self.readouts[int(smooth)]), []
+        readout = cast(Readout, self.readouts[int(smooth)])
+        parts = []
         how = Pass(torch.Generator().manual_seed(self.seed), smooth)
         per_bin = self.layer.size * max(self.layer.size, self.filter.belief_shape[0])
         for fold in progress.steps("finding the latent paths", range(FOLDS)):
@@ -210,7 +223,8 @@ class LatentDecoder(Decoder):
                 known = wanted[..., 0].isfinite()
                 parts.append([x[known] for x in (*fields, torch.full_like(some, fold))])
         lagged, variance, truth, which = map(torch.cat, zip(*parts, strict=True))
-        size, outputs = self.layer.size, self.space.embedded
+        size = self.layer.size
+        outputs = self.space.embedded
         scales = lagged.new_full(lagged.shape[-1:], _HEAD_SHARE / outputs**0.5)
         scales[:size] = lagged[:, 0, :size].var(0).sum().clamp_min(1e-12).rsqrt()
         mean = readout.learn(
@@ -226,15 +240,22 @@ class LatentDecoder(Decoder):
         return how.run(self.filter, y, state)
 
     def _inputs(self, latent: Tensor) -> Tensor:
-        return latent if self.head is None else torch.cat([latent, self.head(latent)], dim=-1)
+        if self.head is None:
+            return latent
+        return torch.cat([latent, self.head(latent)], dim=-1)
 
     def _run(self, counts: Tensor, carries: Carries, how: Pass) -> tuple[Posterior, Carries]:
         carry = carries.get(self.method, Carry())
-        y = counts.to(self.anchor) if self.features is None else self.features(counts)
+        if self.features is None:
+            y = counts.to(self.anchor)
+        else:
+            y = self.features(counts)
         gains, averages = self._gains(y, carry.averages, how.look_ahead)
-        out, recent = self._infer(y / gains, carry.state, how), None
+        out = self._infer(y / gains, carry.state, how)
+        recent = None
         own = slice(y.shape[1] - how.look_ahead)
-        latent, variance = out.mean[:, own], out.variance[:, own]
+        latent = out.mean[:, own]
+        variance = out.variance[:, own]
         if self.space.size:
             readout = cast(Readout, self.readouts[int(how.smooth)])
             lagged, recent = readout.lagged(self._inputs(latent), carry.recent)

@@ -63,7 +63,8 @@ class Readout(nn.Module):
         self, inputs: int, outputs: int, centres: int, dt: float, kernel: Kernel = KERNEL
     ) -> None:
         super().__init__()
-        self.linear, self.fading = kernel.linear, kernel.fading
+        self.linear = kernel.linear
+        self.fading = kernel.fading
         self.lags = [max(k, round(seconds / dt)) for k, seconds in enumerate(kernel.lags)]
         self.register_buffer("scales", torch.ones(inputs))
         self.register_buffer("centres", torch.zeros(centres, len(self.lags) * inputs))
@@ -72,8 +73,12 @@ class Readout(nn.Module):
 
     def lagged(self, inputs: Tensor, recent: Tensor | None) -> tuple[Tensor, Tensor]:
         """`[B, T, lags, inputs]` for a path that follows `recent`, and the new `recent`."""
-        past, steps = self.lags[-1], inputs.shape[1]
-        before = inputs[:, :1].expand(-1, past, -1) if recent is None else recent.to(inputs)
+        past = self.lags[-1]
+        steps = inputs.shape[1]
+        if recent is None:
+            before = inputs[:, :1].expand(-1, past, -1)
+        else:
+            before = recent.to(inputs)
         path = torch.cat([before, inputs], dim=1)
         delayed = [path[:, past - lag :][:, :steps] for lag in self.lags]
         faded = [self.fading**k * values for k, values in enumerate(delayed)]
@@ -100,7 +105,8 @@ class Readout(nn.Module):
         """Fit. Returns each example's estimate by a fit without its fold."""
         lagged, variance, targets, _, held_out = examples
         picks = torch.linspace(0, len(lagged) - 1, len(self.centres), device=lagged.device).long()
-        fits, effective_lags = [], sum(self.fading ** (2 * k) for k in range(len(self.lags)))
+        fits = []
+        effective_lags = sum(self.fading ** (2 * k) for k in range(len(self.lags)))
         for sharpness in progress.steps("fitting the readout", _SHARPNESSES):
             self.scales = scales * (sharpness / effective_lags) ** 0.5
             self.centres = (lagged[picks] * self.scales).flatten(1)
@@ -115,13 +121,15 @@ class Readout(nn.Module):
     def _solutions(self, examples: Examples) -> Iterator[tuple[Tensor, Tensor]]:
         """For each penalty, the weights from all folds, and the estimates from the other folds."""
         rows = torch.cat([self._kernel(block) for block in examples.lagged.split(_BLOCK)])
-        folds, targets = [examples.fold == k for k in range(FOLDS)], examples.targets.double()
+        folds = [examples.fold == k for k in range(FOLDS)]
+        targets = examples.targets.double()
         grams = [(own := rows[fold].double()).T @ own for fold in folds]
         crosses = [rows[fold].double().T @ targets[fold] for fold in folds]
         prior = nn.functional.pad(self._similarities(self.centres).double(), (0, 1, 0, 1))
         prior.diagonal().add_(1e-2)
         for penalty in _PENALTIES:
-            system, target = sum(grams, penalty * prior), torch.stack(crosses).sum(0)
+            system = sum(grams, penalty * prior)
+            target = torch.stack(crosses).sum(0)
             estimates = torch.empty_like(examples.targets)
             for fold, gram, cross in zip(folds, grams, crosses, strict=True):
                 estimates[fold] = rows[fold] @ _solve(system - gram, target - cross).to(rows)

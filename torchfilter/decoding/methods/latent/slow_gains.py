@@ -34,7 +34,8 @@ class SlowGains(nn.Module):
 
     def __init__(self, units: int, dt: float) -> None:
         super().__init__()
-        self.dt, self.decay = dt, math.exp(-dt / _MEMORY_SECONDS)
+        self.dt = dt
+        self.decay = math.exp(-dt / _MEMORY_SECONDS)
         self.register_buffer("usual", torch.ones(units))
         self.register_buffer("spread", torch.ones(units))
         self.register_buffer("modes", torch.zeros(units, _MODES))
@@ -72,7 +73,8 @@ class SlowGains(nn.Module):
         missing = excess.isnan()
         if rows.surely_none(missing):
             return excess
-        modes, spread = self.modes.double(), self.spread.double()
+        modes = self.modes.double()
+        spread = self.spread.double()
         products = (modes[:, :, None] * modes[:, None]).flatten(1)
         gram = ((~missing).double() @ products).unflatten(-1, (_MODES, _MODES))
         precision = gram + _OWN_VARIANCE * gaussian.identity(_MODES, gram)

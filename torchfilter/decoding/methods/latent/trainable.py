@@ -61,7 +61,9 @@ class TrainableLatent(Trainable):
     ) -> None:
         super().__init__(folds, seed)
         self.layer, self.through = layer, [through]  # A list keeps it out of the state_dict.
-        self.head, self.stage, self.iterations = head, stage, stage.iterations
+        self.head = head
+        self.stage = stage
+        self.iterations = stage.iterations
         blocks = zip(*(folds.scored(k, True) for k in range(FOLDS)), strict=True)
         self.bins, scored = (torch.cat(x)[:, folds.brief(False)] for x in blocks)
         turns = torch.arange(len(self.bins), device=scored.device) % 4
@@ -69,10 +71,14 @@ class TrainableLatent(Trainable):
         self.quarter[self.bins[scored]] = turns[:, None].expand_as(scored)[scored]
         self.scored = scored
         self.quarters = torch.arange(layer.units, device=scored.device) % 4
-        self.usual = torch.zeros_like(folds.rates) if layer.continuous else folds.rates.log()
+        if layer.continuous:
+            self.usual = torch.zeros_like(folds.rates)
+        else:
+            self.usual = folds.rates.log()
 
     def groups(self) -> list[dict[str, Any]]:
-        layer, rate = self.layer, self.stage.rate
+        layer = self.layer
+        rate = self.stage.rate
         networks = [*layer.drift.network.parameters(), *layer.correction.parameters()]
         networks += [] if self.head is None else self.head.parameters()
         tables = [p for p in networks if p.ndim > 1] + [layer.drift.coupling]
@@ -94,7 +100,8 @@ class TrainableLatent(Trainable):
 
     def loss(self, fold: int, bins: Tensor, state: object, how: Pass) -> tuple[Tensor, None]:
         y, withheld = self._values(bins)
-        y, units = y.masked_fill(withheld, math.nan), self.layer.units
+        y = y.masked_fill(withheld, math.nan)
+        units = self.layer.units
         keys = random.draw_keys(1, len(bins), how.generator, y.device)[0]
         draws = random.to_uniform(random.random_bits(keys, 0, 1, units), torch.float32)
         log_gains = random.to_normal(random.random_bits(keys, 1, 1, units), y.dtype)
@@ -124,7 +131,8 @@ class TrainableLatent(Trainable):
         return y, self.quarter[bins][..., None] == self.quarters
 
     def _misfit(self, latent: Tensor, targets: Tensor, truth: Tensor) -> Tensor:
-        layer, loss = self.layer, self._loss(latent, targets, truth)
+        layer = self.layer
+        loss = self._loss(latent, targets, truth)
         if layer.continuous:
             return loss - targets.square().nansum() / 2
         return loss - layer.negative_log_likelihood(self.usual, targets).sum()
@@ -134,6 +142,7 @@ class TrainableLatent(Trainable):
         if self.head is None:
             return loss
         gaps = self.head(latent) - self.folds.space.embed(truth.nan_to_num())
-        squares, stage = gaps.square().sum(-1), self.stage
+        squares = gaps.square().sum(-1)
+        stage = self.stage
         errors = stage.error_weight * (squares + 1e-6).sqrt() + stage.square_weight * squares
         return loss + (errors * truth[..., 0].isfinite()).sum()

@@ -97,7 +97,8 @@ class MarkedDecoder(FiniteStateDecoder):
         self._build_chain(states, MarkedEvidence(sum(sources), self.dt))
 
     def _learn(self, labelled: Recording, run: TrainingRun, whole: Recording | None = None) -> None:
-        if (size := matching.require_marks(labelled).shape[1]) > _MOST_MARKS:
+        size = matching.require_marks(labelled).shape[1]
+        if size > _MOST_MARKS:
             raise ValueError(
                 f"each spike has {size} marks; expected at most {_MOST_MARKS}: reduce a waveform "
                 "to its peak on each wire, or to a few principal components"
@@ -120,7 +121,8 @@ class MarkedDecoder(FiniteStateDecoder):
         self.sources = sources
 
     def _recording(self, given: Recording | Values) -> Recording:
-        if (size := matching.require_marks(given).shape[1]) != self._marks:
+        size = matching.require_marks(given).shape[1]
+        if size != self._marks:
             raise ValueError(f"each spike has {size} marks; expected {self._marks}, as in training")
         return super()._recording(given)
 
@@ -138,7 +140,8 @@ class MarkedDecoder(FiniteStateDecoder):
         return packing.select(y, self.columns, self.count, self._marks)
 
     def _observe(self, counts: Tensor, carry: Carry) -> tuple[Tensor, Carry]:
-        size, sources = len(self.active), self.sources
+        size = len(self.active)
+        sources = self.sources
         spikes = sources(*packing.unpacked(counts.flatten(0, 1), size, self._marks))
         # Adapting scales an electrode whose rate has changed.
         shares = sources.counts(spikes, counts[..., :size]) * self.watch.gains[sources.homes]

@@ -39,9 +39,11 @@ class MarkedEvidence(SpikeEvidence):
         activity = features[:4].flatten(1, 2)[:, *places]
         shares = self._excited(spikes.shares.to(features), activity, self.rates[places[1]])
         each = events[places] / activity[0].clamp_min(1e-30)
-        powers, total = (shares * each).sum(1, keepdim=True), -(exposure @ rates)
+        powers = (shares * each).sum(1, keepdim=True)
+        total = -(exposure @ rates)
         for electrode in spikes.electrodes.unique().tolist():
-            own, ratio = (spikes.electrodes == electrode).nonzero()[:, 0], ratios[electrode]
+            own = (spikes.electrodes == electrode).nonzero()[:, 0]
+            ratio = ratios[electrode]
             terms = powers[own] * (shares[own, : len(ratio)] @ ratio).log()
             total.index_add_(0, spikes.bins[own], terms)
         return total.view(batch, steps, -1)

@@ -87,9 +87,11 @@ def _fit_scaled(x: Tensor, situations: Tensor, seed: int) -> Mixture:
 def _expect_and_maximise(
     x: Tensor, situations: Tensor, wide: Tensor, shares: Tensor, rounds: int
 ) -> _Fit:
-    size, squares = x.shape[1], (x[:, :, None] * x[:, None]).flatten(1)
+    size = x.shape[1]
+    squares = (x[:, :, None] * x[:, None]).flatten(1)
     for _ in range(rounds):
-        totals, own = shares.sum(0) + 0.5, shares[:, :-1].T
+        totals = shares.sum(0) + 0.5
+        own = shares[:, :-1].T
         sizes = own.sum(1).clamp_min(1e-9)[:, None]
         means = own @ x / sizes
         scatter = (own @ squares).view(-1, size, size) - (sizes * means)[..., None] * means[:, None]

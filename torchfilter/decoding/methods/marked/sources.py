@@ -36,7 +36,8 @@ class Sources(nn.Module):
 
     def __init__(self, sizes: Sequence[int], marks: int) -> None:
         super().__init__()
-        self.sizes, counts = list(sizes), torch.tensor(sizes)
+        self.sizes = list(sizes)
+        counts = torch.tensor(sizes)
         places = torch.arange(max(sizes)).minimum(counts[:, None] - 1)
         members = places + (counts.cumsum(0) - counts)[:, None]
         self.register_buffer("members", members, persistent=False)
@@ -50,12 +51,14 @@ class Sources(nn.Module):
         weights, means, covs = zip(*mixtures, strict=True)
         sources = cls([*map(len, weights)], means[0].shape[1])
         sources.weights = nn.utils.rnn.pad_sequence(list(weights), batch_first=True)
-        sources.means, sources.roots = torch.cat(means), torch.linalg.cholesky(torch.cat(covs))
+        sources.means = torch.cat(means)
+        sources.roots = torch.linalg.cholesky(torch.cat(covs))
         return sources
 
     def forward(self, bins: Tensor, electrodes: Tensor, marks: Tensor) -> Spikes:
         """The shares, in float64, for `marks` `[S, M]`. A NaN mark is integrated over."""
-        width, size = self.members.shape[1], self.means.shape[1]
+        width = self.members.shape[1]
+        size = self.means.shape[1]
         parts = [marks.new_zeros(0, width, dtype=torch.float64)]
         room = max(1, _NUMBERS // (width * size * size))
         for start in range(0, len(marks), room):
@@ -73,7 +76,8 @@ class Sources(nn.Module):
             kinds, kind = torch.cat([electrodes[:, None], known], 1).unique(
                 dim=0, return_inverse=True
             )
-            owners, present = kinds[:, 0], kinds[:, 1:].bool()
+            owners = kinds[:, 0]
+            present = kinds[:, 1:].bool()
         roots = self.roots[self.members[owners]].double() * present[:, None, :, None]
         covs = roots @ roots.mT + torch.diag_embed(~present[:, None]).double()
         white, half_log_det = gaussian.inverse_cholesky(covs)

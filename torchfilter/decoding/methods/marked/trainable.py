@@ -43,7 +43,8 @@ def in_hindsight(sources: Sources, spikes: Spikes, situations: Tensor) -> Spikes
     Rate maps from the marks' shares alone would hold the fields of every cell with like marks, and
     decoding, which weighs the sources again, would blur them a second time.
     """
-    weights, shares = sources.weights[spikes.electrodes], spikes.shares
+    weights = sources.weights[spikes.electrodes]
+    shares = spikes.shares
     cells = situations.to(spikes.bins)[spikes.bins] * len(sources.sizes) + spikes.electrodes
     likelihoods = shares / weights.clamp_min(1e-20)
     for _ in range(_ROUNDS):
@@ -83,7 +84,8 @@ class MarkedChain(TrainableChain):
         spikes: Spikes,
     ) -> None:
         super().__init__(folds, seed, states, points, velocity)
-        self.sources, self.spikes = sources, spikes
+        self.sources = sources
+        self.spikes = spikes
         every = torch.arange(len(folds) + 1, device=spikes.bins.device)
         self.edges = torch.searchsorted(spikes.bins, every)
 

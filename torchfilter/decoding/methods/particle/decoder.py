@@ -60,7 +60,8 @@ class ParticleDecoder(FilterDecoder[TrainableFlow]):
     def _finish(self, trained: TrainableFlow) -> None:
         log_rates = trained.log_rates(None)
         self._make(prototypes=len(log_rates))
-        self.evidence, self.log_blur = trained.evidence, trained.log_blur
+        self.evidence = trained.evidence
+        self.log_blur = trained.log_blur
         self.log_rates.copy_(log_rates)
         self.filter = ParticleFilter(copy.deepcopy(trained.model), self.options["num_particles"])
 

@@ -68,7 +68,8 @@ class PathFlow(Signal):
 
     def __init__(self, visited: Visited) -> None:
         super().__init__()
-        (count, size), self.visited = visited.centres.shape, visited
+        count, size = visited.centres.shape
+        self.visited = visited
         self.register_buffer("speed", torch.ones(()))
         self.register_buffer("unit", torch.ones(size))
         self.drift = nn.Parameter(torch.zeros(count + 1, size))

@@ -66,11 +66,13 @@ class TrainableFlow(Trainable):
         innovation = innovation.clamp(-limit, limit)
         values = torch.cat([innovation, innovation.square()], dim=1)
         self.sums = prototypes.local_sums(self.folds, points, centres, values)
-        whole, prior = self.sums.without(None), _PRIOR / self.folds.dt
+        whole = self.sums.without(None)
+        prior = _PRIOR / self.folds.dt
         overall = whole.values.sum(0, keepdim=True) / whole.visits.sum()
         local = (whole.values + prior * overall) / (whole.visits[:, None] + prior)
         drift, square = torch.cat([local, overall]).chunk(2, dim=1)
-        noise, reach = (square - drift.square()).clamp_min(1e-8).sqrt(), prototypes.spacing(centres)
+        noise = (square - drift.square()).clamp_min(1e-8).sqrt()
+        reach = prototypes.spacing(centres)
         flow.drift.copy_(drift / flow.unit.copy_(noise[-1]))
         flow.log_noise.copy_(noise.log())
         flow.visited.centres.copy_(centres)
@@ -95,7 +97,8 @@ class TrainableFlow(Trainable):
         """The folds differ only in their evidence, so they share one run of the filter."""
         y = torch.cat([self._evidence(fold, bins) for fold, bins in enumerate(segments)])
         how = Pass(torch.Generator().manual_seed(self.seed), smooth)  # The same noise each time.
-        (_, validation), sizes = self.filters, [len(bins) for bins in segments]
+        _, validation = self.filters
+        sizes = [len(bins) for bins in segments]
         whole, _ = infer(validation, self.log_blur, self.folds.dt, y, None, how)
         for parts in zip(whole.points.split(sizes), whole.weights.split(sizes), strict=True):
             yield OnParticles(*parts, whole.spread)

@@ -28,7 +28,8 @@ def velocity(folds: Folds) -> np.ndarray:
     change = np.diff(position, axis=0, prepend=np.nan)
     change[folds.starts] = np.nan
     size = np.linalg.norm(change, axis=1)
-    if not (known := np.isfinite(size)).any():
+    known = np.isfinite(size)
+    if not known.any():
         raise ValueError("state has no two tracked bins in a row; expected a tracked path")
     usual = np.quantile(size[known], 0.99)
     known &= size <= (5 * usual if usual > 0 else np.inf)
@@ -47,9 +48,11 @@ def k_means(points: Tensor, most: int, seed: int) -> Tensor:
     known = points[points.isfinite().all(1)].cpu().float()
     x = known[torch.randperm(len(known), generator=generator)[:_SAMPLE]]
     axes = x.T.contiguous()
-    chosen, distance = [x[0]], (axes - x[0, :, None]).square().sum(0)
+    chosen = [x[0]]
+    distance = (axes - x[0, :, None]).square().sum(0)
     for draw in torch.rand(max(2, min(most, len(known) // 20)) - 1, generator=generator):
-        if (totals := distance.cumsum(0))[-1] > 1e-9:
+        totals = distance.cumsum(0)
+        if totals[-1] > 1e-9:
             chosen.append(x[torch.searchsorted(totals, draw * totals[-1])])
             distance = distance.minimum((axes - chosen[-1][:, None]).square().sum(0))
     centres = torch.stack(chosen)
@@ -82,11 +85,13 @@ class Sums(NamedTuple):
 
 def local_sums(folds: Folds, points: Tensor, centres: Tensor, values: Tensor) -> Sums:
     """`points` `[T, ...]` are in the coordinates of `centres`; `values` `[T, V]` are summed too."""
-    reach, joined = spacing(centres), folds.tracked.clone()
+    reach = spacing(centres)
+    joined = folds.tracked.clone()
     joined[folds.starts] = False
     each_fold = []
     for fold in progress.steps("rate maps", range(FOLDS)):
-        span, parts = folds.span(fold), []
+        span = folds.span(fold)
+        parts = []
         for start in range(span.start, span.stop, _BLOCK):
             bins = slice(start, min(start + _BLOCK, span.stop))
             distance = torch.cdist(points[bins].nan_to_num(), centres).square()
@@ -95,8 +100,10 @@ def local_sums(folds: Folds, points: Tensor, centres: Tensor, values: Tensor) ->
             shares = torch.stack([(logits / w**2).clamp_min(-30).softmax(1) for w in _WIDTHS])
             shares = shares * folds.tracked[bins, None]
             moves = shares[:, :-1].mT @ (shares[:, 1:] * joined[bins][1:, None])
-            counts, own = folds.counts[bins], shares[0].T
-            exposure, spikes = own @ (~counts.isnan()).to(own), own @ counts.nan_to_num()
+            counts = folds.counts[bins]
+            own = shares[0].T
+            exposure = own @ (~counts.isnan()).to(own)
+            spikes = own @ counts.nan_to_num()
             parts.append((own.sum(1), exposure, spikes, moves, own @ values[bins].nan_to_num()))
         each_fold.append([sum(column) for column in zip(*parts, strict=True)])
     return Sums(*map(torch.stack, zip(*each_fold, strict=True)))

@@ -42,7 +42,8 @@ class RateMaps(nn.Module):
 
     def __init__(self, folds: Folds, centres: Tensor) -> None:
         super().__init__()
-        units, widths = len(folds.rates), [(-3.0, -2.5), (-2.8, -1.4), (-2.5, 1.0)]
+        units = len(folds.rates)
+        widths = [(-3.0, -2.5), (-2.8, -1.4), (-2.5, 1.0)]
         self.kernels = Kernels(centres, folds.space.embedded, widths)
         self.log_weights = learned(0.0, -1.0, -3.0, 1.2 + math.log(USUAL_BIN / folds.dt))
         self.unit_log_weights = nn.Parameter(torch.zeros(4, 1, units))

@@ -46,21 +46,28 @@ def fit(folds: Folds, x: Tensor, targets: Tensor, basis: Tensor) -> Ridge:
         reduced, error = fit(folds, x @ components, targets, basis)
         slopes = components @ reduced[:, :-1].unflatten(1, (len(basis), -1))
         return Ridge(torch.cat([slopes.flatten(1, 2), reduced[:, -1:]], dim=1), error)
-    size, outputs = len(basis) * x.shape[1] + 1, targets.shape[1]
-    grams, crosses = x.new_zeros(FOLDS, size, size), x.new_zeros(FOLDS, size, outputs)
-    squares, count = x.new_zeros(outputs, outputs, dtype=torch.float64), 0
+    size = len(basis) * x.shape[1] + 1
+    outputs = targets.shape[1]
+    grams = x.new_zeros(FOLDS, size, size)
+    crosses = x.new_zeros(FOLDS, size, outputs)
+    squares = x.new_zeros(outputs, outputs, dtype=torch.float64)
+    count = 0
     for fold in progress.steps("regression", range(FOLDS)):
         span = folds.span(fold)
         bins = targets[span].isfinite().all(1).nonzero()[:, 0] + span.start
         for block in bins[:: 1 + len(bins) // _MOST_BINS].split(_BLOCK):
-            rows, wanted = design(x, block, basis, folds.first), targets[block]
+            rows = design(x, block, basis, folds.first)
+            wanted = targets[block]
             grams[fold].addmm_(rows.T, rows)
             crosses[fold].addmm_(rows.T, wanted)
-            squares, count = squares + wanted.T @ wanted, count + len(block)
-    whole, target = grams.sum(0, dtype=torch.float64), crosses.sum(0, dtype=torch.float64)
+            squares = squares + wanted.T @ wanted
+            count = count + len(block)
+    whole = grams.sum(0, dtype=torch.float64)
+    target = crosses.sum(0, dtype=torch.float64)
     results = []
     for penalty in _PENALTIES:
-        weights, errors = [], squares
+        weights = []
+        errors = squares
         for gram, cross in zip(grams, crosses, strict=True):
             system = whole - gram
             system.diagonal()[:-1] += penalty * count

@@ -26,7 +26,8 @@ def _flushed(x: Tensor) -> Tensor:
 
 def _decayed(x: Tensor, start: Tensor, decay: Tensor) -> Tensor:
     """h ← decay h + x along the last axis but one of `x`: `start`, and the h after each step."""
-    if (count := x.shape[-2]) <= _BLOCK:
+    count = x.shape[-2]
+    if count <= _BLOCK:
         steps = torch.arange(count + 1, device=x.device)
         age = steps[:, None] - steps
         weights = _flushed(torch.where(age >= 0, decay ** age.clamp_min(0), 0.0))

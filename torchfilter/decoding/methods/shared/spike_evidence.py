@@ -81,8 +81,11 @@ class SpikeEvidence(nn.Module):
 
     def _coefficients(self, features: Tensor) -> Tensor:
         """a beside b, `[B, T, 2 U]`."""
-        scale, rates = self.per_usual_bin, self.rates.to(features)
-        seen, counts, past = ~features[0].isnan(), features[0].nan_to_num(), features[1:]
+        scale = self.per_usual_bin
+        rates = self.rates.to(features)
+        seen = ~features[0].isnan()
+        counts = features[0].nan_to_num()
+        past = features[1:]
         weights = 1 / (rates + 0.05 / scale)
         crowd = (torch.where(seen, counts, rates) + past[0]) @ weights / (2 * rates @ weights)
         crowd = crowd[..., None].log1p() - 0.6

@@ -43,8 +43,11 @@ class BrysonFrazier(Backward):
     def __init__(self, smoother: RauchTungStriebel, call: Call) -> None:
         assert call.plan.observation is not None
         assert isinstance(call.f.model.observation, GaussianObservation)
-        self.smoother, self.f, self.stage = smoother, call.f, call.plan.observation
-        self.residual, self.call = call.f.model.observation.residual, call
+        self.smoother = smoother
+        self.f = call.f
+        self.stage = call.plan.observation
+        self.residual = call.f.model.observation.residual
+        self.call = call
 
     def prepare(
         self, beliefs: list[GaussianBelief], moves: Moves, held: Tensor, alike: bool
@@ -68,7 +71,8 @@ class BrysonFrazier(Backward):
         slope = pull + matmul(kept.mT, carry.slope)
         curvature = information + matmul(matmul(kept.mT, carry.curvature), kept)
         for a in reversed(matrices):
-            slope, curvature = matmul(a.mT, slope), matmul(matmul(a.mT, curvature), a)
+            slope = matmul(a.mT, slope)
+            curvature = matmul(matmul(a.mT, curvature), a)
         mean, cov = belief.belief
         mean = moments.wrap(mean + matmul(cov, slope)[..., 0], moves[0].period)
         left = gaussian.symmetric(cov - matmul(matmul(cov, curvature), cov))

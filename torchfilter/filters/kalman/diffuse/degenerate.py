@@ -25,7 +25,9 @@ def bars_short_cuts(model: StateSpaceModel, belief_type: type) -> str | None:
     """Why sweeps and scans, which add H' R⁻¹ H to a finite precision, cannot serve."""
     if model.observation.sharpness.exact:
         return "a sensor has no noise"
-    return "the prior is wide or infinite" if belief_type is SplitBelief else None
+    if belief_type is SplitBelief:
+        return "the prior is wide or infinite"
+    return None
 
 
 def is_needed(model: StateSpaceModel, belief: AnyGaussian, sensor: Tangent) -> bool:
@@ -87,7 +89,9 @@ def condition(
 
     `with_matrix` treats the columns of H as further innovations.
     """
-    sharpness, seen, matrix = model.observation.sharpness, observed.mT, sensor.matrix[:, 0]
+    sharpness = model.observation.sharpness
+    seen = observed.mT
+    matrix = sensor.matrix[:, 0]
     eps = max(4 * sharpness.rounding, 1e-14 if sharpness.noiseless else 1e-16)
     sensors = split.separate(matrix, sensor.cov[:, 0], observed[:, 0], eps)
     errors = innovation.mT * seen
@@ -95,7 +99,8 @@ def condition(
     size = mean.abs().amax(-1)[:, None, None] * matrix.abs().sum(-1, keepdim=True)
     size = (size + sensor.value.mT.abs() + errors.abs()).detach() * seen
     if sensors.mixing is not None:
-        errors, size = matmul(sensors.mixing, errors), matmul(sensors.mixing.abs(), size)
+        errors = matmul(sensors.mixing, errors)
+        size = matmul(sensors.mixing.abs(), size)
     if with_matrix:
         errors = torch.cat([errors, sensors.matrix], dim=-1)
     found = split.condition(parts, sensors, errors)
@@ -104,7 +109,9 @@ def condition(
 
 def like(before: AnyGaussian, after: GaussianBelief) -> AnyGaussian:
     """`after`, in the form of the belief that it follows."""
-    return without_roots(after) if isinstance(before, SplitBelief) else after
+    if isinstance(before, SplitBelief):
+        return without_roots(after)
+    return after
 
 
 def silent(cov: Tensor) -> Tensor:

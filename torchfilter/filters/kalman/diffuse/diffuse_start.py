@@ -53,7 +53,9 @@ class DiffuseStart(NamedTuple):
 
 def _find(call: Call) -> DiffuseStart:
     """Take steps in stretches of growing length, with a look at the belief after each."""
-    f, belief, steps = call.f, call.state.belief, call.data.steps
+    f = call.f
+    belief = call.state.belief
+    steps = call.data.steps
     is_split = isinstance(belief, SplitBelief)
     if not steps:
         return DiffuseStart(steps, call) if is_split else DiffuseStart()
@@ -65,7 +67,9 @@ def _find(call: Call) -> DiffuseStart:
         return DiffuseStart(steps, _as(call, SplitBelief))
     split = _as(call, SplitBelief, eager=True)
     runner = EagerSteps(split.keeping(()))
-    state, done, unit = split.state, 0, f.truncate if f.truncate and f.truncate < steps else 1
+    state = split.state
+    done = 0
+    unit = f.truncate if f.truncate and f.truncate < steps else 1
     with torch.no_grad():
         while done < steps and (not done or is_wide(state.belief, limit * _allowance(done))):
             more = min(done, runner.chunk) or f.model.state_size
@@ -86,14 +90,16 @@ def _resolution(model: StateSpaceModel) -> float:
     sharpness = model.observation.sharpness
     if not sharpness.exact or "cov" not in model.signal._signatures:
         return sharpness.resolution
-    if (added := model.signal.known("cov")) is None or not rows.on_host(added) or not added.any():
+    added = model.signal.known("cov")
+    if added is None or not rows.on_host(added) or not added.any():
         return sharpness.resolution
     return min(sharpness.resolution, float(added.max()))
 
 
 def run(call: Call) -> FilterResult:
     """`loop.run`, on the diffuse start and then on the rest."""
-    start, steps = _find(call), call.data.steps
+    start = _find(call)
+    steps = call.data.steps
     if start.call is None:
         return _own(call, loop.run(_rest(call, start, call.state)))
     if start.steps == steps:
@@ -130,7 +136,10 @@ def smooth(asked: smoothing.Smoothing, call: Call) -> FilterResult:
     if not isinstance(backward, (RauchTungStriebel, GaussianPaths)):
         return go_back(backward, call, state_at)
     start = _find(call)
-    cut = steps if state_at is None else checks.require_count("state_at", state_at, 0)
+    if state_at is None:
+        cut = steps
+    else:
+        cut = checks.require_count("state_at", state_at, 0)
     if start.call is None or start.steps == steps or cut > steps:
         whole = start.call or _rest(call, start, call.state)
         return _own(call, go_back(backward, whole, state_at))
@@ -167,7 +176,8 @@ def _in_parts() -> Iterator[None]:
 
 def _suited(backward: Backward, call: Call) -> Backward:
     """The backward pass to use: exact linear sensors have one of their own."""
-    sensor, plain = call.f.model.observation, isinstance(call.state.belief, GaussianBelief)
+    sensor = call.f.model.observation
+    plain = isinstance(call.state.belief, GaussianBelief)
     exact = isinstance(sensor, GaussianObservation) and sensor.linear and sensor.sharpness.exact
     if exact and type(backward) is RauchTungStriebel and plain and call.data.steps:
         return BrysonFrazier(backward, call)
@@ -176,10 +186,13 @@ def _suited(backward: Backward, call: Call) -> Backward:
 
 def _as(call: Call, kind: type[AnyGaussian], eager: bool = False) -> Call:
     """The call for a belief of this kind, made to a copy of the filter that shares all it holds."""
-    f, plan, state = copy.copy(call.f), call.plan, call.state
+    f = copy.copy(call.f)
+    plan = call.plan
+    state = call.state
     f.belief_type = kind
     if eager:
-        f.compilation, f.parallel = None, False
+        f.compilation = None
+        f.parallel = False
     keep = tuple(request for request in plan.keep if not request[0].startswith(BELIEF))
     if keep != plan.keep:
         keep += belief_requests(kind._fields)
@@ -192,7 +205,8 @@ def _rest(call: Call, start: DiffuseStart, state: FilterState | None) -> Call:
     assert state is not None
     if not isinstance(state.belief, SplitBelief):
         return call
-    f, steps = call.f, call.data.steps
+    f = call.f
+    steps = call.data.steps
     if start.steps and f.truncate and not start.steps % f.truncate:
         state = state.detach()
     rest = _as(call._replace(state=state), GaussianBelief).window(start.steps, steps)
@@ -223,7 +237,8 @@ def _own(call: Call, out: FilterResult) -> FilterResult:
 
 def _join(call: Call, first: FilterResult, rest: FilterResult, count: int) -> FilterResult:
     """The first `count` steps of one result, and then the other."""
-    first, rest = _own(call, first), _own(call, rest)
+    first = _own(call, first)
+    rest = _own(call, rest)
 
     def cat(a: Tensor, b: Tensor) -> Tensor:
         return torch.cat([a[:, :count], b], dim=1)

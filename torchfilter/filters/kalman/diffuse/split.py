@@ -75,7 +75,9 @@ def is_zero(root: Tensor) -> bool:
 
 
 def finite_part(cov: Split) -> Tensor:
-    return cov.narrow if is_zero(cov.wide) else cov.narrow + gaussian.gram(cov.wide)
+    if is_zero(cov.wide):
+        return cov.narrow
+    return cov.narrow + gaussian.gram(cov.wide)
 
 
 def total(cov: Split) -> Tensor:
@@ -113,14 +115,18 @@ def separate(matrix: Tensor, noise: Tensor, observed: Tensor | None, eps: float)
         return Sensors(matrix, torch.where(observed, noise, 1.0)[..., None], None)
     eye = gaussian.identity(size, noise)
     rest = torch.where(observed[..., None] & observed[..., None, :], noise, eye)
-    mixing, scale, variances = eye.expand_as(rest), _deviations(rest), []
+    mixing = eye.expand_as(rest)
+    scale = _deviations(rest)
+    variances = []
     later = torch.arange(size, device=noise.device)[:, None]
     for j in range(size):
-        pivot, row = rest[:, j, None, j, None], mixing[:, j, None]
+        pivot = rest[:, j, None, j, None]
+        row = mixing[:, j, None]
         spent = pivot <= eps * matmul(row.detach().abs(), scale).square()
         variances.append(_zeroed(pivot, spent))
         share = rest[..., j, None] / torch.where(spent, 1.0, pivot) * (~spent & (later > j))
-        rest, mixing = rest - share * rest[:, j, None], mixing - share * row
+        rest = rest - share * rest[:, j, None]
+        mixing = mixing - share * row
     return Sensors(_product(mixing, matrix, 16 * eps), torch.cat(variances, dim=1), mixing)
 
 
@@ -132,9 +138,13 @@ def condition(
     A channel whose variance is under its `floor` `[B, L, 1]` is passed over.
     """
     shift = innovations.new_zeros(1, cov.narrow.shape[-1], innovations.shape[-1])
-    errors, variances, infinite, scale = [], [], [], _deviations(cov.narrow)
+    errors = []
+    variances = []
+    infinite = []
+    scale = _deviations(cov.narrow)
     for j in range(sensors.matrix.shape[1]):
-        h, r = sensors.matrix[:, j, None], sensors.variances[:, j, None]
+        h = sensors.matrix[:, j, None]
+        r = sensors.variances[:, j, None]
         after, gain, variance, unbounded = _one_channel(cov, h, r, scale)
         if floor is not None:
             used = unbounded | (variance > floor[:, j, None])
@@ -155,7 +165,8 @@ def log_likelihood(found: Conditioned, observed: Tensor, slack: Tensor) -> Tenso
     A channel of infinite variance κ f adds -½ log 2πf. One of variance 0 adds nothing if its
     innovation is within `slack` `[B, L, 1]` of 0, and is impossible otherwise.
     """
-    known, variances = found.variances == 0, _nonzero(found.variances)
+    known = found.variances == 0
+    variances = _nonzero(found.variances)
     errors = found.errors[..., :1]
     distance = torch.where(found.infinite | known, 0.0, errors).square() / variances
     terms = (gaussian.LOG_2PI + variances.log() + distance) * (observed & ~known) / -2
@@ -190,21 +201,24 @@ def _one_channel(
     column alone, which then shrinks by a factor, or moves from U to W.
     """
     narrow, gain, variance = _condition_narrow(cov.narrow, h, r, scale)
-    wide, diffuse = cov.wide, cov.diffuse
+    wide = cov.wide
+    diffuse = cov.diffuse
     infinite = torch.zeros_like(variance, dtype=torch.bool)
     if not is_zero(wide):
         seen = _isolate(wide, _product(h, wide, _CANCELLED), gain, variance, _CANCELLED)
         whole = variance + seen.length.square()
         gain = gain + seen.column * (seen.length / _nonzero(whole))
         shrink = torch.where(seen.length > 0, gaussian.sqrt(variance / _nonzero(whole)), 1.0)
-        wide, variance = seen.others + seen.column * shrink * seen.place, whole
+        wide = seen.others + seen.column * shrink * seen.place
+        variance = whole
     if not is_zero(diffuse):
         view = _product(h, diffuse, _CANCELLED_DIFFUSE)
         seen = _isolate(diffuse, view, gain, torch.zeros_like(variance), _CANCELLED_DIFFUSE)
         infinite = seen.length > 0
         extra = seen.column / _nonzero(seen.length)
         wide = wide + extra * gaussian.sqrt(variance) * seen.place
-        gain, diffuse = gain + extra, seen.others
+        gain = gain + extra
+        diffuse = seen.others
         variance = torch.where(infinite, seen.length.square(), variance)
     return Split(narrow, wide, diffuse), gain, variance, infinite
 
@@ -217,7 +231,8 @@ def _condition_narrow(
     `scale` holds the standard deviations before any channel, which set C's rounding errors.
     """
     cross = matmul(cov, h.mT)
-    explained, exact = matmul(h, cross), r == 0
+    explained = matmul(h, cross)
+    exact = r == 0
     spent = explained <= _CANCELLED * matmul(h.abs(), scale).square() * exact
     variance = _zeroed(explained, spent) + r
     gain = _zeroed(cross, spent) * (variance > 0) / _nonzero(variance)

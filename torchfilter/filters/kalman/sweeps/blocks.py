@@ -32,7 +32,8 @@ def maps(system: System, priors: Tensor) -> Tensor:
     `priors` `[n, D, D]` are the predicted covariances. The last stands for all later steps, and so
     does the last matrix for all later blocks.
     """
-    (channels, size), h = system.h.shape, system.h
+    channels, size = system.h.shape
+    h = system.h
     count = math.ceil((len(priors) - 1) / STEPS) + 1
     index = torch.arange(count * STEPS, device=h.device).clamp_max(len(priors) - 1)
     covs = priors[index].unflatten(0, (count, STEPS)).transpose(0, 1)
@@ -40,8 +41,10 @@ def maps(system: System, priors: Tensor) -> Tensor:
     inputs = gaussian.identity(size + STEPS * channels + 1, h)
     data = inputs[:, size:-1].unflatten(1, (STEPS, channels)) @ system.white
     data[-1] = system.bias
-    mean, offset = inputs[:, :size].expand(count, -1, -1), inputs[:, -1:] * system.offset
-    means, innovations = [], []
+    mean = inputs[:, :size].expand(count, -1, -1)
+    offset = inputs[:, -1:] * system.offset
+    means = []
+    innovations = []
     for z, white, gain in zip(data.unbind(1), whiteners.mT, white_gains, strict=True):
         mean = mean @ system.matrix.T + offset
         innovations.append((z - mean @ h.T) @ white)
@@ -54,18 +57,26 @@ def apply(
     matrices: Tensor, mean: Tensor, y: Tensor, dtype: torch.dtype
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The means `[B, T, D]` in `dtype`, the squared innovations `[B, T]`, and the last mean."""
-    (batch, steps, channels), size = y.shape, mean.shape[-1]
-    means, distance = memory.empty((batch, steps, size), dtype, y), mean.new_empty(batch, steps)
-    given, found = mean.new_ones(batch, matrices.shape[1]), mean.new_empty(batch, matrices.shape[2])
-    before, data = given[:, :size], given[:, size:-1].unflatten(1, (STEPS, channels))
+    batch, steps, channels = y.shape
+    size = mean.shape[-1]
+    means = memory.empty((batch, steps, size), dtype, y)
+    distance = mean.new_empty(batch, steps)
+    given = mean.new_ones(batch, matrices.shape[1])
+    found = mean.new_empty(batch, matrices.shape[2])
+    before = given[:, :size]
+    data = given[:, size:-1].unflatten(1, (STEPS, channels))
     block = found[:, : STEPS * size].unflatten(1, (STEPS, size))
     innovations = found[:, STEPS * size :].unflatten(1, (channels, STEPS))
-    each, last = matrices.unbind(), block[:, -1]
+    each = matrices.unbind()
+    last = block[:, -1]
     before.copy_(mean)
     columns = (x.split(STEPS, dim=1) for x in (y, means, distance))
     for k, (observed, out, squares) in enumerate(zip(*columns, strict=True)):
-        if (count := observed.shape[1]) < STEPS:  # What the last block leaves unfilled comes later.
-            data, block, innovations = data[:, :count], block[:, :count], innovations[..., :count]
+        count = observed.shape[1]
+        if count < STEPS:  # What the last block leaves unfilled comes later.
+            data = data[:, :count]
+            block = block[:, :count]
+            innovations = innovations[..., :count]
         data.copy_(observed)
         torch.mm(given, each[min(k, len(each) - 1)], out=found)
         out.copy_(block)

@@ -31,8 +31,11 @@ class Gaps:
             raise Declined("data are missing, and the call needs gradients")
         if size > _STATES:
             raise Declined(f"data are missing, and the state has over {_STATES} entries")
-        self.move, self.noisy, self.bias = move, noisy[0, 0], sensor.offset[0, 0]
-        self.matrix, self.by_pattern = sensor.matrix[0, 0], False
+        self.move = move
+        self.noisy = noisy[0, 0]
+        self.bias = sensor.offset[0, 0]
+        self.matrix = sensor.matrix[0, 0]
+        self.by_pattern = False
         if not gaussian.is_diagonal(sensor.cov):
             missing = y.isnan()[..., self.noisy]
             self.by_pattern = bool((missing.any(-1) != missing.all(-1)).any())
@@ -44,11 +47,15 @@ class Gaps:
             patterns = torch.arange(2**channels, device=y.device)[:, None, None]
             observed = noisy & (patterns & self.bits > 0)
         white, constants = gaussian.whitener(sensor.cov, observed)
-        self.white, self.constants = white[:, 0], constants[:, 0]
+        self.white = white[:, 0]
+        self.constants = constants[:, 0]
         if not self.by_pattern:
             self.white = white = white[0, 0]
             scales = white if white.ndim == 1 else white.diagonal()
-            self.matrix = white[:, None] * self.matrix if white.ndim == 1 else white @ self.matrix
+            if white.ndim == 1:
+                self.matrix = white[:, None] * self.matrix
+            else:
+                self.matrix = white @ self.matrix
             self.constants = torch.where(self.noisy, scales.log() - gaussian.LOG_2PI / 2, 0.0)
 
     def filter(self, start: GaussianBelief, y: Tensor, full: bool) -> tuple[Filtered, Tensor]:
@@ -59,7 +66,8 @@ class Gaps:
         channels, size = self.matrix.shape
         if self.by_pattern:
             pattern = (observed * self.bits).sum(-1)
-            constant, h = self.constants[pattern], (self.white @ self.matrix)[pattern]
+            constant = self.constants[pattern]
+            h = (self.white @ self.matrix)[pattern]
             z = (self.white[pattern] * z[..., None, :]).sum(-1).permute(2, 0, 1)
             readings = Readings(h.permute(2, 3, 0, 1), z, z.new_ones(()).expand_as(z))
             found = lanes.run(*start, self.move, readings, full)

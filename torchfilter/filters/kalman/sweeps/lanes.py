@@ -57,18 +57,26 @@ def run(mean: Tensor, cov: Tensor, move: Linear, readings: Readings, full: bool)
 
     With `full`, whole covariances are kept.
     """
-    (batch, steps), size = readings.values.shape[1:], mean.shape[-1]
-    length = steps if batch >= _MANY_ROWS else min(steps, max(4, math.isqrt(batch * steps // 16)))
+    batch, steps = readings.values.shape[1:]
+    size = mean.shape[-1]
+    if batch >= _MANY_ROWS:
+        length = steps
+    else:
+        length = min(steps, max(4, math.isqrt(batch * steps // 16)))
     blocks = math.ceil(steps / length)
 
     def to_lanes(x: Tensor, fill: float = 0.0) -> Tensor:
-        x = F.pad(x, (0, blocks * length - steps), value=fill) if steps % length else x
+        if steps % length:
+            x = F.pad(x, (0, blocks * length - steps), value=fill)
         return x.unflatten(-1, (blocks, length)).movedim(-1, 0).flatten(-2).contiguous()
 
     def to_rows(x: Tensor) -> Tensor:
         return x.unflatten(-1, (batch, blocks)).movedim(0, -1).flatten(-2)[..., :steps]
 
-    matrix = readings.matrix if readings.matrix.ndim == 2 else to_lanes(readings.matrix)
+    if readings.matrix.ndim == 2:
+        matrix = readings.matrix
+    else:
+        matrix = to_lanes(readings.matrix)
     laid = Readings(matrix, to_lanes(readings.values), to_lanes(readings.variances, math.inf))
     start = torch.cat([cov, mean[:, None]], dim=1)[None]
     if blocks > 1:
@@ -78,7 +86,8 @@ def run(mean: Tensor, cov: Tensor, move: Linear, readings: Readings, full: bool)
         means, covs = scan.gaussian_beliefs((mean, cov), elements, None)
         start = torch.cat([covs, means[:, :, None]], dim=2)
     lanes = _Lanes(move, start.permute(2, 3, 1, 0).flatten(-2))
-    errors, variances = torch.empty_like(laid.values), torch.empty_like(laid.values)
+    errors = torch.empty_like(laid.values)
+    variances = torch.empty_like(laid.values)
     spread = lanes.cov if full else lanes.cov.diagonal().T
     means, spreads = (x.new_empty(length, *x.shape) for x in (lanes.mean, spread))
     outputs = zip(errors.flatten(0, 1), variances.flatten(0, 1), strict=True)
@@ -91,7 +100,8 @@ def run(mean: Tensor, cov: Tensor, move: Linear, readings: Readings, full: bool)
         if k == (steps - 1) % length:
             last = gaussian.symmetric(lanes.cov.view(size, size, batch, -1)[..., -1].movedim(-1, 0))
     means, spreads = (to_rows(x).movedim((-2, -1), (0, 1)) for x in (means, spreads))
-    spreads = gaussian.symmetric(spreads) if full else spreads
+    if full:
+        spreads = gaussian.symmetric(spreads)
     return Filtered(means, spreads, last, to_rows(errors), to_rows(variances))
 
 
@@ -100,7 +110,10 @@ def _each(laid: Readings) -> Iterator[list[tuple[Tensor, Tensor, Tensor]]]:
     count = laid.values.shape[1]
     values, variances = (x.flatten(0, 1).unbind() for x in (laid.values, laid.variances))
     shared = laid.matrix.ndim == 2
-    rows = laid.matrix.unbind() * len(laid.values) if shared else laid.matrix.flatten(0, 1).unbind()
+    if shared:
+        rows = laid.matrix.unbind() * len(laid.values)
+    else:
+        rows = laid.matrix.flatten(0, 1).unbind()
     channels = list(zip(rows, values, variances, strict=True))
     return (channels[k : k + count] for k in range(0, len(channels), count))
 
@@ -122,10 +135,12 @@ class _Lanes:
         self._added = torch.cat([move.cov.flatten(), move.offset])[:, None]
         self._move, self._belief = move.matrix, self.vectors[: size + 1].flatten(0, 1)
         self._spare = torch.empty_like(self._belief)
-        self._seen, self._gain = vectors.new_empty(count, lanes), vectors.new_empty(size, lanes)
+        self._seen = vectors.new_empty(count, lanes)
+        self._gain = vectors.new_empty(size, lanes)
         self._cross, self._expected, self.seen = self._seen[:size], *self._after(self._seen, size)
         self._cross_columns, self._cross_rows = self._cross[:, None], self._cross.T
-        self._seen_rows, self._carries = self._seen[:, None], count > size + 1
+        self._seen_rows = self._seen[:, None]
+        self._carries = count > size + 1
 
     @staticmethod
     def _after(x: Tensor, size: int) -> tuple[Tensor, Tensor]:
@@ -156,11 +171,13 @@ class _Lanes:
 
 def _reduce(move: Linear, laid: Readings) -> prefix_scan.Element:
     """Each block as an element, lanes last: filter it from a known state x, and follow x along."""
-    size, count = len(move.matrix), laid.values.shape[-1]
+    size = len(move.matrix)
+    count = laid.values.shape[-1]
     start = F.pad(gaussian.identity(size, laid.values), (0, 0, size + 1, 0))
     lanes = _Lanes(move, start[..., None].expand(-1, -1, count))
     error, variance = laid.values.new_empty(2, count)
-    pull, information = torch.zeros_like(lanes.mean), torch.zeros_like(lanes.cov)
+    pull = torch.zeros_like(lanes.mean)
+    information = torch.zeros_like(lanes.cov)
     for channels in _each(laid):
         lanes.predict()
         for channel in channels:

@@ -21,15 +21,19 @@ def times(x: Tensor, matrices: Tensor) -> Tensor:
         head = (x[:count, :, None] @ matrices[:count])[:, :, 0]
         return torch.cat([head, (x[count:].transpose(0, 1) @ matrices[-1]).transpose(0, 1)])
     tail = x[count:] @ matrices[-1, 0]
-    return torch.cat([x[:count] @ matrices[:count, 0], tail]) if count else tail
+    if count:
+        return torch.cat([x[:count] @ matrices[:count, 0], tail])
+    return tail
 
 
 def linear(matrices: Tensor, terms: Tensor) -> Tensor:
     """x_0 = terms_0 and x_k = x_k-1 matrices_k-1 + terms_k, with matrices as in `times`."""
-    steps, last = len(terms), len(matrices) - 1
+    steps = len(terms)
+    last = len(matrices) - 1
     wide = on_host(terms) and terms[0].numel() >= _WIDE
     if matrices.shape[1] == 1 and (steps <= _FEW_STEPS or wide):
-        each, (first, *rest) = matrices[:, 0].unbind(), terms.unbind()
+        each = matrices[:, 0].unbind()
+        first, *rest = terms.unbind()
         rows = [first]
         for k, term in enumerate(rest):
             rows.append(torch.addmm(term, rows[-1], each[min(k, last)]))
@@ -38,10 +42,14 @@ def linear(matrices: Tensor, terms: Tensor) -> Tensor:
         return terms
     # The odd steps obey a recurrence of half the length, and the even ones follow from them.
     padded = torch.cat([matrices, matrices[-1:].expand(2 + (last + 1) % 2, -1, -1, -1)])
-    into_odd, into_even = padded[::2], padded[1::2]
+    into_odd = padded[::2]
+    into_even = padded[1::2]
     if last == 0:
         into_odd = into_even = matrices
-    both = into_even[:-1] @ into_odd[1:] if last else matrices @ matrices
+    if last:
+        both = into_even[:-1] @ into_odd[1:]
+    else:
+        both = matrices @ matrices
     half = steps // 2
     odd = linear(both[:half], times(terms[: 2 * half : 2], into_odd) + terms[1::2])
     even = torch.cat([terms[:1], times(odd[: (steps - 1) // 2], into_even) + terms[2::2]])
@@ -57,7 +65,8 @@ def riccati(
     n is `steps`, or less on the CPU if they have settled, so that the last stands for the rest.
     Each round doubles the number of steps that (A, Q, J) stand for.
     """
-    covs, eye = first[None], gaussian.identity(first.shape[-1], first)
+    covs = first[None]
+    eye = gaussian.identity(first.shape[-1], first)
     while len(covs) < steps:
         moved = torch.linalg.solve_ex(eye + covs @ information, covs)[0]
         covs = torch.cat([covs, kalman.predict_covariance(moved, matrix, noise)])

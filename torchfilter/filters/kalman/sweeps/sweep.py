@@ -34,10 +34,14 @@ class LinearSweep(Sweep[GaussianBelief]):
 
     def __init__(self, call: Call) -> None:
         super().__init__(call)
-        model, belief, data = call.f.model, call.state.belief, call.data
-        (batch, steps, channels), size = data.y.shape, belief.mean.shape[-1]
+        model = call.f.model
+        belief = call.state.belief
+        data = call.data
+        batch, steps, channels = data.y.shape
+        size = belief.mean.shape[-1]
         sensor: Linear = self.observation.base.terms
-        if reason := degenerate.bars_short_cuts(model, type(belief)):
+        reason = degenerate.bars_short_cuts(model, type(belief))
+        if reason:
             raise Declined(reason)
         if steps <= 3:
             raise Declined("so few steps are quicker in turn")
@@ -48,14 +52,17 @@ class LinearSweep(Sweep[GaussianBelief]):
         if channels != sensor.matrix.shape[-2] or not data.dt > 0:
             raise Declined("dt is 0, or y has the wrong number of channels")
         move = kalman.compose([self.signal.base.terms] * self.signal.parts)
-        self.dtype, self.move = model.anchor.dtype, Linear(*[x[0, 0] for x in move])
+        self.dtype = model.anchor.dtype
+        self.move = Linear(*[x[0, 0] for x in move])
         noisy = sensor.cov.new_ones(1, 1, channels, dtype=torch.bool)
         if model.observation.sharpness.noiseless:
             noisy = noisy & ~degenerate.silent(sensor.cov)
             if (~noisy & ((data.y - sensor.offset.to(data.y)).abs() > 0)).any():
                 raise Declined("a channel without noise strays from its one value")
         white, constant = gaussian.whitener(sensor.cov, noisy)
-        self.white, self.constant, self.bias = white[0, 0], constant[0, 0], sensor.offset[0, 0]
+        self.white = white[0, 0]
+        self.constant = constant[0, 0]
+        self.bias = sensor.offset[0, 0]
         self.h = self._whiten(sensor.matrix[0, 0].T).T
         self.information = self.h.T @ self.h
         if (self.information.abs() * self.move.cov.abs()).sum() > kalman.SHARPEST:
@@ -66,7 +73,8 @@ class LinearSweep(Sweep[GaussianBelief]):
         self.shared = batch == 1 or belief.covariance.stride(0) == 0
         self.gaps = None
         if not data.y.sum().isfinite():
-            self.gaps, self.shared = Gaps(self.move, sensor, noisy, belief, data.y), batch == 1
+            self.gaps = Gaps(self.move, sensor, noisy, belief, data.y)
+            self.shared = batch == 1
         numbers = _NUMBERS if rows.on_host(data.y) else 32 * _NUMBERS
         if self.gaps:  # Longer chunks fill more lanes.
             width = max(channels // 2, size**2)
@@ -88,7 +96,9 @@ class LinearSweep(Sweep[GaussianBelief]):
     def filter(self, belief: GaussianBelief, data: Data) -> tuple[GaussianBelief, Record]:
         if self.gaps:
             return self._through_gaps(self.gaps, belief, data.y)
-        steps, batch, (matrix, noise, offset) = data.steps, len(data.y), self.move
+        steps = data.steps
+        batch = len(data.y)
+        matrix, noise, offset = self.move
         first = self._predict(self._distinct(belief.covariance))
         priors = recurrences.riccati(first, matrix, noise, self.information, steps)
         h = self.h if self.basis is None else self.basis.T @ self.h
@@ -110,7 +120,10 @@ class LinearSweep(Sweep[GaussianBelief]):
         expected = recurrences.linear((matrix @ kept).mT, terms)
         means = times(expected, kept.mT) + pulls
         before, after = (_affine(x, -self.h.T, z) for x in (expected, means))
-        distance = before.mul_(after) if not after.requires_grad else before * after
+        if not after.requires_grad:
+            distance = before.mul_(after)
+        else:
+            distance = before * after
         distance = distance @ distance.new_full(distance.shape[-1:], -0.5)
         log_likelihood = distance + constant
 
@@ -155,7 +168,10 @@ class LinearSweep(Sweep[GaussianBelief]):
             moved = _affine(means, self.move.matrix.T, self.move.offset)
             return GaussianBelief(moved, self._predict(covs))
 
-        variance = spread.diagonal(dim1=-2, dim2=-1) if self.keep else spread
+        if self.keep:
+            variance = spread.diagonal(dim1=-2, dim2=-1)
+        else:
+            variance = spread
         record = Record(
             mean.to(self.dtype),
             variance.to(self.dtype).clamp_min(0),
@@ -167,8 +183,10 @@ class LinearSweep(Sweep[GaussianBelief]):
 
     def smooth(self, mean: Tensor, filtered: Callable[[], GaussianBelief]) -> Sequence[Tensor]:
         """The Rauch-Tung-Striebel recursions, as scans from the last step."""
-        means, covs = filtered().mean, self._distinct(filtered().covariance)
-        (matrix, noise, offset), steps = self.move, len(means)
+        means = filtered().mean
+        covs = self._distinct(filtered().covariance)
+        matrix, noise, offset = self.move
+        steps = len(means)
         changing = covs[: recurrences.until_settled(covs)]
         later = torch.cat([changing[1:], changing[-1:]]).diagonal(dim1=-2, dim2=-1)
         found = kalman.look_back(changing, matrix, noise, later)
@@ -192,13 +210,15 @@ class LinearSweep(Sweep[GaussianBelief]):
 def _chain_covariances(
     earlier: prefix_scan.Element, later: prefix_scan.Element
 ) -> prefix_scan.Element:
-    (gain, cov), (next_gain, left) = earlier, later
+    gain, cov = earlier
+    next_gain, left = later
     return next_gain @ gain, kalman.predict_covariance(cov, next_gain, left)
 
 
 def _affine(x: Tensor, matrix: Tensor, term: Tensor) -> Tensor:
     """x matrix + term, in one pass over `[T, B, ...]`."""
-    term = term.flatten(0, 1) if term.ndim == 3 else term
+    if term.ndim == 3:
+        term = term.flatten(0, 1)
     return torch.addmm(term, x.flatten(0, 1), matrix).unflatten(0, x.shape[:2])
 
 

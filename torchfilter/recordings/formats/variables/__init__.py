@@ -20,17 +20,20 @@ def interpret(
     if spikes is None and request.wants_spikes:
         spikes = neural.find(pool, request)
     named = _intervals(pool)
-    if name := names.find(named, ("epochs",)):
+    name = names.find(named, ("epochs",))
+    if name:
         named[""] = named[name]
         pool.free.pop(name, None)
-    if name := names.find(named, names.TRIAL_TABLES):
+    name = names.find(named, names.TRIAL_TABLES)
+    if name:
         pool.free.pop(name, None)
     return Source(spikes, request.behaviour(lambda: behaviour.find(pool, request, spikes)), named)
 
 
 def _intervals(pool: Pool) -> dict[str, Intervals]:
     """Arrays `[n, 2]`, and pairs of vectors such as trial_start and trial_stop."""
-    found, numeric = {}, {n: v for n, v in pool.free.items() if is_numeric(v)}
+    found = {}
+    numeric = {n: v for n, v in pool.free.items() if is_numeric(v)}
     for name, value in numeric.items():
         if value.shape[-1:] == (2,) and value.ndim <= 2:
             bounds = value.reshape(-1, 2)

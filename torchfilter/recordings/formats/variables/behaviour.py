@@ -36,25 +36,36 @@ def find(pool: Pool, request: Request, spikes: Spikes) -> Behaviour:
                 stacks.follow(name, given, pool.lengths)
             tables[name] = Table(arrays.numbers(name, given))
     first = tables[picked[0]]
-    found, clock = Behaviour(first.values), _clock_of(picked[0], tables, clocks)
+    found = Behaviour(first.values)
+    clock = _clock_of(picked[0], tables, clocks)
     if clock is not None:
         stamps = arrays.vector(clock, tables[clock].values)
         if first.lengths is not None:
             stamps = stacks.clock(stamps, first.lengths, 1.0)
-        found, rows = found._replace(times=stamps), len(stamps)
+        found = found._replace(times=stamps)
+        rows = len(stamps)
     else:
         shape = first.values.shape
         rows = bins or (len(first.values) if first.lengths is not None else max(shape, default=1))
-    per_trial = None if clock else _trials_with_a_row(pool, first, spikes)
-    rows = rows if per_trial is None else len(per_trial)
+    if clock:
+        per_trial = None
+    else:
+        per_trial = _trials_with_a_row(pool, first, spikes)
+    if per_trial is not None:
+        rows = len(per_trial)
     other = clock or ("counts" if bins else picked[0])
     if clock is None and bins and _has_own_rate(first, bins, spikes):
-        rows = len(first.values) if first.lengths is not None else max(first.values.shape)
+        if first.lengths is not None:
+            rows = len(first.values)
+        else:
+            rows = max(first.values.shape)
     parts = [arrays.time_first(n, arrays.numbers(n, tables[n].values), rows, other) for n in picked]
     if clock is None and rows != bins and per_trial is None and _starts_with_time(parts[0], spikes):
         if len(pool.every) > 1:
             arrays.notify(f"taking the first column of {picked[0]} to be its time stamps")
-        found, clock, parts[0] = found._replace(times=parts[0][:, 0]), "the time", parts[0][:, 1:]
+        found = found._replace(times=parts[0][:, 0])
+        clock = "the time"
+        parts[0] = parts[0][:, 1:]
     axes, units = _labels(pool, picked, [part.shape[1] for part in parts])
     found = found._replace(values=np.hstack(parts), names=axes, units=units)
     if per_trial is not None:
@@ -73,14 +84,20 @@ def _timed(
     spikes: Spikes,
 ) -> Behaviour:
     """With its times in seconds or else its frames, and with the trial of each sample."""
-    rows, binned = len(found.values), spikes if isinstance(spikes, Counts) else None
+    rows = len(found.values)
+    binned = spikes if isinstance(spikes, Counts) else None
     if lengths is not None and pool.trials is not None:
         found = found._replace(trials=np.repeat(pool.trials, lengths))
     elif name := request.trial_labels(pool.sized(rows)):
         found = found._replace(trials=stacks.of_rows(np.ravel(pool.free[name])))
     if found.times is None or clock is None:
-        frames = np.arange(rows) if lengths is None else stacks.places(lengths)
-        return found if rows == _bins(spikes) else found._replace(frames=frames)
+        if lengths is None:
+            frames = np.arange(rows)
+        else:
+            frames = stacks.places(lengths)
+        if rows == _bins(spikes):
+            return found
+        return found._replace(frames=frames)
     if binned is not None and binned.times is not None and len(binned.times) == rows:
         # The counts' own clock is not converted by a second rule.
         shared = found.times / request.spike_clock.rate(names.ticks(clock), clock)
@@ -92,12 +109,17 @@ def _timed(
 def _bins(spikes: Spikes) -> int:
     if not isinstance(spikes, Counts):
         return 0
-    return max(spikes.counts.shape, default=0) if spikes.frames is None else len(spikes.frames)
+    if spikes.frames is None:
+        return max(spikes.counts.shape, default=0)
+    return len(spikes.frames)
 
 
 def _has_own_rate(table: Table, bins: int, spikes: Spikes) -> bool:
     """Whether it is sampled apart from the bins, and not just a row or two out."""
-    rows = len(table.values) if table.lengths is not None else max(table.values.shape, default=0)
+    if table.lengths is not None:
+        rows = len(table.values)
+    else:
+        rows = max(table.values.shape, default=0)
     return bins not in table.values.shape and abs(rows - bins) > 0.1 * bins and rows > MOST_AXES
 
 
@@ -118,7 +140,8 @@ def _tables(pool: Pool, request: Request, spikes: Spikes) -> dict[str, Table]:
 
 def _joined(name: str, value: Value, pool: Pool) -> Table | None:
     """A variable that has a series for each trial, or None."""
-    count, lengths = len(pool.trials if pool.trials is not None else ()), pool.lengths
+    count = len(pool.trials if pool.trials is not None else ())
+    lengths = pool.lengths
     if isinstance(value, np.ndarray):
         wide = value.ndim == 2 and lengths is not None and (lengths == value.shape[1]).all()
         if not (value.ndim == 3 or wide or (value.ndim == 2 and value.shape[1] > 3)):
@@ -127,7 +150,8 @@ def _joined(name: str, value: Value, pool: Pool) -> Table | None:
         return None
     try:
         given = stacks.read(name, value)
-        given = given[..., None] if isinstance(given, np.ndarray) and given.ndim == 2 else given
+        if isinstance(given, np.ndarray) and given.ndim == 2:
+            given = given[..., None]
         if lengths is not None and all(
             n in part.shape or n < 2 for part, n in zip(given, lengths, strict=True)
         ):
@@ -158,7 +182,9 @@ def _members(pool: Pool, wanted: str, clocks: list[str]) -> list[str]:
     """A variable, or the series within a struct or group."""
     found = names.members(pool.free, wanted, "--state")
     series = [n for n in found if n not in clocks and length(pool.free[n]) != 1]
-    return found if len(found) == 1 else [n for n in series if not _is_text(pool.free[n])] or found
+    if len(found) == 1:
+        return found
+    return [n for n in series if not _is_text(pool.free[n])] or found
 
 
 def _is_text(value: Value) -> bool:
@@ -178,12 +204,16 @@ def _is_clock(name: str, table: Table) -> bool:
 
 def _clock_of(name: str, tables: dict[str, Table], clocks: list[str]) -> str | None:
     values, lengths = tables[name]
-    sizes = values.shape if lengths is None else (len(values), lengths.max())
+    if lengths is None:
+        sizes = values.shape
+    else:
+        sizes = (len(values), lengths.max())
     matching = [n for n in clocks if tables[n].values.size in sizes]
     if len(matching) > 1:
         own = [n for n in matching if names.words(n)[0] == names.words(name)[0]]
         beside = [n for n in own if _folder(n) == _folder(name)]
-        if len(matching := beside or own or matching) > 1:
+        matching = beside or own or matching
+        if len(matching) > 1:
             found = arrays.listing(matching)
             raise ValueError(f"it has several clocks ({found}); choose with --times")
     return matching[0] if matching else None
@@ -199,7 +229,9 @@ def _trials_with_a_row(pool: Pool, table: Table, spikes: Spikes) -> np.ndarray |
     if ids is None and isinstance(spikes, SpikeTimes) and spikes.trials is not None:
         ids = np.setdiff1d(spikes.trials, [stacks.NO_TRIAL])
     fits = ids is not None and table.lengths is None and len(ids) in table.values.shape
-    return ids if fits and _bins(spikes) not in table.values.shape else None
+    if fits and _bins(spikes) not in table.values.shape:
+        return ids
+    return None
 
 
 def _starts_with_time(table: np.ndarray, spikes: Spikes) -> bool:
@@ -222,7 +254,8 @@ def _labels(
     pool: Pool, picked: list[str], counts: list[int]
 ) -> tuple[tuple[str, ...] | None, tuple[str, ...] | None]:
     """The names and the units of the axes. Text such as state_names or pos.units gives them."""
-    axes, units = list[str](), list[str]()
+    axes = list[str]()
+    units = list[str]()
     for name, count in zip(picked, counts, strict=True):
         short = name.removeprefix(_folder(name))
         own = _remark(pool, name, ("names", "labels", "columns"))

@@ -15,7 +15,10 @@ def read(pool: Pool, name: str, value: Value, continuous: bool, request: Request
         found = _by_trial(pool, name, value, request)
     else:
         found = _whole(pool, name, arrays.numbers(name, value, np.float32), request)
-    shape = found.counts.shape if found.frames is None else found.counts.shape[1:]
+    if found.frames is None:
+        shape = found.counts.shape
+    else:
+        shape = found.counts.shape[1:]
     units = pool.take(names.UNITS, pool.sized(*(size for size in shape if size > 1)))
     return found._replace(
         dt=_width(pool, found.times, request),
@@ -26,18 +29,24 @@ def read(pool: Pool, name: str, value: Value, continuous: bool, request: Request
 
 def _whole(pool: Pool, name: str, counts: np.ndarray, request: Request) -> Counts:
     fitting = pool.sized(*(size for size in counts.shape if size > 1))
-    clock, trial = _clock(pool, fitting, request), request.trial_labels(fitting)
-    times = None if clock is None else _seconds(clock, pool.free[clock], request)
-    labels = None if trial is None else stacks.of_rows(np.ravel(pool.free.pop(trial)))
+    clock = _clock(pool, fitting, request)
+    trial = request.trial_labels(fitting)
+    if clock is None:
+        times = None
+    else:
+        times = _seconds(clock, pool.free[clock], request)
+    if trial is None:
+        labels = None
+    else:
+        labels = stacks.of_rows(np.ravel(pool.free.pop(trial)))
     # Whatever shows which axis is time does so whether or not the behaviour is wanted.
     called = [n for wanted in request.state for n in names.matching(pool.free, wanted)]
     called += [n for n in pool.free if names.key(n) in names.STATE or names.is_position(n)]
     hints = [
         h for h in (times, labels, *(pool.free[n] for n in called)) if isinstance(h, np.ndarray)
     ]
-    if (
-        bins := next((max(h.shape) for h in hints if h.ndim and max(h.shape) in counts.shape), 0)
-    ) < 2:
+    bins = next((max(h.shape) for h in hints if h.ndim and max(h.shape) in counts.shape), 0)
+    if (bins) < 2:
         return Counts(counts)
     counts = arrays.time_first(name, counts, bins)
     return Counts(counts, times, trials=labels, frames=np.arange(bins))
@@ -45,7 +54,8 @@ def _whole(pool: Pool, name: str, counts: np.ndarray, request: Request) -> Count
 
 def _by_trial(pool: Pool, name: str, value: Value, request: Request) -> Counts:
     counts, lengths = stacks.join(name, trials.time_second(pool, name, value, request))
-    ids, pool.lengths = trials.adopt(pool, len(lengths), request), lengths
+    ids = trials.adopt(pool, len(lengths), request)
+    pool.lengths = lengths
     stamps = {}
     for other, given in pool.free.items():
         if names.key(other) in _BIN_TIMES or other in names.matching(
@@ -58,7 +68,10 @@ def _by_trial(pool: Pool, name: str, value: Value, request: Request) -> Counts:
             except ValueError:
                 continue  # It is the clock of something else.
     clock = _clock(pool, [*stamps], request)
-    times = None if clock is None else _seconds(clock, stamps[clock], request)
+    if clock is None:
+        times = None
+    else:
+        times = _seconds(clock, stamps[clock], request)
     return Counts(counts, times, trials=np.repeat(ids, lengths), frames=stacks.places(lengths))
 
 
@@ -77,7 +90,8 @@ def _width(pool: Pool, times: np.ndarray | None, request: Request) -> float | No
     single = [
         n for n, v in pool.free.items() if is_numeric(v) and length(v) and (v == v.flat[0]).all()
     ]
-    if name := names.find(pool.free, names.BIN_WIDTH):
+    name = names.find(pool.free, names.BIN_WIDTH)
+    if name:
         given = pool.free.pop(name)
         width = arrays.positive(
             name, np.ravel(given)[0] if name in single else given, "the bin width"

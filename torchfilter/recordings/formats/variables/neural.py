@@ -30,7 +30,8 @@ def _choose(pool: Pool, request: Request) -> tuple[str, bool]:
     if request.spikes is not None:
         return names.chosen(free, request.spikes, "--spikes"), False
     name = names.find(free, (names.COUNTS[0], *names.SPIKE_TIMES, *names.COUNTS[1:]))
-    if features := names.find(free, names.FEATURES):
+    features = names.find(free, names.FEATURES)
+    if features:
         if name is None:
             return features, True
         arrays.notify(f"decoding from {name} and not {features}; choose with --features")
@@ -39,7 +40,8 @@ def _choose(pool: Pool, request: Request) -> tuple[str, bool]:
     # CellExplorer has the same spikes in samples too, as `ts` beside `times`.
     timed = [n for n in timed if not (n.endswith("ts") and f"{n[:-2]}times" in timed)]
     alone = [n for n in free if len(free) == 1 and _rises(free[n])]
-    if len(found := [name] if name else [*{*timed}] or alone) == 1:
+    found = [name] if name else [*{*timed}] or alone
+    if len(found) == 1:
         return found[0], False
     raise ValueError(
         f"it has no spikes (it holds {arrays.listing(pool.every)}); expected counts, or "
@@ -60,15 +62,23 @@ def _marked(pool: Pool, name: str, times: Value, request: Request) -> SpikeTimes
     if request.marks is not None:
         found: str | None = names.chosen(free, request.marks, "--marks")
     elif request.unsorted:
-        if (found := names.find(free, unsorted.MARKS + unsorted.AMPLITUDES)) is None:
+        found = names.find(free, unsorted.MARKS + unsorted.AMPLITUDES)
+        if found is None:
             holds = arrays.listing(pool.every)
             raise ValueError(f"it has no marks (it holds {holds}); name them with --marks")
     else:
-        found = _own_marks(pool, times) if names.key(name) in names.SPIKE_TIMES else None
+        if names.key(name) in names.SPIKE_TIMES:
+            found = _own_marks(pool, times)
+        else:
+            found = None
     if found is None:
         return None
-    values, electrodes = free.pop(found), unsorted.electrode_name(free, request)
-    ids = None if electrodes is None else np.ravel(np.asarray(free.pop(electrodes)))
+    values = free.pop(found)
+    electrodes = unsorted.electrode_name(free, request)
+    if electrodes is None:
+        ids = None
+    else:
+        ids = np.ravel(np.asarray(free.pop(electrodes)))
     if isinstance(times, list):
         return unsorted.by_electrode([*leaves(times)], [*leaves(values)], ids)
     if ids is None:
@@ -102,7 +112,8 @@ def _spike_times(pool: Pool, name: str, value: Value, request: Request) -> Spike
             return None
         return _from_lists(pool, name, value, request)
     if length(value) or not value.size:
-        if (labels := pool.take(_LABELS, pool.sized(value.size))) is not None:
+        labels = pool.take(_LABELS, pool.sized(value.size))
+        if labels is not None:
             return _labelled(pool, value, labels, request)
         if (timed or _rises(value)) and not _has_other_labels(pool, value.size):
             return _with_trials(pool, sources.spike_trains([value]), request)
@@ -125,7 +136,8 @@ def _has_other_labels(pool: Pool, spikes: int) -> bool:
 
 
 def _labelled(pool: Pool, times: np.ndarray, labels: np.ndarray, request: Request) -> SpikeTimes:
-    units, count = pool.take(names.UNITS), pool.take(("nunits", "numunits"))
+    units = pool.take(names.UNITS)
+    count = pool.take(("nunits", "numunits"))
     beside = [n for n in pool.sized(times.size) if names.key(n) in (*names.GROUPS, *names.CHANNELS)]
     if beside and units is None:
         groups = {name: np.ravel(np.asarray(pool.free.pop(name))) for name in beside}
@@ -142,7 +154,8 @@ def _labelled(pool: Pool, times: np.ndarray, labels: np.ndarray, request: Reques
 
 
 def _with_trials(pool: Pool, spikes: SpikeTimes, request: Request) -> SpikeTimes:
-    if (name := request.trial_labels(pool.sized(len(spikes.times)))) is None:
+    name = request.trial_labels(pool.sized(len(spikes.times)))
+    if name is None:
         return spikes
     return sources.by_trial(spikes, np.ravel(pool.free.pop(name)), request)
 
@@ -152,7 +165,8 @@ def _from_lists(pool: Pool, name: str, value: list[Value], request: Request) -> 
     sizes = [sum(part.size for part in leaves(item)) for item in value]
     twins = [n for n in pool.sized(len(value)) if isinstance(pool.free[n], list)]
     twins = [n for n in twins if [np.size(item) for item in leaves(pool.free[n])] == sizes]
-    if labels := names.find(twins, _LABELS):
+    labels = names.find(twins, _LABELS)
+    if labels:
         times, units = (trials.end_to_end(part) for part in (value, pool.free.pop(labels)))
         ids = trials.adopt(pool, len(value), request)
         return sources.labelled_spikes(times, units)._replace(trials=np.repeat(ids, sizes))

@@ -48,7 +48,9 @@ def length(value: Value) -> int:
     """The length of a list, row or column; otherwise 0."""
     if isinstance(value, list):
         return len(value)
-    return value.size if max(value.shape, default=1) == value.size else 0
+    if max(value.shape, default=1) == value.size:
+        return value.size
+    return 0
 
 
 def leaves(value: Value) -> Iterator[np.ndarray]:
@@ -61,7 +63,8 @@ def leaves(value: Value) -> Iterator[np.ndarray]:
 
 def flatten(tree: Tree, name: str = "", mark: str = ".") -> Iterator[tuple[str, Value]]:
     """Variables by their paths. A field of many structs becomes a list, with an item for each."""
-    if fields := dict.fromkeys(_fields(tree)):
+    fields = dict.fromkeys(_fields(tree))
+    if fields:
         for field in fields:
             yield from flatten(_field(tree, field), f"{name}{mark}{field}" if name else field, mark)
     else:
@@ -79,15 +82,22 @@ def _fields(tree: Tree) -> Iterator[str]:
 def _field(tree: Tree, field: str) -> Tree:
     if isinstance(tree, list):
         return [_field(item, field) for item in tree]
-    return tree.get(field, np.zeros(0)) if isinstance(tree, dict) else np.zeros(0)
+    if isinstance(tree, dict):
+        return tree.get(field, np.zeros(0))
+    return np.zeros(0)
 
 
 def _plain(tree: Tree) -> Value:
     """A list of one is its item, as MATLAB makes no difference between the two for structs."""
     if isinstance(tree, np.ndarray):
         return tree
-    items = [_plain(item) for item in tree] if isinstance(tree, list) else []
-    return items if len(items) > 1 else items[0] if items else np.zeros(0)
+    if isinstance(tree, list):
+        items = [_plain(item) for item in tree]
+    else:
+        items = []
+    if len(items) > 1:
+        return items
+    return items[0] if items else np.zeros(0)
 
 
 def _gathered(name: str, value: Value) -> Value:

@@ -18,7 +18,10 @@ def adopt(pool: Pool, count: int, request: Request) -> np.ndarray:
     offered = [name for name in pool.sized(count) if isinstance(pool.free[name], np.ndarray)]
     name = request._replace(trials=request.trials or None).trial_labels(offered)
     pool.trials = np.arange(count)
-    asked = names.key(request.trials) if isinstance(request.trials, str) else None
+    if isinstance(request.trials, str):
+        asked = names.key(request.trials)
+    else:
+        asked = None
     if name is None and asked not in (None, *names.TRIAL_TABLES):
         raise ValueError(f"it is stored by trial already; leave out --trials {request.trials}")
     if name is not None:
@@ -42,7 +45,9 @@ def outer_axis(pool: Pool, name: str, outer: int, inner: int, request: Request) 
     path = [word.removesuffix("s") for word in names.words(name)]
     if "trial" in path:
         before = {*path[: path.index("trial")]}
-        return "units" if inner and before & {"unit", "neuron", "cell", "cluster"} else "trials"
+        if inner and before & {"unit", "neuron", "cell", "cluster"}:
+            return "units"
+        return "trials"
     paths = [v for v in pool.free.values() if isinstance(v, list) and not isinstance(v[0], list)]
     sizes = {len(v) for v in paths} | {length(pool.free[n]) for n in pool.free if _is_ids(n)}
     if not inner or len({outer, inner} & sizes) != 1 or outer == inner:
@@ -93,9 +98,8 @@ def _order(
         orders = [order for order in orders if shape[order[axis]] in sizes] or orders
     pairs = {pair for s in shapes.values() for pair in itertools.permutations(s, 2)}
     fitting = [order for order in orders if (shape[order[0]], shape[order[1]]) in pairs]
-    if len(orders := fitting or orders) == 1 or (
-        orders[0] == _ORDERS[0] and (fitting or not listed)
-    ):
+    orders = fitting or orders
+    if len(orders) == 1 or (orders[0] == _ORDERS[0] and (fitting or not listed)):
         return orders[0]
     best = max(orders, key=lambda order: shape[order[1]])
     if len({(shape[order[0]], shape[order[1]]) for order in orders}) > 1:
@@ -105,5 +109,8 @@ def _order(
 
 
 def _shape(value: Value) -> tuple[int, ...]:
-    whole = (len(value), *_shape(value[0])) if isinstance(value, list) else value.shape
+    if isinstance(value, list):
+        whole = (len(value), *_shape(value[0]))
+    else:
+        whole = value.shape
     return tuple(size for size in whole if size != 1)
