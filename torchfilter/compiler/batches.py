@@ -58,7 +58,8 @@ class Batches:
                 notes[note] = is_new or _treats_rows_apart(step, context, carry, x, rows)
             if notes[note]:
                 break
-        known += [rows] * (rows not in known)
+        if rows not in known:
+            known.append(rows)
         return rows, found
 
 

@@ -28,7 +28,7 @@ class Columns(NamedTuple):
 def write_csv(
     path: Path, times: np.ndarray, trials: np.ndarray | None, groups: list[Columns]
 ) -> None:
-    header = ["time (s)", *["trial"] * (trials is not None)]
+    header = ["time (s)"] if trials is None else ["time (s)", "trial"]
     for _, names, units in groups:
         header += [f"{n} ({unit})" if unit else n for n, unit in zip(names, units, strict=True)]
     # The byte order mark tells a spreadsheet that a name such as µm is UTF-8.

@@ -41,7 +41,8 @@ def save(
     digest = hashlib.sha256(payload).hexdigest()
     text = json.dumps({"format": FORMAT, "sha256": digest, "decoder": decoder}, indent=1)
     folder.mkdir(parents=True, exist_ok=True)
-    with whole_file(weights := _weights_path(folder, digest)) as partial:
+    weights = _weights_path(folder, digest)
+    with whole_file(weights) as partial:
         partial.write_bytes(payload)
     with whole_file(folder / DESCRIPTION) as partial:
         partial.write_text(text + "\n", encoding="utf-8")

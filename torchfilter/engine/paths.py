@@ -93,9 +93,13 @@ def take(
     else:
         subject = type(f).__name__
     path = Explanation(subject, name, obstacles)
-    if not quiet and (taken := _TAKEN.get()) is not None and path not in taken:
+    if quiet:
+        return result, path
+    taken = _TAKEN.get()
+    if taken is not None and path not in taken:
         taken.append(path)
-    if not quiet and (compilation := f.compilation):
+    compilation = f.compilation
+    if compilation is not None:
         if unexpected:
             message = f"{path.subject} {_slower(kind, obstacles)}: {unexpected}"
             _warn_once(compilation, message, message)

@@ -125,7 +125,7 @@ def _note_misfit(
     """For a stretch of the `data`, which begins at the call's step `start`."""
     model = f.model
     law = _around(mean, variance)
-    devices = [mean.device] * mean.is_cuda
+    devices = [mean.device] if mean.is_cuda else []
     with torch.random.fork_rng(devices):  # The sensor may have dropout.
         expected, spread = observing.channel_moments(f, law, state, data)
     period = model.period(observed=True)

@@ -47,8 +47,11 @@ def climb(objective: Callable[[], Tensor], parameters: Sequence[Tensor]) -> None
             change = change / 2
         else:
             break
-        bend = slope - (slope := slope_of(trial))
-        pairs += [(change, bend)] if change @ bend > 0 else []
+        new_slope = slope_of(trial)
+        bend = slope - new_slope
+        slope = new_slope
+        if change @ bend > 0:
+            pairs.append((change, bend))
         point, value, gained = point + change, trial, gained + (trial - value).item()
     write(parameters, point)
 

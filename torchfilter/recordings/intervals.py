@@ -31,7 +31,10 @@ def epochs(wanted: Epochs, named: Mapping[str, Intervals]) -> np.ndarray | None:
 
 def trials(wanted: ArrayLike | str | bool, named: Mapping[str, Intervals]) -> Intervals:
     """The chosen trials with their ids. True stands for the file's table of trials."""
-    if wanted is True and (wanted := names.find(named, names.TRIAL_TABLES) or False) is False:
+    table = names.find(named, names.TRIAL_TABLES) if wanted is True else None
+    if table:
+        wanted = table
+    if wanted is True:
         holds = arrays.listing(name for name in named if name)
         raise ValueError(
             f"it has no table of trials (its intervals are: {holds}); give --trials a name, or "

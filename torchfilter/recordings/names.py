@@ -88,7 +88,9 @@ def matching(names: Iterable[str], wanted: str) -> list[str]:
 
 def chosen(names: Iterable[str], wanted: str, option: str) -> str:
     """The one name that the user means."""
-    if len(found := matching(every := list(names), wanted)) != 1:
+    every = list(names)
+    found = matching(every, wanted)
+    if len(found) != 1:
         found_or_all = arrays.listing(found or every)
         raise ValueError(f"{option} is {wanted!r}; expected one of {found_or_all}")
     return found[0]

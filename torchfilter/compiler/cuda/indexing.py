@@ -186,7 +186,8 @@ def _cat(like: Tensor, parts: Sequence[Tile], dim: int = 0) -> Tile:
     start = 0
     whole = parts[0].number(0, like.dtype).expanded(like.shape)
     for part in parts:
-        whole = _placed(whole, part, axis, range(start, start := start + part.shape[axis]))
+        whole = _placed(whole, part, axis, range(start, start + part.shape[axis]))
+        start += part.shape[axis]
     return whole
 
 

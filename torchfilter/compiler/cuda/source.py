@@ -44,7 +44,8 @@ class Source:
 
     def variable(self, expression: str) -> str:
         """A new variable, which may be assigned to again."""
-        self.write(f"{(name := f'v{next(self._numbers)}')} = {expression}")
+        name = f"v{next(self._numbers)}"
+        self.write(f"{name} = {expression}")
         return name
 
     def let(self, expression: str) -> str:

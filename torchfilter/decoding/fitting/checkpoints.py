@@ -20,7 +20,8 @@ _DAMAGE = RuntimeError, OSError, EOFError, pickle.UnpicklingError, KeyError, Typ
 
 def save(path: Path, fingerprint: str, contents: dict[str, Any]) -> None:
     # torch's own writer would turn a full disk into a RuntimeError that names no cause.
-    torch.save({"format": FORMAT, "fingerprint": fingerprint, **contents}, stream := io.BytesIO())
+    stream = io.BytesIO()
+    torch.save({"format": FORMAT, "fingerprint": fingerprint, **contents}, stream)
     with whole_file(path) as partial:
         partial.write_bytes(stream.getbuffer())
 

@@ -25,11 +25,11 @@ _LONGER, _SPIKES = 2.0, 20
 # far longer than it did in training. So that factor grows by 1 for each second of the longest
 # silence, up to a silence of so many seconds.
 _LONGEST_PAUSE = 300.0
-# A rate must lie this factor beyond its range, and so many spikes in its memory besides.
+# A rate must lie this factor beyond its range, and so many spikes in its memory besides. On an inner
+# split of `m1_reach` with a quarter of the units swapped, 4 for low rates costs up to 0.02 in R².
 _FACTOR, _SPARE = 2.0, 10
-# Below it the factor is larger, since rates fall at rest. And a unit that was ever silent for so
-# many seconds has no least rate.
-_LOW_FACTOR, _STEADY_SECONDS = 4.0, 2.0
+# A unit that was ever silent for so many seconds has no least rate, since it may fall at rest.
+_STEADY_SECONDS = 2.0
 # A unit whose rate varies little is wild at twice its range beyond that, but not below this factor.
 _STEADY_FACTOR = 1.5
 # A unit is named once it has been at fault for so many seconds.
@@ -112,7 +112,7 @@ class FaultDetector(nn.Module):
         longest_hush = torch.stack(hushes).max()
         self.hush.copy_(torch.maximum(_LONGER * longest_hush, _SPIKES / self.usual.sum()))
         is_steady = silence * self.dt < _STEADY_SECONDS
-        self.limits[1] = -lowest / _LOW_FACTOR * is_steady - spare[1]
+        self.limits[1] = -lowest / _FACTOR * is_steady - spare[1]
         highest = torch.stack(peaks)
         steady = (3 * highest - 2 * self.usual).clamp_min(_STEADY_FACTOR * highest)
         self.limits[2:] = steady.minimum(_FACTOR * highest) + spare

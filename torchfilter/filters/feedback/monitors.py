@@ -34,7 +34,8 @@ def measure(
 
 def warn_of_misfit(misfit: Tensor, num_particles: int, size: int) -> None:
     """Note the first step, of `misfit` `[B, T]`, whose posterior one cloud could not hold."""
-    if not rows.has_values(misfit) or not (poor := misfit > _MOST_MISFIT).any():
+    poor = misfit > _MOST_MISFIT
+    if not rows.has_values(poor) or not poor.any():
         return
     step, row = diagnostics.earliest(poor.cpu())
     step += diagnostics.steps_before()

@@ -165,7 +165,8 @@ class GridFilter(FiniteFilter, listed=True):
         if not has_values(transition):
             return
         shares = transition.detach().unflatten(-1, self.grid.shape)
-        for axis in range(size := len(self.grid.shape)):
+        size = len(self.grid.shape)
+        for axis in range(size):
             along = shares.movedim(axis - size, 2).reshape(
                 *shares.shape[:2], self.grid.shape[axis], -1
             )

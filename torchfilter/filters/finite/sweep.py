@@ -43,7 +43,8 @@ class ChainSweep(Sweep[CategoricalBelief]):
         if len(single) > 1 or not _same_for_all_rows(model.observation, self.observation.base):
             raise Declined("the model may differ from row to row")
         self.transition = functools.reduce(torch.matmul, [single[0, 0]] * self.signal.parts)
-        if not self.transition.detach().min() >= (floor := chain_passes.floor(single.dtype)):
+        floor = chain_passes.floor(single.dtype)
+        if not self.transition.detach().min() >= floor:
             raise Declined(f"a transition probability is below {floor:.0e}")
         self.smooths_beliefs = bool(self.keep)
         batch, _, channels = call.data.y.shape

@@ -38,7 +38,10 @@ class Tuning(nn.Module):
         Where both it and `log_rate` say that it has underflowed, the latter stands in.
         """
         log_rate = logspace.log(rate)
-        if type(self).log_rate is Tuning.log_rate or (own := self.log_rate(x)).shape != rate.shape:
+        if type(self).log_rate is Tuning.log_rate:
+            return log_rate
+        own = self.log_rate(x)
+        if own.shape != rate.shape:
             return log_rate
         return torch.where((rate == 0) & (logspace.exp(own) == 0), own, log_rate)
 

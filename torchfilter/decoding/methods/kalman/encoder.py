@@ -35,7 +35,8 @@ class Activity(nn.Module):
 
     def adapt(self, counts: Tensor) -> None:
         for start in range(0, counts.shape[1], _COLUMNS):
-            roots = self._roots(counts[:, some := slice(start, start + _COLUMNS)])
+            some = slice(start, start + _COLUMNS)
+            roots = self._roots(counts[:, some])
             self.mean[some] = roots.nanmean(0)
             self.scale[some] = (roots - self.mean[some]).square_().nanmean(0).sqrt() + 0.1
 

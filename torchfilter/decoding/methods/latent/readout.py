@@ -123,7 +123,7 @@ class Readout(nn.Module):
         rows = torch.cat([self._kernel(block) for block in examples.lagged.split(_BLOCK)])
         folds = [examples.fold == k for k in range(FOLDS)]
         targets = examples.targets.double()
-        grams = [(own := rows[fold].double()).T @ own for fold in folds]
+        grams = [own.T @ own for own in (rows[fold].double() for fold in folds)]
         crosses = [rows[fold].double().T @ targets[fold] for fold in folds]
         prior = nn.functional.pad(self._similarities(self.centres).double(), (0, 1, 0, 1))
         prior.diagonal().add_(1e-2)

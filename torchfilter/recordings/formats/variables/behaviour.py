@@ -174,7 +174,7 @@ def _candidates(
         if narrow and name not in clocks and names.key(name) not in _NOT_BEHAVIOUR:
             found.append(name)
     # One that is called so is the behaviour even if it fits nothing; that is then the error.
-    called = ("state", "position", *["pos"] * (not found))
+    called = ("state", "position") if found else ("state", "position", "pos")
     return found + [n for n in pool.free if names.key(n) in called and n not in found]
 
 
