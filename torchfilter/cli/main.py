@@ -1,7 +1,9 @@
 """The `torchfilter` command."""
 
+import dataclasses
 import functools
 import importlib
+import inspect
 import io
 import itertools
 import re
@@ -9,7 +11,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import redirect_stderr
-from typing import Any
+from typing import Annotated, Any
 
 import tyro
 
@@ -54,12 +56,14 @@ def _is_out_of_memory(error: Exception) -> bool:
 
 
 def _parse(argv: Sequence[str] | None) -> Any:
-    commands: dict[str, Any] = {kind.__name__.lower(): kind for kind in arguments.COMMANDS}
+    commands = {kind.__name__.lower(): _grouped(kind) for kind in arguments.COMMANDS}
+    settings = tyro.conf.FlagCreatePairsOff, tyro.conf.OmitArgPrefixes
     try:
         with redirect_stderr(io.StringIO()) as box:
-            return tyro.extras.subcommand_cli_from_dict(
-                commands, prog="torchfilter", args=argv, config=(tyro.conf.FlagCreatePairsOff,)
+            parsed = tyro.extras.subcommand_cli_from_dict(
+                dict(commands), prog="torchfilter", args=argv, config=settings
             )
+        return _flattened(parsed)
     except SystemExit as stop:
         if not stop.code:
             raise
@@ -67,6 +71,35 @@ def _parse(argv: Sequence[str] | None) -> Any:
     lines = re.sub(r"\x1b\[[\d;]*m", "", box.getvalue()).splitlines()[1:]
     cause = itertools.takewhile(lambda line: "──" not in line, lines)
     raise ValueError(f"{' '.join(line.strip('│ ') for line in cause)}; see torchfilter --help")
+
+
+def _grouped(command: type) -> type:
+    """The `command` with its flags in nested classes, each of which tyro gives a heading."""
+    groups: dict[str | None, list[tuple[str, object, object]]] = {None: []}
+    groups |= {heading: [] for heading in arguments.GROUPS.values()}
+    for field in dataclasses.fields(command):
+        owner = next(
+            kind for kind in command.__mro__ if field.name in inspect.get_annotations(kind)
+        )
+        shown = Annotated[field.type, field.metadata["shown"]]  # type: ignore[name-defined]
+        entry = field.name, shown, dataclasses.field(default=field.default)
+        groups[arguments.GROUPS.get(owner)].append(entry)
+    nested = [
+        (heading, dataclasses.make_dataclass(heading, entries, namespace={"__doc__": " "}))
+        for heading, entries in groups.items()
+        if heading and entries
+    ]
+    namespace = {"__doc__": command.__doc__, "command": command}
+    return dataclasses.make_dataclass(
+        command.__name__, [*groups[None], *nested], namespace=namespace, kw_only=True
+    )
+
+
+def _flattened(parsed: Any) -> object:
+    values: dict[str, object] = {}
+    for name, value in vars(parsed).items():
+        values |= vars(value) if name in arguments.GROUPS.values() else {name: value}
+    return parsed.command(**values)
 
 
 def _say(kind: str, message: object) -> None:

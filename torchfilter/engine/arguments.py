@@ -87,9 +87,7 @@ def _checked(
         y = torch.where(active[..., None], y, torch.nan)
         if intervals.ndim:
             intervals = repeat_last(intervals, active)
-        if controls is None:
-            controls = None
-        else:
+        if controls is not None:
             controls = repeat_last(controls, active)
     if validate:
         model.observation.check_data(y)
@@ -142,9 +140,7 @@ def read_step(
     if y is None:
         y = _no_data(model, held, batch, 1)[:, 0]
     y = arrays.as_tensor("y", y, missing=True)
-    if inputs is None:
-        inputs = None
-    else:
+    if inputs is not None:
         inputs = arrays.as_tensor("inputs", inputs)
     single = y.ndim < 2 and batch == 1
     if single:

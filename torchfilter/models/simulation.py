@@ -55,9 +55,7 @@ def simulate(
     checks.require_nonnegative("dt", lengths)
     controls = timeline.read_inputs(inputs, batch, steps, like)
     if steps == 0:  # One step is drawn all the same, to learn the number of channels.
-        if controls is None:
-            controls = None
-        else:
+        if controls is not None:
             controls = controls.new_ones(batch, 1, *controls.shape[2:])
         x, y = simulate(model, 1, batch, 0.0 if signal.continuous else None, controls, generator)
         return x[:, :0], y[:, :0]

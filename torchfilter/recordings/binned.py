@@ -23,9 +23,7 @@ def arrange(spikes: Counts, state: np.ndarray | None, dt: float | None) -> Recor
     if times is not None:
         counts = arrays.time_first(name, counts, len(times), "times")
         arrays.forbid("times", times, ~np.isfinite(times), "the time of a bin")
-        if state is None:
-            state = None
-        else:
+        if state is not None:
             state = arrays.time_first("state", state, len(times), "times")
         rows = _in_order(counts, times, trials)
         width = _width(times[rows], None if trials is None else trials[rows], width)

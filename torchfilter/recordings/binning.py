@@ -36,9 +36,7 @@ def to_recording(
     assert spikes is not None
     bounds = intervals.epochs(epochs, source.intervals)
     cuts = _trials(trials, source)
-    if behaviour is None:
-        behaviour = None
-    else:
+    if behaviour is not None:
         behaviour = _matched(behaviour, spikes.trials)
     if isinstance(spikes, SpikeTimes):
         if behaviour is not None and behaviour.times is None and not _is_per_trial(behaviour):

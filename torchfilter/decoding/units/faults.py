@@ -25,8 +25,8 @@ _LONGER, _SPIKES = 2.0, 20
 # far longer than it did in training. So that factor grows by 1 for each second of the longest
 # silence, up to a silence of so many seconds.
 _LONGEST_PAUSE = 300.0
-# A rate must lie this factor beyond its range, and so many spikes in its memory besides. On an inner
-# split of `m1_reach` with a quarter of the units swapped, 4 for low rates costs up to 0.02 in R².
+# A rate must lie this factor beyond its range, and so many spikes in its memory besides. On an
+# inner split of `m1_reach` with a quarter of the units swapped, 4 for low rates costs 0.01 in R².
 _FACTOR, _SPARE = 2.0, 10
 # A unit that was ever silent for so many seconds has no least rate, since it may fall at rest.
 _STEADY_SECONDS = 2.0

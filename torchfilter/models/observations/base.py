@@ -1,4 +1,4 @@
-"""The base class of observations, and the Gaussian, categorical and network ones."""
+"""The base class of observations."""
 
 import torch
 from torch import Tensor

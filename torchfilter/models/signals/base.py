@@ -1,4 +1,4 @@
-"""The base class of signals, and the signals whose transitions are Gaussian."""
+"""The base class of signals."""
 
 from typing import ClassVar
 

@@ -18,7 +18,7 @@ _STATES, _CORRELATED = 16, 8
 
 
 class Gaps:
-    """Turns data with missing values into `Readings`, and filters those with `kalman_lanes`.
+    """Turns data with missing values into `Readings`, and filters those with `lanes`.
 
     `move` has no leading axes. `noisy` `[1, 1, L]` leaves out the channels that are constants.
     """
