@@ -30,7 +30,7 @@ MEMBERS = {
     "Decoded": "numpy to_csv to_pynapple",
     "AutoDecoder": "shares",
     "BenesSDE": "prior",
-    "Decoder": "fit adapt predict step reset forward gives_rates compile compiled save load",
+    "Decoder": "fit adapt predict score step reset forward gives_rates compile compiled save load",
     "Filter": "forward smooth sample_paths forecast reset step predict correct state initial_state "
     "explain compile compiled obstacle initial_belief predict_belief correct_belief",
     "FilterState": "detach",
@@ -40,7 +40,8 @@ MEMBERS = {
     "ImportanceSample": "weights ess log_normaliser expectation",
     "Intensity": "features log_rate log_intensity sample_marks",
     "KalmanBucyFilter": "riccati steady_state",
-    "LatentDynamics": "start forward",
+    "GaussianReadout": "forward covariance log_density loss",
+    "LatentDynamics": "start forward reset step session",
     "Localisation": "from_taper ring",
     "MarkovChain": "stationary",
     "ParameterDraws": "r_hat numpy",

@@ -38,13 +38,16 @@ from torchfilter.filters.switching.filter import SwitchingFilter
 from torchfilter.filters.weighted.auxiliary import AuxiliaryParticleFilter
 from torchfilter.filters.weighted.particle import ParticleFilter
 from torchfilter.filters.weighted.proposals import Proposal
-from torchfilter.latent.layer import LatentDynamics, Latents
+from torchfilter.latent.layer import LatentDynamics
+from torchfilter.latent.readout import GaussianReadout
+from torchfilter.latent.result import Latents
 from torchfilter.models.importance import ImportanceSample, importance_sample
 from torchfilter.models.initial import Categorical, Gaussian
 from torchfilter.models.observations.base import Observation
 from torchfilter.models.observations.categorical import CategoricalObservation
 from torchfilter.models.observations.gaussian import DiffusionObservation, GaussianObservation
 from torchfilter.models.observations.intensities import Intensity, KernelIntensity, MixtureIntensity
+from torchfilter.models.observations.joint import JointObservation
 from torchfilter.models.observations.log_likelihood import LogLikelihood
 from torchfilter.models.observations.marked import MarkedObservation
 from torchfilter.models.observations.point_process import PoissonObservation
@@ -65,6 +68,7 @@ from torchfilter.models.signals.jump_diffusion import JumpDiffusion
 from torchfilter.models.signals.switching import SwitchingLinearGaussian
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
+from torchfilter.models.terms.component import OfInputs
 from torchfilter.models.terms.learnable import Covariance, Positive, Probabilities
 from torchfilter.models.torch_laws.parts import DistributionObservation, DistributionSignal
 
@@ -97,11 +101,13 @@ __all__ = [
     "Gaussian",
     "GaussianBelief",
     "GaussianObservation",
+    "GaussianReadout",
     "GaussianTuning",
     "GridFilter",
     "HMMFilter",
     "ImportanceSample",
     "Intensity",
+    "JointObservation",
     "JumpDiffusion",
     "KalmanBucyFilter",
     "KalmanFilter",
@@ -118,6 +124,7 @@ __all__ = [
     "NeuralGain",
     "NonlinearGaussian",
     "Observation",
+    "OfInputs",
     "OneStep",
     "ParameterDraws",
     "ParticleBelief",

@@ -7,7 +7,7 @@ from torch import nn
 
 import torchfilter as tfl
 from tests.decoding.methods.test_latent import rotating
-from tests.helpers import close, seeded
+from tests.helpers import close, gradients, seeded
 from torchfilter import LatentDynamics
 
 
@@ -66,3 +66,88 @@ def test_trials_of_any_length_equal_their_padded_batch():
         layer(counts - 0.5)
     with pytest.raises(ValueError, match=r"expected \[B, T, 24\]"):
         layer(counts[:, 1:])
+
+
+COUNTS = torch.poisson(torch.full((3, 6, 5), 2.0), generator=seeded())
+
+
+def test_online_steps_with_inputs_equal_a_call_and_the_inputs_count():
+    layer, u = LatentDynamics(5, 2, 3).double().eval(), torch.randn(3, 6, 3)
+    whole = layer(COUNTS, inputs=u, generator=seeded(), keep="covariance")
+    generator = seeded()
+    layer.reset(3, generator=generator)
+    steps = [
+        layer.step(COUNTS[:, k], inputs=u[:, k], generator=generator, keep="covariance")
+        for k in range(6)
+    ]
+    for name in ("latent", "rates", "covariance"):
+        close(torch.stack([getattr(x, name) for x in steps], 1), getattr(whole, name), 1e-9)
+    assert (
+        layer(COUNTS, inputs=u + 1, generator=seeded()).latent - whole.latent
+    ).abs().max() > 1e-3
+    close(layer(COUNTS[0], inputs=u[0]).latent, whole.latent[0], 1e-4)
+    close(layer(COUNTS, inputs={"b": u[..., 1:], "a": u[..., :1]}).latent, whole.latent, 1e-4)
+    with pytest.raises(ValueError, match="inputs has 2 channels; expected 3"):
+        layer(COUNTS, inputs=u[..., :2])
+    with pytest.raises(ValueError, match="the dynamics take none"):
+        LatentDynamics(5, 2)(COUNTS, inputs=u)
+
+
+def test_your_own_linear_dynamics_give_the_kalman_filter():
+    signal = tfl.LinearGaussian(nn.Parameter(0.8 * torch.eye(2)), 0.3)
+    layer = LatentDynamics(5, 2, continuous=True, dynamics=signal).double().eval()
+    sensor = tfl.GaussianObservation(layer.loadings.weight, layer.errors(), layer.loadings.bias)
+    exact = tfl.KalmanFilter(tfl.StateSpaceModel(layer.filter.model.initial, signal, sensor))
+    close(layer(COUNTS).latent, exact(COUNTS).mean, 1e-6)
+    own = LatentDynamics(5, 2, dynamics=nn.Linear(2, 2))
+    own(COUNTS).latent.square().sum().backward()
+    assert own.drift.weight.grad.any()
+    assert own.noise.log_scale.grad.any()
+
+
+def test_sessions_share_the_dynamics_and_nothing_else():
+    layer = LatentDynamics({"day 1.0": 5, "day 2": 4}, 2).start(COUNTS, session="day 1.0")
+    layer(COUNTS[..., :4], session="day 2").latent.square().sum().backward()
+    first, second = layer.session("day 1.0"), layer.session("day 2")
+    assert first.drift is second.drift is layer.drift
+    assert layer.drift.coupling.grad.any()
+    assert second.loadings.rows.grad.any()
+    assert first.loadings.rows.grad is None
+    twin = LatentDynamics({"day 1.0": 5, "day 2": 4}, 2).eval()
+    twin.load_state_dict(layer.state_dict())
+    found, expected = (
+        x(COUNTS, session="day 1.0", generator=seeded()) for x in (twin, layer.eval())
+    )
+    close(found.rates, expected.rates, 0)
+    with pytest.raises(ValueError, match=r"session is None; expected one of 'day 1\.0', 'day 2'"):
+        layer(COUNTS)
+
+
+def test_overdispersed_counts_have_their_dispersion_learned():
+    torch.manual_seed(0)
+    shapes = torch.tensor([0.7] * 4 + [50.0] * 4)
+    counts = torch.distributions.NegativeBinomial(shapes, logits=(4 / shapes).log()).sample((64, 4))
+    layer = LatentDynamics(8, 1, overdispersed=True, dropout=0.5).start(counts)
+    optimiser = torch.optim.Adam([layer.dispersion.log_shape], 0.2)
+    for _ in range(15):
+        optimiser.zero_grad()
+        layer(counts).loss.backward()
+        optimiser.step()
+    learned = layer.dispersion.log_shape.exp()
+    assert learned[:4].max() < 2 < 5 < learned[4:].min()
+
+
+def test_the_readout_s_density_is_the_gaussian_of_the_belief_s_image():
+    layer, readout = LatentDynamics(5, 3).double().eval(), tfl.GaussianReadout(3, 2).double()
+    out, truth = layer(COUNTS, lengths=[6, 4, 6], keep="covariance"), torch.randn(3, 6, 2).double()
+    weight = readout.linear.weight
+    cov = weight @ out.covariance @ weight.T + torch.eye(2)
+    expected = torch.distributions.MultivariateNormal(readout(out), cov).log_prob(truth)
+    marginal = torch.distributions.Normal(readout(out)[0, 1, 1], cov[0, 1, 1, 1].sqrt())
+    expected[0, 1], expected[0, 2] = marginal.log_prob(truth[0, 1, 1]), 0
+    truth[0, 1, 0] = truth[0, 2] = math.nan
+    close(readout.log_density(out, truth), expected, 1e-9)
+    close(readout.loss(out, truth), -(expected.sum() - expected[1, 4:].sum()) / 15, 1e-9)
+    assert gradients(readout.loss(out, truth), layer.filter).isfinite().all()
+    with pytest.raises(ValueError, match="keep='covariance'"):
+        readout.loss(layer(COUNTS), truth)

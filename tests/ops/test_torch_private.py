@@ -77,9 +77,6 @@ def test_the_names_that_objects_have_may_be_gone_too(monkeypatch):
     assert not torch_private.made_since(bare, 0)
     assert torch_private.viewed(bare) is None
     assert torch_private.version(bare) != torch_private.version(bare)
-    holder = type("Holder", (), {})()
-    torch_private.set_buffers(holder, {"mean": 1})
-    assert torch_private.get_buffer(holder, "mean") == 1
 
 
 def test_an_eager_call_loads_no_file_that_imports_a_private_name():

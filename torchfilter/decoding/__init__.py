@@ -12,7 +12,8 @@ from torchfilter.decoding.methods.latent.decoder import LatentDecoder
 from torchfilter.decoding.methods.marked.decoder import MarkedDecoder
 from torchfilter.decoding.methods.particle.decoder import ParticleDecoder
 from torchfilter.decoding.scores import Scores, bits_per_spike, score
-from torchfilter.latent.layer import LatentDynamics, Latents
+from torchfilter.latent.layer import LatentDynamics
+from torchfilter.latent.result import Latents
 
 __all__ = [
     "Adaptation",

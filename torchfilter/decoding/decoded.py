@@ -62,6 +62,15 @@ class Decoded(_Fields):
         more = {name: getattr(self, name) for name in ("rates", "latent", "trials")}
         return display.describe("Decoded", self._asdict() | more)
 
+    def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
+        """As an array, which is how scikit-learn's scores take it, it is the mean."""
+        return np.array(arrays.as_array("mean", self.mean, missing=True), dtype)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the mean."""
+        return tuple(self.mean.shape)
+
     def _with(self, **attributes: object) -> Self:
         vars(self).update(attributes)
         return self

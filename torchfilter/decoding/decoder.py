@@ -15,10 +15,10 @@ from torchfilter.compiler import trees
 from torchfilter.decoding import adaptation, decoded, storage
 from torchfilter.decoding.adaptation import Adaptation
 from torchfilter.decoding.decoded import Decoded
+from torchfilter.decoding.estimator import Estimator, read_fit
 from torchfilter.decoding.fitting import calibration
 from torchfilter.decoding.fitting.folds import Folds, training_set
 from torchfilter.decoding.fitting.training import Monitor, Training, TrainingRun
-from torchfilter.decoding.parts import DecoderParts
 from torchfilter.decoding.passes import Carries, Carry, Online, Pass
 from torchfilter.decoding.posteriors import Fading, HeldOut, Posterior, latent_part
 from torchfilter.decoding.units import absence, matching
@@ -38,7 +38,7 @@ Kind = TypeVar("Kind", bound="Decoder")
 METHODS: dict[str, type["Decoder"]] = {}
 
 
-class Decoder(DecoderParts):
+class Decoder(Estimator):
     """From spikes to behaviour. `fit` or `load` gives it its parameters.
 
     Args:
@@ -92,17 +92,20 @@ class Decoder(DecoderParts):
     @precision.without_tf32()
     def fit(
         self,
-        recording: Recording,
-        training: Training | None = None,
+        recording: Recording | Values,
+        training: Training | Values | None = None,
         *,
         monitor: Monitor | None = None,
         checkpoints: str | Path | None = None,
+        dt: float | None = None,
     ) -> Self:
         """Fit in closed form, train through the filter, and calibrate the intervals.
 
         An earlier fit is replaced only if this one ends well. `checkpoints` is a folder to save
-        progress in, and to resume from.
+        progress in, and to resume from. As in scikit-learn, the first two arguments may also be
+        counts `[T, units]` and behaviour `[T, D]`, in bins of `dt`, which is 0.05 s by default.
         """
+        recording, training = read_fit(recording, training, dt)
         labelled, space, active = training_set(recording, self.options["period"], self.unlabelled)
         matching.note_marks(recording, self.takes_marks)
         folder = None if checkpoints is None else Path(checkpoints)

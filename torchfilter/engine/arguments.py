@@ -1,13 +1,17 @@
 """The arguments of a call: brought into one form, and checked once."""
 
+import functools
 import math
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
+from torchfilter.engine import diagnostics
 from torchfilter.engine.call import Data
 from torchfilter.engine.state import FilterState
 from torchfilter.models import timeline
+from torchfilter.models.inputs import GivenInputs, map_inputs, read_each
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.ops import arrays, checks, precision, trials
 from torchfilter.ops.arrays import Values
@@ -17,7 +21,7 @@ def read_call(
     model: StateSpaceModel,
     y: Values,
     dt: Values | None,
-    inputs: Values | None,
+    inputs: GivenInputs,
     lengths: Values | None,
     validate: bool,
 ) -> tuple[Data, bool]:
@@ -40,14 +44,17 @@ def read_call(
             checks.forbid("lengths", counts, beyond, "at most the length of that trial of y")
     if dt is not None and not arrays.is_number(dt):
         dt = _per_step("dt", dt, y, spans, counts).values
-    if inputs is not None:
-        inputs, own = _per_step("inputs", inputs, y, spans, counts)
+
+    def with_rows(name: str, given: Values) -> Tensor:
+        values, own = _per_step(name, given, y, spans, counts)
         if single and own is None:
-            inputs = inputs[None]
+            values = values[None]
         # Only where the first axis is surely the rows can two axes be one number a step.
-        if inputs.ndim == 2 and (single or own):
-            inputs = inputs[..., None]
-    return _checked(model, y, dt, inputs, counts, validate), single
+        if values.ndim == 2 and (single or own):
+            values = values[..., None]
+        return values
+
+    return _checked(model, y, dt, read_each(with_rows, inputs), counts, validate), single
 
 
 def _per_step(
@@ -71,7 +78,7 @@ def _checked(
     model: StateSpaceModel,
     y: Tensor,
     dt: Values | None,
-    inputs: Values | None,
+    inputs: GivenInputs,
     counts: Tensor | None,
     validate: bool,
 ) -> Data:
@@ -87,15 +94,25 @@ def _checked(
         y = torch.where(active[..., None], y, torch.nan)
         if intervals.ndim:
             intervals = repeat_last(intervals, active)
-        if controls is not None:
-            controls = repeat_last(controls, active)
+        controls = map_inputs(functools.partial(repeat_last, active=active), controls)
     if validate:
         model.observation.check_data(y)
         if isinstance(dt, Tensor):  # A number has been checked as it was read.
             checks.require_nonnegative("dt", intervals)
-        if controls is not None:
-            checks.require_finite("inputs", controls)
+        read_each(_finite, controls)
+        if controls is not None and model.hides_a_layer_of_inputs:
+            diagnostics.note(
+                "offset",
+                "Nothing in the model reads the inputs. The observation's offset is a layer whose "
+                "input has the size of the state, so it gets the state. To give it the inputs, "
+                "use offset=tfl.OfInputs(layer).",
+            )
     return Data(y, intervals, controls, active)
+
+
+def _finite(name: str, values: Tensor) -> Tensor:
+    checks.require_finite(name, values)
+    return values
 
 
 def read_forecast(
@@ -103,11 +120,12 @@ def read_forecast(
     state: FilterState | None,
     steps: int,
     dt: Values | None,
-    inputs: Values | None,
+    inputs: GivenInputs,
     validate: bool,
 ) -> Data:
     """Steps without observations. Rows end where their trials of `inputs` or `dt` do."""
-    pairs = (("inputs", inputs), ("dt", dt))
+    entries = inputs.values() if isinstance(inputs, Mapping) else [inputs]
+    pairs = [*(("inputs", values) for values in entries), ("dt", dt)]
     given = [trials.read(name, value) for name, value in pairs if value is not None]
     lengths = next((x.lengths for x in given if x.lengths), None)
     batch = next((len(x.values) for x in given if x.values.ndim > 1), 1)
@@ -132,7 +150,7 @@ def read_step(
     held: FilterState,
     y: Values | None,
     dt: Values | None,
-    inputs: Values | None,
+    inputs: GivenInputs,
     validate: bool,
 ) -> tuple[Data, bool]:
     """One online step as a sequence of length 1, and whether `y` came without a batch axis."""
@@ -140,24 +158,27 @@ def read_step(
     if y is None:
         y = _no_data(model, held, batch, 1)[:, 0]
     y = arrays.as_tensor("y", y, missing=True)
-    if inputs is not None:
-        inputs = arrays.as_tensor("inputs", inputs)
     single = y.ndim < 2 and batch == 1
     if single:
         y = y.reshape(1, -1)
-        inputs = None if inputs is None else torch.atleast_1d(inputs)[None]
     if y.ndim != 2 or len(y) != batch or not y.shape[1]:
         raise checks.shape_error("y", y, f"[{batch}, L], since the filter holds {batch} rows")
-    if inputs is not None and (inputs.ndim < 2 or len(inputs) not in (1, batch)):
-        raise checks.shape_error("inputs", inputs, f"[{batch}, U]")
     if not (dt is None or arrays.is_number(dt)):
         dt = arrays.as_tensor("dt", dt, torch.float64)
         if dt.shape not in ((), (batch,)):
             raise checks.shape_error("dt", dt, f"a number or [{batch}]")
         if dt.ndim:
             dt = dt[:, None]
-    inputs = None if inputs is None else inputs[:, None]
-    return _checked(model, y[:, None], dt, inputs, None, validate), single
+
+    def one_step(name: str, given: Values) -> Tensor:
+        values = arrays.as_tensor(name, given)
+        if single:
+            values = torch.atleast_1d(values)[None]
+        if values.ndim < 2 or len(values) not in (1, batch):
+            raise checks.shape_error(name, values, f"[{batch}, U]")
+        return values[:, None]
+
+    return _checked(model, y[:, None], dt, read_each(one_step, inputs), None, validate), single
 
 
 def read_states(x: Values, shape: tuple[int, ...]) -> Tensor:

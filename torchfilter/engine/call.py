@@ -9,6 +9,7 @@ from torchfilter.compiler import trees
 from torchfilter.engine.recursion import Recursion
 from torchfilter.engine.result import Keep, Requests, read_keep
 from torchfilter.engine.state import FilterState
+from torchfilter.models.inputs import Inputs
 from torchfilter.models.timeline import Stage, make_stage
 from torchfilter.ops import rows
 from torchfilter.ops.random import Generators
@@ -21,7 +22,7 @@ class Data(NamedTuple):
 
     y: Tensor
     dt: Tensor
-    inputs: Tensor | None
+    inputs: Inputs
     active: Tensor | None  # None if no row is padded.
     keys: Tensor | None = None  # None for a filter that draws nothing.
     skipped: Tensor | None = None  # Steps whose data count only as history.
@@ -103,13 +104,21 @@ def _plan(f: Recursion, data: Data, predict: bool, correct: bool) -> Plan:
         # A compiled loop must get the same kind of terms for every T.
         repeats = f.compilation is not None or f.parallel or data.steps >= _MANY_STEPS
         varying = model.signal.time_varying
+        share = None if varying else f.share_signal
         signal = make_stage(
-            f.prepare_signal, varying, data.dt, period, dtype, substeps, f.share_signal, repeats
+            f.prepare_signal, varying, data.dt, period, dtype, substeps, share, repeats
         )
     if correct:
         varying = model.observation.time_varying
         observed_period = model.period(observed=True)
-        observation = make_stage(f.prepare_observation, varying, data.dt, observed_period, dtype)
+        observation = make_stage(
+            f.prepare_observation,
+            varying,
+            data.dt,
+            observed_period,
+            dtype,
+            share=f.share_observation,
+        )
     if period is not None:
         period = period.to(dtype)
     return Plan(signal, observation, period, ())

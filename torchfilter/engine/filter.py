@@ -2,12 +2,13 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self, TypedDict
 
 import torch
 from torch import Tensor
 
+from torchfilter.compiler import trees
 from torchfilter.compiler.compilation import Compilation
 from torchfilter.engine import diagnostics, loop, online, smoothing, unregistered
 from torchfilter.engine.arguments import read_call, read_forecast
@@ -18,6 +19,7 @@ from torchfilter.engine.result import FilterResult, Keep
 from torchfilter.engine.runners.scan import ParallelScan
 from torchfilter.engine.smoothing import Backward, Smoothing
 from torchfilter.engine.state import FilterState
+from torchfilter.models.inputs import GivenInputs
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.terms.component import Values, adapt
 from torchfilter.ops import checks, torch_private
@@ -60,6 +62,9 @@ class Filter(Recursion[Held]):
 
     def __init_subclass__(cls, listed: bool = False) -> None:
         super().__init_subclass__()
+        # So that a saved state loads with `weights_only=True`.
+        if isinstance(getattr(cls, "belief_type", None), type):
+            torch.serialization.add_safe_globals([FilterState, cls.belief_type])
         if listed:
             _LISTED.append(cls)
 
@@ -90,8 +95,6 @@ class Filter(Recursion[Held]):
             self.truncate = None
         else:
             self.truncate = checks.require_count("truncate", truncate)
-        for name in online.slots(self):
-            self.register_buffer(name, None, persistent=False)
         online.hold(self, None)
 
     def forward(
@@ -99,7 +102,7 @@ class Filter(Recursion[Held]):
         y: Values,
         *,
         dt: Values | None = None,
-        inputs: Values | None = None,
+        inputs: GivenInputs = None,
         lengths: Values | None = None,
         state: FilterState | None = None,
         generator: Generators = None,
@@ -111,7 +114,8 @@ class Filter(Recursion[Held]):
             y: `[B, T, L]`, or a list of trials `[T, L]` of any lengths; or, for results without a
                 batch axis, `[T, L]` or one channel `[T]`. NaN or a mask means missing.
             dt: For a continuous signal, the length of each step: a number, `[T]` or `[B, T]`.
-            inputs: `[B, T, ...]`, handed step by step to the functions that declare `u`.
+            inputs: `[B, T, ...]`, or a dict of such, handed step by step to the functions that
+                declare `u`.
             lengths: `[B]`: how many steps of each row are data. The rest is ignored.
             state: Where to start; by default, the model's initial law.
             generator: The source of randomness, or a sequence with one for each row; by default,
@@ -125,7 +129,7 @@ class Filter(Recursion[Held]):
         y: Values,
         *,
         dt: Values | None = None,
-        inputs: Values | None = None,
+        inputs: GivenInputs = None,
         lengths: Values | None = None,
         state: FilterState | None = None,
         generator: Generators = None,
@@ -156,7 +160,7 @@ class Filter(Recursion[Held]):
         num_paths: int,
         *,
         dt: Values | None = None,
-        inputs: Values | None = None,
+        inputs: GivenInputs = None,
         lengths: Values | None = None,
         state: FilterState | None = None,
         generator: Generators = None,
@@ -173,7 +177,7 @@ class Filter(Recursion[Held]):
         steps: int,
         *,
         dt: Values | None = None,
-        inputs: Values | None = None,
+        inputs: GivenInputs = None,
         state: FilterState | None = None,
         generator: Generators = None,
         keep: Keep = None,
@@ -192,7 +196,7 @@ class Filter(Recursion[Held]):
         y: Values,
         *,
         dt: Values | None = None,
-        inputs: Values | None = None,
+        inputs: GivenInputs = None,
         lengths: Values | None = None,
         state: FilterState | None = None,
         generator: Generators = None,
@@ -215,6 +219,7 @@ class Filter(Recursion[Held]):
             path = self._explain(Call.of(self, data, state, None, keep))
         for buffer, before in buffers:  # Such as a BatchNorm's statistics.
             buffer.data.copy_(before.detach())
+        path.update = self.describe_update()
         return path
 
     def reset(
@@ -239,7 +244,7 @@ class Filter(Recursion[Held]):
         y: Values,
         *,
         dt: Values | None = None,
-        inputs: Values | None = None,
+        inputs: GivenInputs = None,
         generator: Generators = None,
         keep: Keep = None,
     ) -> FilterResult:
@@ -254,7 +259,7 @@ class Filter(Recursion[Held]):
         self,
         *,
         dt: Values | None = None,
-        inputs: Values | None = None,
+        inputs: GivenInputs = None,
         generator: Generators = None,
         keep: Keep = None,
     ) -> FilterResult:
@@ -266,7 +271,7 @@ class Filter(Recursion[Held]):
         y: Values,
         *,
         dt: Values | None = None,
-        inputs: Values | None = None,
+        inputs: GivenInputs = None,
         generator: Generators = None,
         keep: Keep = None,
     ) -> FilterResult:
@@ -310,7 +315,7 @@ class Filter(Recursion[Held]):
         job: Callable[[Call], FilterResult],
         y: Values,
         dt: Values | None,
-        inputs: Values | None,
+        inputs: GivenInputs,
         lengths: Values | None,
         state: FilterState | None,
         generator: Generators,
@@ -327,11 +332,30 @@ class Filter(Recursion[Held]):
             mark = torch_private.graph_mark()
             result = job(Call.of(self, data, state, generator, keep))
             unregistered.examine(self, result.state, mark, given=(data, state))
-        return result.select(0) if single else result
+        if single:
+            result = result.select(0)
+        if data.active is not None:
+            result.row_lengths = data.active.sum(1)
+        return result
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self._private = {name: x if x is None else fn(x) for name, x in self._private.items()}
         return super()._apply(fn, recurse)
+
+    def named_buffers(
+        self, prefix: str = "", recurse: bool = True, remove_duplicate: bool = True
+    ) -> Iterator[tuple[str, Tensor]]:
+        for name, x in online.as_buffers(self).items():
+            if x is not None:
+                yield f"{prefix}.{name}" if prefix else name, x
+        yield from super().named_buffers(prefix, recurse, remove_duplicate)
+
+    def buffers(self, recurse: bool = True) -> Iterator[Tensor]:
+        vacancy = self.model.anchor.new_empty(0, dtype=torch.long).as_subclass(online.Vacancy)
+        for x in online.as_buffers(self).values():
+            yield vacancy if x is None else x
+        for _, buffer in super().named_buffers(recurse=recurse):
+            yield buffer
 
     def __getattr__(self, name: str) -> Any:
         """Properties of the held belief, such as `weights`, read as the module's own."""
@@ -344,15 +368,17 @@ class Filter(Recursion[Held]):
         return super().__getattr__(name)
 
     def __getstate__(self) -> dict[str, Any]:
-        state: dict[str, Any] = {**super().__getstate__(), "_prepared": None}
-        for place in ("_buffers", "_private"):  # torch copies no tensor that has a graph.
-            held = {k: x.detach() for k, x in state[place].items() if x is not None and x.grad_fn}
-            state[place] = state[place] | held
-        return state
+        # torch copies no tensor that has a graph.
+        held = trees.map_tensors(Tensor.detach, self._private)
+        return {**super().__getstate__(), "_prepared": None, "_private": held}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         runner = state.pop("_runner", None)
         if runner:  # Format 1 kept either of these under one name.
             scans = isinstance(runner, ParallelScan)
             state.update({"parallel": True} if scans else {"compilation": runner})
+        if not state.get("_private"):  # Formats 1 and 2 held the belief among the buffers.
+            slots = (*state.get("belief_type", self.belief_type)._fields, "_clock", "_history")
+            buffers = state["_buffers"] = dict(state["_buffers"])
+            state["_private"] = {name: buffers.pop(name, None) for name in slots}
         super().__setstate__(state)

@@ -13,6 +13,7 @@ from torchfilter.engine.result import BELIEF, PEAK, Chunks, FilterResult, Record
 from torchfilter.engine.runners.base import Runner
 from torchfilter.engine.state import FilterState
 from torchfilter.engine.step import summarise
+from torchfilter.models.inputs import map_inputs
 from torchfilter.ops import precision
 from torchfilter.ops.rows import has_values, map_fields, pick, pick_fields
 
@@ -110,7 +111,7 @@ def _around_failures(call: Call, end: FilterState, record: Record) -> tuple[Filt
     active = ~rows[:, None].expand_as(failed)
     data = data._replace(
         dt=data.dt[source] if data.dt.ndim else data.dt,
-        inputs=None if data.inputs is None else data.inputs[source],
+        inputs=map_inputs(lambda x: x[source], data.inputs),
         active=active if data.active is None else active & data.active,
         skipped=failed | ~active,
     )

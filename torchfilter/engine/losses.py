@@ -12,13 +12,17 @@ from torchfilter.models.terms.component import Values
 from torchfilter.ops import arrays, checks, rows
 
 
-def _mean(values: Tensor, scored: Tensor, lengths: Values | None) -> Tensor:
+def mean_over_steps(
+    values: Tensor, scored: Tensor, out: FilterResult, lengths: Values | None
+) -> Tensor:
+    """That of the `scored` `values` within the `lengths`, by default those of the call."""
     values, scored = torch.atleast_2d(values, scored)
+    if lengths is None:
+        lengths = out.row_lengths
     if lengths is not None:
-        counts = read_lengths(lengths, len(values), values.shape[1], validate=False).to(
-            values.device
-        )
-        scored = scored & (torch.arange(values.shape[1], device=values.device) < counts[:, None])
+        batch, steps = values.shape
+        counts = read_lengths(lengths, batch, steps, validate=False).to(values.device)
+        scored = scored & (torch.arange(steps, device=values.device) < counts[:, None])
     return torch.where(scored, values, 0.0).sum() / scored.sum().clamp_min(1)
 
 
@@ -29,7 +33,7 @@ def likelihood_loss(
 
     One failed step makes it infinite, unless `skip_failed` leaves those steps out.
     """
-    return _mean(-out.step_log_likelihood, ~(out.failed & skip_failed), lengths)
+    return mean_over_steps(-out.step_log_likelihood, ~(out.failed & skip_failed), out, lengths)
 
 
 def belief_log_density(
@@ -93,4 +97,4 @@ def state_loss(
     """The negative of `belief_log_density`, in nats a labelled step."""
     truth = read_states(x, out.mean.shape)
     density = belief_log_density(f, out, truth, bandwidth=bandwidth)
-    return _mean(-density, truth.isfinite().any(-1).to(density.device), lengths)
+    return mean_over_steps(-density, truth.isfinite().any(-1).to(density.device), out, lengths)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchfilter.compiler import trees
 from torchfilter.engine import arguments
 from torchfilter.engine.step import make_frames
+from torchfilter.models.inputs import GivenInputs
 from torchfilter.models.observations.gaussian import has_additive_noise
 from torchfilter.models.observations.point_process import has_poisson_counts
 from torchfilter.models.state_space import StateSpaceModel
@@ -24,7 +25,7 @@ def log_radon_nikodym(
     y: Values,
     *,
     dt: Values | None = None,
-    inputs: Values | None = None,
+    inputs: GivenInputs = None,
     lengths: Values | None = None,
     reference_rate: Values = 1.0,
 ) -> Tensor:
@@ -41,7 +42,7 @@ def reference_log_likelihood(
     y: Values,
     *,
     dt: Values | None = None,
-    inputs: Values | None = None,
+    inputs: GivenInputs = None,
     lengths: Values | None = None,
     reference_rate: Values = 1.0,
 ) -> Tensor:
@@ -57,7 +58,7 @@ def _accumulate(
     x: Values | None,
     y: Values,
     dt: Values | None,
-    inputs: Values | None,
+    inputs: GivenInputs,
     lengths: Values | None,
     reference_rate: Values,
 ) -> Tensor:

@@ -134,7 +134,7 @@ def _over_normal(
         return centre, variance.masked_fill(unknown.any(-1, keepdim=True), math.inf)
     wide = step._replace(dt=step.dt.to(mean.dtype))
     if isinstance(observation, PoissonObservation):
-        rates = observation.log_linear(size, wide.dt)
+        rates = observation.log_linear(size, step, mean.dtype)
         matrix = rates.weight
         centre = mean @ rates.weight.T + rates.offset[:, None]
     else:

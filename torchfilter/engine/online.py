@@ -1,8 +1,9 @@
 """Online use: a filter that holds its belief.
 
-The belief is held in buffers that are left out of `state_dict`. In a process group it is held
-beside them instead, and still follows `.to()`: `DistributedDataParallel` copies every buffer from
-rank 0 on each forward pass.
+The belief is among the filter's own `named_buffers`, follows `.to()`, and is left out of
+`state_dict`. A network around the filter does not list it, since tools that copy buffers take them
+to be the model's: `DistributedDataParallel` would give every rank the belief of the first, and
+`AveragedModel` would find more of them after a step than before.
 """
 
 import weakref
@@ -18,6 +19,7 @@ from torchfilter.engine.recursion import Recursion
 from torchfilter.engine.result import FilterResult, Keep
 from torchfilter.engine.state import FilterState
 from torchfilter.models import short_cuts
+from torchfilter.models.inputs import GivenInputs, Inputs, map_inputs
 from torchfilter.models.terms.component import Values, adapt
 from torchfilter.ops import torch_private
 from torchfilter.ops.random import Generators
@@ -30,7 +32,7 @@ class Pending(NamedTuple):
     """What `correct` takes over from the `predict` before it."""
 
     dt: Values | None = None
-    inputs: Values | None = None
+    inputs: GivenInputs = None
     keys: Tensor | None = None
 
 
@@ -39,16 +41,10 @@ def slots(f: Recursion) -> tuple[str, ...]:
 
 
 def held_state(f: Recursion) -> FilterState | None:
-    *belief, clock, history = (_read(f, name) for name in slots(f))
+    *belief, clock, history = (f._private[name] for name in slots(f))
     if clock is None:
         return None
     return FilterState(f.belief_type(*belief), clock.view(torch.float64), history)
-
-
-def _read(f: Recursion, name: str) -> Tensor | None:
-    if f._private:
-        return f._private[name]
-    return torch_private.get_buffer(f, name)
 
 
 def hold(f: Recursion, state: FilterState | None) -> None:
@@ -58,14 +54,28 @@ def hold(f: Recursion, state: FilterState | None) -> None:
         # Held as integers, the clock's bits survive `.float()` on the module.
         values = [*state.belief, state.time.contiguous().view(torch.int64), state.history]
         held = dict(zip(held, values, strict=True))
-    grouped = torch.distributed.is_available() and torch.distributed.is_initialized()
+    f._private = held
     f._pending = ()
-    if grouped:
-        f._private = held
-        torch_private.set_buffers(f, dict.fromkeys(held))
-    else:
-        f._private = {}
-        torch_private.set_buffers(f, held)
+
+
+def as_buffers(f: Recursion) -> dict[str, Tensor | None]:
+    """The held belief by name; but nothing in a process group, where each rank has its own."""
+    if torch.distributed.is_available() and torch.distributed.is_initialized():
+        return {}
+    return f._private
+
+
+class Vacancy(Tensor):
+    """Stands in `buffers()` for a tensor that is not held. What is copied into it is dropped.
+
+    `AveragedModel` pairs the buffers of a filter with those of a copy that has taken no step.
+    """
+
+    def detach(self) -> "Vacancy":
+        return self
+
+    def copy_(self, *_: object, **__: object) -> "Vacancy":
+        return self
 
 
 def forget(f: Recursion) -> None:
@@ -77,7 +87,7 @@ def advance(
     f: Recursion,
     y: Values | None,
     dt: Values | None,
-    inputs: Values | None,
+    inputs: GivenInputs,
     generator: Generators,
     keep: Keep,
     predict: bool = True,
@@ -137,10 +147,9 @@ class OneStep(nn.Module):
         self.dt = dt
 
     def forward(
-        self, state: FilterState, y: Tensor, inputs: Tensor | None = None
+        self, state: FilterState, y: Tensor, inputs: Inputs = None
     ) -> tuple[FilterState, Tensor, Tensor, Tensor]:
         """The next state, and the mean, variance and log-likelihood for `y` `[B, L]`."""
-        out = self.filter(
-            y[:, None], dt=self.dt, inputs=None if inputs is None else inputs[:, None], state=state
-        )
+        one_step = map_inputs(lambda x: x[:, None], inputs)
+        out = self.filter(y[:, None], dt=self.dt, inputs=one_step, state=state)
         return out.state, out.mean[:, 0], out.variance[:, 0], out.log_likelihood

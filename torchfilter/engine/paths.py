@@ -24,7 +24,13 @@ _TAKEN: ContextVar[list["Explanation"] | None] = ContextVar("taken", default=Non
 _ONLY: ContextVar[str | None] = ContextVar("only", default=None)
 
 
-class Explanation(NamedTuple):
+class _Path(NamedTuple):
+    subject: str
+    name: str
+    obstacles: dict[str, str]
+
+
+class Explanation(_Path):
     """How a call runs. Print it, or read its fields.
 
     Attributes:
@@ -33,14 +39,16 @@ class Explanation(NamedTuple):
             "generated loop", "compiled step" or "eager", followed by "with checkpoints" if there
             are any.
         obstacles: For each path that would have been preferred, why it is not taken.
+        update: How a filter with several updates takes in the data, and what keeps it from a closed
+            form. It is an attribute, beside the tuple of the others.
     """
 
-    subject: str
-    name: str
-    obstacles: dict[str, str]
+    update = ""
 
     def __repr__(self) -> str:
         others = [f"\n  no {name}: {reason}" for name, reason in self.obstacles.items()]
+        if self.update:
+            others.append(f"\n  update: {self.update}")
         return f"{self.subject}: {self.name}{''.join(others)}"
 
 

@@ -120,6 +120,10 @@ class Recursion(nn.Module, Generic[Held]):
         """Terms that do not depend on dt, for `prepare_signal` to find in `step.terms`."""
         return None
 
+    def share_observation(self, step: Step) -> object:
+        """Terms that hold in all steps, for `prepare_observation` to find in `step.terms`."""
+        return None
+
     def prepare_signal(self, step: Step) -> object:
         return self.model.signal.prepare(step)
 
@@ -149,6 +153,10 @@ class Recursion(nn.Module, Generic[Held]):
     ) -> tuple[Held, Held, Tensor, Tensor | None]:
         """`advance`, and a column for each of the `diagnostics`, `[B, n]`."""
         return *self.advance(belief, y, moves, step, period), None
+
+    def describe_update(self) -> str:
+        """For `explain`: how a filter that has several updates takes in this model's data."""
+        return ""
 
     def watch(self, keep: Requests, y: Tensor) -> Requests:
         """What to record in a call with these requests and data, for `review` alone."""

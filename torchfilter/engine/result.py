@@ -36,7 +36,17 @@ _FIELDS = (
 )
 
 
-class FilterResult(NamedTuple):
+class _Fields(NamedTuple):
+    mean: Tensor
+    variance: Tensor
+    log_likelihood: Tensor
+    step_log_likelihood: Tensor
+    failed: Tensor
+    state: FilterState
+    kept: dict[str, Any]
+
+
+class FilterResult(_Fields):
     """The outcome of a call. Steps past a row's length repeat its last belief and score 0.
 
     Attributes:
@@ -47,15 +57,11 @@ class FilterResult(NamedTuple):
         failed: `[B, T]`: the observation was impossible, or the filter diverged.
         state: Pass it as `state=` to continue the run.
         kept: What `keep=` asked for, `[B, T, ...]` each. These are attributes too.
+        row_lengths: `[B]`, if the call had padding. The losses read it. It is an attribute, beside
+            the tuple of the others.
     """
 
-    mean: Tensor
-    variance: Tensor
-    log_likelihood: Tensor
-    step_log_likelihood: Tensor
-    failed: Tensor
-    state: FilterState
-    kept: dict[str, Any]
+    row_lengths: Tensor | None = None
 
     def __getattr__(self, name: str) -> Tensor:
         if name not in self.kept:

@@ -17,6 +17,7 @@ from torch.distributions import Distribution
 from torchfilter.engine.filter import Filter
 from torchfilter.estimation.draws import ParameterDraws
 from torchfilter.estimation.target import Priors, Target
+from torchfilter.models.inputs import GivenInputs
 from torchfilter.models.terms.component import Values
 from torchfilter.ops import checks
 from torchfilter.ops.random import draw_keys
@@ -39,7 +40,7 @@ def sample_parameters(
     chains: int = 8,
     start: Mapping[str, Values] | None = None,
     dt: Values | None = None,
-    inputs: Values | None = None,
+    inputs: GivenInputs = None,
     lengths: Values | None = None,
     generator: torch.Generator | None = None,
 ) -> ParameterDraws:

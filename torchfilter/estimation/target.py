@@ -11,6 +11,7 @@ from torch.distributions import Distribution, biject_to
 from torchfilter.engine.arguments import read_call
 from torchfilter.engine.filter import Filter
 from torchfilter.models.initial import map_law
+from torchfilter.models.inputs import GivenInputs, map_inputs
 from torchfilter.models.terms.component import Values
 from torchfilter.ops import arrays, checks, precision
 
@@ -110,7 +111,7 @@ class Target:
         first: Tensor,
         y: Values,
         dt: Values | None,
-        inputs: Values | None,
+        inputs: GivenInputs,
         lengths: Values | None,
     ) -> None:
         self.build = build
@@ -132,7 +133,7 @@ class Target:
         self.y = copies(data.y)
         self.call = {
             "dt": copies(data.dt) if model.continuous else None,
-            "inputs": None if data.inputs is None else copies(data.inputs),
+            "inputs": map_inputs(copies, data.inputs),
             "lengths": None if data.active is None else copies(data.active.sum(1)),
         }
 

@@ -9,6 +9,7 @@ from torch.nn import functional as F
 
 from torchfilter.models import timeline
 from torchfilter.models.initial import Initial
+from torchfilter.models.inputs import GivenInputs, map_inputs
 from torchfilter.models.noise import Noise
 from torchfilter.models.observations.base import Observation
 from torchfilter.models.observations.marked import MarkedObservation
@@ -44,7 +45,7 @@ def simulate(
     steps: int,
     batch: int,
     dt: Values | None,
-    inputs: Values | None,
+    inputs: GivenInputs,
     generator: Generators,
 ) -> tuple[Tensor, Tensor]:
     """States `[B, T, D]` and observations `[B, T, L]`, as the filters assume they arise."""
@@ -55,8 +56,7 @@ def simulate(
     checks.require_nonnegative("dt", lengths)
     controls = timeline.read_inputs(inputs, batch, steps, like)
     if steps == 0:  # One step is drawn all the same, to learn the number of channels.
-        if controls is not None:
-            controls = controls.new_ones(batch, 1, *controls.shape[2:])
+        controls = map_inputs(lambda x: x.new_ones(batch, 1, *x.shape[2:]), controls)
         x, y = simulate(model, 1, batch, 0.0 if signal.continuous else None, controls, generator)
         return x[:, :0], y[:, :0]
     model.initial.require_batch(batch)
@@ -79,7 +79,7 @@ def simulate(
     states = []
     data = []
     for k in range(steps):
-        tick = timeline.Tick(*[None if field is None else field[k] for field in times])  # type: ignore[arg-type]
+        tick = times.at(k)
         noise = Noise(keys, k + 1, _STREAM, cache)
         try:
             for step in moving.steps(signal.prepare, tick, history, noise):

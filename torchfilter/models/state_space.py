@@ -9,12 +9,14 @@ from torch import Tensor, distributions, nn
 
 from torchfilter.models import simulation
 from torchfilter.models.initial import Categorical, Initial, as_initial
+from torchfilter.models.inputs import GivenInputs, map_inputs, read_each
 from torchfilter.models.observations.base import Observation
 from torchfilter.models.observations.gaussian import GaussianObservation
+from torchfilter.models.observations.joint import JointObservation, parts_of
 from torchfilter.models.signals.base import Signal
 from torchfilter.models.signals.chains import Chain
 from torchfilter.models.step import Step
-from torchfilter.models.terms.component import Values, adapt
+from torchfilter.models.terms.component import LAYER_OF_INPUTS, Values, adapt
 from torchfilter.ops import arrays, checks
 from torchfilter.ops.random import Generators
 from torchfilter.ops.rows import has_values
@@ -77,6 +79,9 @@ class StateSpaceModel(nn.Module):
             )
         checks.require_finite("start_time", torch.tensor(start_time, dtype=torch.float64))
         self.state_size = self.initial.size
+        for sensor in self._gaussian_parts():
+            if sensor.layer_width("offset") not in (None, self.state_size):  # It cannot take x.
+                sensor._signatures["offset"] = LAYER_OF_INPUTS
         self.substeps = self._read_substeps(substeps)
         self.start_time = float(start_time)
         # An empty tensor that follows `.to()`, even in a model made of functions alone.
@@ -84,7 +89,7 @@ class StateSpaceModel(nn.Module):
         self.angles = _read_angles("angles", angles, self.state_size)
         if self.angles and signal.regimes:
             raise ValueError("angles is given, but the signal switches; expected no angles")
-        self.observed_angles = self._find_observed_angles(observed_angles)
+        self.observed_angles = self._find_observed_angles(observation, observed_angles)
 
     @property
     def continuous(self) -> bool:
@@ -95,6 +100,16 @@ class StateSpaceModel(nn.Module):
         """How many past steps of data the model's functions need."""
         asked = self.signal.asks_for("history") or self.observation.asks_for("history")
         return max(self.observation.history, int(asked))
+
+    @property
+    def hides_a_layer_of_inputs(self) -> bool:
+        """Whether nothing takes `u`, while a sensor's offset is a layer that may be meant to."""
+        if self.signal.asks_for("u") or self.observation.asks_for("u"):
+            return False
+        return any(sensor.layer_width("offset") for sensor in self._gaussian_parts())
+
+    def _gaussian_parts(self) -> list[GaussianObservation]:
+        return [x for x in parts_of(self.observation) if isinstance(x, GaussianObservation)]
 
     def period(self, observed: bool = False) -> Tensor | None:
         """The period of each state entry, or of each channel up to the last angle, or None."""
@@ -123,7 +138,7 @@ class StateSpaceModel(nn.Module):
         batch: int | None = None,
         *,
         dt: Values | None = None,
-        inputs: Values | None = None,
+        inputs: GivenInputs = None,
         generator: Generators = None,
         differentiable: bool = False,
         regimes: bool = False,
@@ -135,9 +150,9 @@ class StateSpaceModel(nn.Module):
         """
         steps = checks.require_count("steps", steps, minimum=0)
         rows = 1 if batch is None else checks.require_count("batch", batch)
-        if batch is None and inputs is not None:
-            inputs = arrays.as_tensor("inputs", inputs)
-            inputs = inputs[None, :, None] if inputs.ndim == 1 else inputs[None]
+        if batch is None:
+            sequence = read_each(arrays.as_tensor, inputs)
+            inputs = map_inputs(lambda x: x[None, :, None] if x.ndim == 1 else x[None], sequence)
         adapt(self)
         self.check()
         with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
@@ -156,9 +171,24 @@ class StateSpaceModel(nn.Module):
         devices = [t.device for t in tensors if t.device.type != "cpu"] or [tensors[0].device]
         return torch.empty(0, dtype=dtype, device=devices[0])
 
-    def _find_observed_angles(self, given: Angles | None) -> dict[int, float]:
+    def _joint_angles(self, joint: JointObservation, given: Angles | None) -> dict[int, float]:
+        named = None if given is None else _read_angles("observed_angles", given, sum(joint.sizes))
+        found: dict[int, float] = {}
+        for part, channels in zip(joint.parts, joint.slices, strict=True):
+            first, stop, _ = channels.indices(channels.stop)
+            own = None
+            if named is not None:
+                own = {k - first: period for k, period in named.items() if first <= k < stop}
+            angles = self._find_observed_angles(part, own)
+            found |= {k + first: period for k, period in angles.items()}
+        return found
+
+    def _find_observed_angles(
+        self, observation: Observation, given: Angles | None
+    ) -> dict[int, float]:
         """The period of each channel that is an angle."""
-        observation = self.observation
+        if isinstance(observation, JointObservation):
+            return self._joint_angles(observation, given)
         sampled = isinstance(observation, GaussianObservation) and not observation.continuous
         if given and not sampled:
             raise ValueError("observed_angles is given; expected it only with GaussianObservation")

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor
 
+from torchfilter.models.inputs import GivenInputs, Inputs, map_inputs, read_each
 from torchfilter.models.noise import Noise
 from torchfilter.models.step import Step
 from torchfilter.models.terms.component import Values
@@ -18,7 +19,12 @@ class Tick(NamedTuple):
     dt: Tensor | None  # [B, 1, 1] in float64; None if all steps are equally long
     start: Tensor  # [B, 1, 1]
     end: Tensor
-    u: Tensor | None  # [B, 1, ...]
+    u: Inputs  # [B, 1, ...]
+
+    def at(self, step: int) -> "Tick":
+        """One of several steps."""
+        dt = None if self.dt is None else self.dt[step]
+        return Tick(dt, self.start[step], self.end[step], map_inputs(lambda x: x[step], self.u))
 
 
 def read_dt(
@@ -41,26 +47,24 @@ def read_dt(
     return lengths.expand(batch, steps) if lengths.ndim else lengths
 
 
-def read_inputs(inputs: Values | None, batch: int, steps: int, like: Tensor) -> Tensor | None:
+def read_inputs(inputs: GivenInputs, batch: int, steps: int, like: Tensor) -> Inputs:
     """`inputs` as `[B, T, ...]`. Floats take the model's dtype; integers stay, to index with."""
-    if inputs is None:
-        return None
-    values = arrays.as_tensor("inputs", inputs)
-    if values.ndim < 3 or values.shape[0] not in (1, batch) or values.shape[1] != steps:
-        raise checks.shape_error("inputs", values, f"[{batch}, {steps}, U]")
-    if values.is_floating_point():
-        dtype = precision.working(like.dtype)
-    else:
-        dtype = None
-    values = values.to(like.device, dtype)
-    return values.expand(batch, *values.shape[1:])
+
+    def read(name: str, given: Values) -> Tensor:
+        values = arrays.as_tensor(name, given)
+        if values.ndim < 3 or values.shape[0] not in (1, batch) or values.shape[1] != steps:
+            raise checks.shape_error(name, values, f"[{batch}, {steps}, U]")
+        dtype = precision.working(like.dtype) if values.is_floating_point() else None
+        return values.to(like.device, dtype).expand(batch, *values.shape[1:])
+
+    return read_each(read, inputs)
 
 
 def ticks(
     time: Tensor,
     steps: int,
     dt: Tensor,
-    inputs: Tensor | None,
+    inputs: Inputs,
     active: Tensor | None,
     continuous: bool,
 ) -> tuple[Tick, Tensor]:
@@ -82,7 +86,7 @@ def ticks(
     def column(values: Tensor) -> Tensor:
         return values.T[..., None, None]
 
-    u = None if inputs is None else inputs.transpose(0, 1).unsqueeze(2)
+    u = map_inputs(lambda x: x.transpose(0, 1).unsqueeze(2), inputs)
     return Tick(column(dt) if dt.ndim else None, column(start), column(end), u), edges[:, -1]
 
 
@@ -131,7 +135,8 @@ def make_stage(
 ) -> Stage:
     """Compute, once, whatever does not change from step to step.
 
-    `share` gives terms that hold for any dt up to its step's, for `prepare` to start from.
+    `share` gives terms that hold for all steps, with any dt up to its own step's, for `prepare` to
+    start from.
     """
     if dt.ndim:
         longest = torch.cat([dt.flatten(), dt.new_zeros(1)]).amax()
@@ -139,7 +144,7 @@ def make_stage(
         longest = dt
     period = None if period is None else period.to(dtype)
     base = Step((longest / parts).to(dtype).reshape(1, 1, 1), period=period, repeats=repeats)
-    if share is not None and not varying:
+    if share is not None:
         base = base._replace(terms=share(base))
     fixed = not varying and not dt.ndim
     return Stage(base._replace(terms=prepare(base)) if fixed else base, varying, fixed, parts)

@@ -4,7 +4,7 @@ Each is looked up when it is used, and has a stand-in with which a plain eager c
 What is then lost is said beside it.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import torch
@@ -89,21 +89,6 @@ def has_global_hooks() -> bool:
 
 def forward_pre_hooks(module: nn.Module) -> list[Callable[..., object]]:
     return list(getattr(module, "_forward_pre_hooks", {}).values())
-
-
-def get_buffer(module: nn.Module, name: str) -> Tensor | None:
-    """`getattr`, less its cost in an online step."""
-    buffers = vars(module).get("_buffers")
-    return getattr(module, name) if buffers is None else buffers[name]
-
-
-def set_buffers(module: nn.Module, values: Mapping[str, Tensor | None]) -> None:
-    """`setattr` for each, which takes tens of microseconds to register a buffer again."""
-    if "_buffers" in vars(module):
-        module._buffers.update(values)
-        return
-    for name, value in values.items():
-        setattr(module, name, value)
 
 
 def validates_arguments() -> bool:

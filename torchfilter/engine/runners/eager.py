@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfilter.compiler import trees
 from torchfilter.engine.call import Data
 from torchfilter.engine.result import Record
 from torchfilter.engine.runners.stepwise import Stepwise
@@ -137,6 +138,9 @@ def _slots(frames: Frame) -> list[_Slot]:
     def each(fields: Sequence[Tensor | None]) -> zip:
         return zip(*[[None] * steps if x is None else x.unbind() for x in fields], strict=True)
 
-    pairs = zip(each(frames.tick), each((*frames[1:-1], None)), strict=True)
-    found = [Frame(Tick(*tick), *rest) for tick, rest in pairs]
+    timing = frames.tick[:3]
+    u = frames.tick.u
+    inputs = [None] * steps if u is None else trees.unbind(u)
+    columns = zip(each(timing), inputs, each((*frames[1:-1], None)), strict=True)
+    found = [Frame(Tick(dt, start, end, u), *rest) for (dt, start, end), u, rest in columns]
     return list(map(_Slot, range(steps), found, plain, complete))

@@ -63,7 +63,7 @@ def expect(model: StateSpaceModel, steps: Steps) -> tuple[list[Block], float]:
         Choices("the signal", chain, steps.move, transition, moved),
         emissions.given(probs),
     ]
-    if is_linear(model) and is_exactly(model.observation, GaussianObservation):
+    if is_linear(model.observation) and is_exactly(model.observation, GaussianObservation):
         cov = torch.diag_embed(probs) - probs[:, :, None] * probs[:, None]
         blocks[2] = sensor_block(cast(GaussianObservation, model.observation), steps, probs, cov)
     return blocks, out.log_likelihood.sum().item()
@@ -139,7 +139,7 @@ class Emissions(Block):
             self.terms = ("probs",)
         tabled = self.terms and not any(map(part.depends_on_state, self.terms))
         # A function of the state expects it in the model's dtype.
-        if tabled or is_linear(model):
+        if tabled or is_linear(model.observation):
             dtype = torch.float64
         else:
             dtype = precision.working(model.anchor.dtype)

@@ -15,6 +15,7 @@ from torchfilter.estimation.em.blocks import Block, Division, refuse_rows
 from torchfilter.estimation.em.steps import Steps
 from torchfilter.filters.finite.hmm import HMMFilter
 from torchfilter.filters.kalman.filter import KalmanFilter
+from torchfilter.models.inputs import GivenInputs
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.terms.component import Values, adapt
 from torchfilter.ops import checks, precision
@@ -45,7 +46,7 @@ def fit_em(
     y: Values,
     *,
     dt: Values | None = None,
-    inputs: Values | None = None,
+    inputs: GivenInputs = None,
     lengths: Values | None = None,
     iterations: int = 300,
     tolerance: float = 1e-6,

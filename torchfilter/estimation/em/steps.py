@@ -6,9 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfilter.compiler import trees
 from torchfilter.engine.call import Data
 from torchfilter.engine.result import FilterResult
 from torchfilter.engine.step import make_frames
+from torchfilter.models.inputs import map_inputs
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
 
@@ -35,8 +37,8 @@ class Steps(NamedTuple):
             dt = data.dt.reshape(1, 1, 1)
         else:
             dt = listed(tick.dt)
-        u, past = (None if x is None else listed(x) for x in (tick.u, history))
-        move = Step(dt.detach(), listed(tick.start), u, past)
+        past = None if history is None else listed(history)
+        move = Step(dt.detach(), listed(tick.start), map_inputs(listed, tick.u), past)
         sensing = move._replace(t=listed(tick.end), observed=listed(observed))
         return cls(active, listed(y), move, sensing)
 
@@ -72,9 +74,8 @@ class Steps(NamedTuple):
 
 def select(step: Step, chosen: Tensor | slice) -> Step:
     """Some of the listed steps."""
-    t, u, history, observed = (
-        None if x is None else x[chosen] for x in (step.t, step.u, step.history, step.observed)
-    )
+    fields = step.t, step.u, step.history, step.observed
+    t, u, history, observed = trees.map_tensors(lambda x: x[chosen], fields)
     return Step(pick(step.dt, chosen), t, u, history, observed)
 
 

@@ -5,7 +5,9 @@ their moments (`prediction.py`). The second hands them to one of the moves in `u
 chosen for the observation. With `clouds`, `mixture.py` merges and splits them in between.
 """
 
+import functools
 import math
+from collections.abc import Mapping
 from typing import Any, Unpack, cast
 
 import torch
@@ -34,9 +36,12 @@ from torchfilter.filters.feedback.gains import ConstantGain, Gain
 from torchfilter.filters.feedback.prediction import Forecast, Predicted
 from torchfilter.filters.feedback.smoother import CloudPaths, CloudSmoother
 from torchfilter.filters.particles import ParticleBelief
+from torchfilter.filters.parts import PartByPart
 from torchfilter.models import short_cuts
 from torchfilter.models.initial import Gaussian
+from torchfilter.models.observations.base import Observation
 from torchfilter.models.observations.gaussian import has_additive_noise
+from torchfilter.models.observations.joint import is_separable, parts_of
 from torchfilter.models.observations.marked import MarkedObservation
 from torchfilter.models.observations.point_process import PoissonObservation, has_poisson_counts
 from torchfilter.models.signals.chains import Chain
@@ -46,7 +51,7 @@ from torchfilter.models.step import Step
 from torchfilter.ops import checks, logspace, moments, rows, torch_private
 
 
-class FeedbackParticleFilter(ParticleCloud, listed=True):
+class FeedbackParticleFilter(ParticleCloud, PartByPart[ParticleBelief], listed=True):
     """dX = signal + K Sy⁻¹ (dY - ½ (h + h̄) dt) + Ω dt: particles that are moved, not weighed.
 
     That is the filter of Yang, Mehta and Meyn (2013). With the constant gain K = cov(X, h), its
@@ -75,8 +80,9 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
     """
 
     diagnostics = "move", "misfit"
-    # Why the likelihood's slopes cannot come from autograd: "" if they can, None until it is tried.
-    _autograd_obstacle: str | None = None
+    # For each part of the observation that has been tried, why its slopes cannot come from
+    # autograd, or "" if they can. It is replaced, never changed.
+    _autograd_obstacles: Mapping[int, str] = {}
     _even_points: Tensor
 
     def __init__(
@@ -104,7 +110,7 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
         self.point_process = checks.require_choice("point_process", point_process, ("flow", "eksp"))
         self._check_settings()
         if flow_steps is None:
-            flow_steps = self._update.default_steps
+            flow_steps = updates.default_steps(self._updates)
         self.flow_steps = checks.require_count("flow_steps", flow_steps)
         self._make_even_points()
 
@@ -137,7 +143,8 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
             )
         if localised and not self.constant:
             raise ValueError("a localised gain is never called; expected no hook or patch on it")
-        if isinstance(observation, MarkedObservation) and (eksp or localised):
+        has_marks = any(isinstance(part, MarkedObservation) for part in parts_of(observation))
+        if has_marks and (eksp or localised):
             raise ValueError("the events have marks; expected point_process='flow', not localised")
         counts = has_poisson_counts(observation)
         if localised and not (counts or has_additive_noise(observation)):
@@ -176,15 +183,18 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
 
     @property
     def _shows_folds(self) -> bool:
-        if self.noise != "matched" or self.clouds > 1:
+        if self.noise != "matched" or self.clouds > 1 or is_separable(self.model.observation):
             return False
         is_linear = is_linear_gaussian(self.model.signal)
         return not is_linear and skew.can_show(self.num_particles, self.model.state_size)
 
     @property
-    def _update(self) -> updates.Update:
+    def _updates(self) -> list[updates.Update]:
+        return [self._update_for(part) for part in parts_of(self.model.observation)]
+
+    def _update_for(self, observation: Observation) -> updates.Update:
         return updates.choose(
-            self.model.observation,
+            observation,
             constant_gain=self.constant,
             localised=self.localisation is not None,
             eksp=self.point_process == "eksp",
@@ -193,11 +203,24 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
             shows_folds=self._shows_folds,
         )
 
-    def prepare_observation(self, step: Step) -> object:
-        if isinstance(self._update, updates.LogLinearCounts):
-            counts = cast(PoissonObservation, self.model.observation)
-            return counts.log_linear(self.model.state_size, step.dt)
-        return self.model.observation.prepare(step)
+    def share_part(self, observation: Observation, step: Step) -> object:
+        if not isinstance(self._update_for(observation), updates.LogLinearCounts):
+            return None
+        counts = cast(PoissonObservation, observation)
+        return counts.log_linear_rates(self.model.state_size, step.dt)
+
+    def prepare_part(self, observation: Observation, step: Step) -> object:
+        if not isinstance(self._update_for(observation), updates.LogLinearCounts):
+            return observation.prepare(step)
+        return cast(PoissonObservation, observation).log_linear(self.model.state_size, step)
+
+    def describe_part(self, observation: Observation) -> str:
+        update = self._update_for(observation)
+        if not isinstance(update, updates.General):
+            return update.name
+        if isinstance(observation, PoissonObservation) and observation.is_log_linear:
+            return f"{update.name}, because a cloud has no more particles than dimensions"
+        return f"{update.name}, because {observation.closed_form_obstacle()}"
 
     # The steps.
 
@@ -285,7 +308,7 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
         """X ~ p(x' | X), mapped to that law's exact mean and covariance if they are known."""
         if self.noise == "matched":
             signal = self.model.signal
-            stir = self._update.needs_stirring
+            stir = all(update.needs_stirring for update in self._updates)
             predicted = prediction.matched(signal, belief.particles, step, self.clouds, stir)
             if predicted is not None:
                 particles = moments.wrap(predicted.particles, step.period)
@@ -306,11 +329,46 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
 
         `cloud` is the `belief` in white coordinates, if the prediction has found those already.
         """
+        predicted = belief
+        measures = []
+
+        def correct_part(
+            observation: Observation, belief: ParticleBelief, y: Tensor, step: Step
+        ) -> tuple[ParticleBelief, Tensor]:
+            known_cloud = cloud if belief is predicted else None
+            moved, log_likelihood, measure = self._move(
+                observation, belief, known_cloud, y, step, period, diagnose
+            )
+            if measure is not None:
+                measures.append(measure * step.observed.any(-1))
+            return moved, log_likelihood
+
+        belief, log_likelihood = self.in_turn(correct_part, belief, y, step)
+        if not diagnose:
+            return belief, log_likelihood, None
+        # With several parts, the largest of each measure counts.
+        return (
+            belief,
+            log_likelihood,
+            functools.reduce(torch.maximum, measures, y.new_zeros(len(y), 2)),
+        )
+
+    def _move(
+        self,
+        observation: Observation,
+        belief: ParticleBelief,
+        cloud: Cloud | None,
+        y: Tensor,
+        step: Step,
+        period: Tensor | None,
+        diagnose: bool,
+    ) -> tuple[ParticleBelief, Tensor, Tensor | None]:
+        """`_correct` for the model's observation, or for one part of a joint one."""
         x = unrolled(by_cloud(belief.particles, self.clouds), period)
         problem = updates.Problem(
             particles=x,
             known_cloud=cloud,
-            observation=self.model.observation,
+            observation=observation,
             y=y,
             step=step,
             period=period,
@@ -318,13 +376,13 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
             gain=None if self.constant else self.gain,
             steer=self.steer,
             localisation=self.localisation,
-            find_slopes=self._find_slopes,
+            find_slopes=functools.partial(self._find_slopes, observation),
             even_points=self._even_points if self._goes_by_moments and self.constant else None,
         )
         log_weights = None  # Those of the clouds, if there are several.
         if self.clouds > 1:
             problem, log_weights = self._regroup(problem, belief, period)
-        moved = self._update(problem)
+        moved = self._update_for(observation)(problem)
         particles = by_row(moved.particles, len(y))
         if log_weights is None:
             belief, log_likelihood = transport.moved(
@@ -345,7 +403,8 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
     ) -> tuple[updates.Problem, Tensor]:
         """The `problem` for the clouds once merged and split, and their log-weights."""
         rough = None
-        if isinstance(self._update, updates.General) and self.model.state_size > 1:
+        is_general = isinstance(self._update_for(problem.observation), updates.General)
+        if is_general and self.model.state_size > 1:
             some_of_each = belief.particles.detach()[:, :: self.clouds]
             survey = Cloud.of(unrolled(some_of_each, period))
             rough = general.rough_axes(survey, *problem.in_white_coordinates(survey))
@@ -359,15 +418,19 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
         """K e + Ω dt for increments and a varying gain: see `steering.heun_step`."""
         return steering.heun_step(self.gain, x, values, errors)
 
-    def _find_slopes(self, log_likelihood: slopes.LogLikelihood, white: Tensor) -> slopes.Slopes:
+    def _find_slopes(
+        self, observation: Observation, log_likelihood: slopes.LogLikelihood, white: Tensor
+    ) -> slopes.Slopes:
         if white.shape[-1] <= slopes.FEW_DIMENSIONS:
             return slopes.by_differences
-        if self._autograd_obstacle is None and rows.has_values(white):
-            self._autograd_obstacle = slopes.autograd_obstacle(log_likelihood, white) or ""
-            if self._autograd_obstacle:
+        place = next(k for k, x in enumerate(parts_of(self.model.observation)) if x is observation)
+        if place not in self._autograd_obstacles and rows.has_values(white):
+            obstacle = slopes.autograd_obstacle(log_likelihood, white) or ""
+            self._autograd_obstacles = {**self._autograd_obstacles, place: obstacle}
+            if obstacle:
                 log_likelihood(white)  # A fault in the function itself is raised here.
-                diagnostics.note("slopes", monitors.by_differences(self._autograd_obstacle, white))
-        if self._autograd_obstacle:
+                diagnostics.note("slopes", monitors.by_differences(obstacle, white))
+        if self._autograd_obstacles.get(place):
             return slopes.by_differences
         return slopes.by_autograd
 
@@ -385,7 +448,7 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
         return members_own
 
     def watch(self, keep: Requests, y: Tensor) -> Requests:
-        measured = self.clouds == 1 and isinstance(self._update, updates.General)
+        measured = self.clouds == 1 and any(isinstance(x, updates.General) for x in self._updates)
         if measured and self.validate:
             return (("_misfit", "misfit"),)
         return ()
@@ -399,7 +462,8 @@ class FeedbackParticleFilter(ParticleCloud, listed=True):
         return "Use more particles, or clouds=8 if the posterior may have several modes."
 
     def extra_repr(self) -> str:
-        settings = f"noise={self.noise!r}, clouds={self.clouds}, update={self._update.name!r}"
+        names = ", ".join(update.name for update in self._updates)
+        settings = f"noise={self.noise!r}, clouds={self.clouds}, update={names!r}"
         return f"{super().extra_repr()}, {settings}"
 
     def __setstate__(self, state: dict[str, Any]) -> None:

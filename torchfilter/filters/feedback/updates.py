@@ -1,7 +1,7 @@
 """The ways in which the feedback filter takes in an observation, and the choice among them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple, cast
 
 import torch
@@ -255,6 +255,12 @@ def _mean_likelihood(problem: Problem) -> Tensor:
     values = problem.log_likelihood(problem.particles)
     total = logspace.logsumexp(values) - math.log(values.shape[1])
     return torch.threshold(total, logspace.LOG_ZERO / 2, -math.inf)
+
+
+def default_steps(chosen: Sequence[Update]) -> int:
+    """The filter's `flow_steps`: enough for each update that takes passes at all."""
+    wanted = [update.default_steps for update in chosen if not isinstance(update, Linear)]
+    return max(wanted or [Update.default_steps])
 
 
 def choose(

@@ -10,6 +10,7 @@ from torchfilter.engine.smoothing import Backward
 from torchfilter.engine.state import FilterState, PointLaw
 from torchfilter.filters.finite.belief import CategoricalBelief
 from torchfilter.filters.finite.smoother import FinitePaths, ForwardBackward, Viterbi
+from torchfilter.models.inputs import GivenInputs
 from torchfilter.models.step import Step
 from torchfilter.models.terms.component import Values
 
@@ -51,7 +52,7 @@ class FiniteFilter(Filter[CategoricalBelief]):
         y: Values,
         *,
         dt: Values | None = None,
-        inputs: Values | None = None,
+        inputs: GivenInputs = None,
         lengths: Values | None = None,
         state: FilterState | None = None,
     ) -> Tensor:

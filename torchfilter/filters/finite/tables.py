@@ -24,7 +24,7 @@ def tabulate(observation: Observation, size: int, step: Step) -> object:
     if isinstance(observation, GaussianObservation) and exact and observation.linear:
         matrix, _, offset = observation.linear_terms(size, step)
         return observation.prepare(step)._replace(table=matrix[:, 0].mT + offset)
-    if isinstance(observation, PoissonObservation) and exact:
+    if isinstance(observation, PoissonObservation) and exact and observation.offset is None:
         name = "log_rate" if observation.rate is None else "rate"
         if not observation.depends_on_state(name):
             table = observation.matrix_for(name, size, step)[:, 0].mT.contiguous()

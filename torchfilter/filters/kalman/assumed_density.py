@@ -19,7 +19,9 @@ from torchfilter.filters.kalman.belief import AnyGaussian, GaussianBelief
 from torchfilter.filters.kalman.smoother import Tangent
 from torchfilter.filters.kalman.steps import correct_linear, predict
 from torchfilter.models import windings
+from torchfilter.models.observations.base import Observation
 from torchfilter.models.observations.gaussian import GaussianObservation, has_additive_noise
+from torchfilter.models.observations.joint import parts_of
 from torchfilter.models.observations.point_process import PoissonObservation, has_poisson_counts
 from torchfilter.models.observations.tuning import ExponentialTuning, GaussianTuning
 from torchfilter.models.signals.gaussian import GaussianSignal, is_linear_gaussian
@@ -76,9 +78,11 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
         super().__init__(model, **options)
         rule = checks.require_choice("quadrature", quadrature, _RULES)
         size = model.state_size
-        tuning = getattr(model.observation, "rate", None)
+        tunings = [getattr(part, "rate", None) for part in parts_of(model.observation)]
         self._automatic = rule == "auto"
-        self.closed_form = rule == "auto" and getattr(tuning, "has_closed_form", False)
+        self.closed_form = rule == "auto" and any(
+            getattr(x, "has_closed_form", False) for x in tunings
+        )
         if rule == "auto":
             if order is not None or size in _ORDERS:
                 rule = "gauss-hermite"
@@ -99,17 +103,26 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
                 name, values.to(model.anchor.device).view(torch.int64), persistent=False
             )
 
-    @property
-    def _takes_closed_form(self) -> bool:
+    def _takes_closed_form(self, observation: Observation) -> bool:
         """Whether the tuning's own expected rates take the place of the nodes, as it is now."""
-        observation = self.model.observation
         if not self.closed_form or not isinstance(observation, PoissonObservation):
             return False
         return observation.has_closed_form
 
-    @property
-    def log_linear_counts(self) -> bool:
-        return self._automatic and self.quadrature == "cubature" and super().log_linear_counts
+    def takes_log_linear(self, observation: Observation) -> bool:
+        is_many = self._automatic and self.quadrature == "cubature"
+        return is_many and super().takes_log_linear(observation)
+
+    def describe_part(self, observation: Observation) -> str:
+        if is_linear(observation):
+            return "linear-Gaussian"
+        if self.takes_log_linear(observation):
+            return "log-linear"
+        if self._takes_closed_form(observation):
+            return "the tuning's expected rates"
+        if not self._automatic or super().takes_log_linear(observation):
+            return f"{self.quadrature} quadrature"
+        return f"{self.quadrature} quadrature, because {observation.closed_form_obstacle()}"
 
     @property
     def rule(self) -> tuple[Tensor, Tensor]:
@@ -118,7 +131,7 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
 
     @classmethod
     def obstacle(cls, model: StateSpaceModel) -> str | None:
-        if model.observation.sharpness.noiseless and not is_linear(model):
+        if model.observation.sharpness.noiseless and not is_linear(model.observation):
             return "needs observation noise in every channel, unless h is a matrix"
         if model.initial.diffuse and not _is_all_linear(model):
             return "needs a finite initial cov, to lay its nodes out for a nonlinear model"
@@ -134,7 +147,7 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
             return predict(self.model, belief, self.linearise_signal(belief, step), step.period)
         # An exact root of a singular P takes a loop over the axes on an accelerator.
         cov = belief.covariance[:, None]
-        if self.log_linear_counts and isinstance(step.terms, NoiseTerms):
+        if self.takes_log_linear(self.model.observation) and isinstance(step.terms, NoiseTerms):
             root = torch.linalg.cholesky_ex(step.terms.ridge.added(cov))[0]
         else:
             root = gaussian.root(cov)
@@ -170,46 +183,64 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
         slope = (values * weights[..., None]).mT @ nodes
         return slope[:, None], _match(values - nodes @ slope.mT, weights)[1]
 
-    def correct_belief(
-        self, belief: AnyGaussian, y: Tensor, step: Step, period: Tensor | None
+    def correct_part(
+        self,
+        observation: Observation,
+        belief: AnyGaussian,
+        y: Tensor,
+        step: Step,
+        period: Tensor | None,
     ) -> tuple[AnyGaussian, Tensor]:
         """The moments of p(y | x) N(x; m, P), found for z in x = m + L z with L L' = P."""
-        if self.linear_observation:
-            return correct_linear(self.model, belief, y, step, period)
-        if self.log_linear_counts:
+        if is_linear(observation):
+            return correct_linear(self.model, observation, belief, y, step, period)
+        if self.takes_log_linear(observation):
             return correct_counts(log_linear.update, _NEWTON_STEPS, belief, y, step, period)
         mean = belief.mean[:, None]
         root = gaussian.root(belief.covariance[:, None])
-        z, z_root, log_likelihood = self._posterior(mean, root, y, step, period)
+        z, z_root, log_likelihood = self._posterior(observation, mean, root, y, step, period)
         return unwhiten(mean, root, z, z_root, period), log_likelihood
 
     def _posterior(
-        self, mean: Tensor, root: Tensor, y: Tensor, step: Step, period: Tensor | None
+        self,
+        observation: Observation,
+        mean: Tensor,
+        root: Tensor,
+        y: Tensor,
+        step: Step,
+        period: Tensor | None,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The mean `[B, 1, D]` of z, a root of its covariance, and the log-likelihood `[B]`."""
-        observation = self.model.observation
         hermite = self.quadrature == "gauss-hermite"
         if has_additive_noise(observation):
-            z, factor, evidence = self._regress(mean, root, y, step, period)
+            z, factor, evidence = self._regress(observation, mean, root, y, step, period)
             if not hermite:
                 return z, factor, evidence
-            return self._reweigh(mean, root, y, step, period, z, factor)
+            return self._reweigh(observation, mean, root, y, step, period, z, factor)
         z = torch.zeros_like(mean)
-        if self._takes_closed_form or not hermite:
-            return self._ascend(mean, root, y, step)
+        if self._takes_closed_form(observation) or not hermite:
+            return self._ascend(observation, mean, root, y, step)
         factor = gaussian.identity(z.shape[-1], z).expand_as(root)
         for left in reversed(range(_PASSES)):
-            z, spread, log_likelihood = self._reweigh(mean, root, y, step, period, z, factor)
+            z, spread, log_likelihood = self._reweigh(
+                observation, mean, root, y, step, period, z, factor
+            )
             if left:  # The last spacing of the nodes is added, in case one took all the weight.
                 scale = gaussian.gram(spread) + gaussian.gram(factor) * (2 / self.order)
                 factor = gaussian.cholesky(scale)
         return z, spread, log_likelihood
 
     def _regress(
-        self, mean: Tensor, root: Tensor, y: Tensor, step: Step, period: Tensor | None
+        self,
+        observation: Observation,
+        mean: Tensor,
+        root: Tensor,
+        y: Tensor,
+        step: Step,
+        period: Tensor | None,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """A Kalman update with the best linear fit to h, whose misfit counts as noise."""
-        observation = cast(GaussianObservation, self.model.observation)
+        observation = cast(GaussianObservation, observation)
         nodes, weights = self.rule
         values, noise = observation.unwrapped_moments(place(mean, root, nodes, step), step, period)
         anchor = values[:, values.shape[1] // 2, None].double()
@@ -224,6 +255,7 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
 
     def _reweigh(
         self,
+        observation: Observation,
         mean: Tensor,
         root: Tensor,
         y: Tensor,
@@ -239,7 +271,7 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
         ratio = (nodes.square() - z.square()).sum(
             -1
         ) / 2 + log_det  # Of the prior to the nodes' law.
-        evidence = self.model.observation.log_prob(place(mean, root, z, step), y, step)
+        evidence = observation.log_prob(place(mean, root, z, step), y, step)
         log_weights, log_likelihood = logspace.normalise(weights.log() + ratio + evidence)
         shares = logspace.exp(log_weights / 2)[..., None]
         if period is not None:
@@ -248,19 +280,18 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
         return centre, (shares * (z - centre)).mT[:, None], log_likelihood
 
     def _ascend(
-        self, mean: Tensor, root: Tensor, y: Tensor, step: Step
+        self, observation: Observation, mean: Tensor, root: Tensor, y: Tensor, step: Step
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Newton steps on the log-likelihood averaged over the belief.
 
         As dt shrinks this gives the closed-form equations for exponential and Gaussian tuning.
         The first step finds how much events narrow the belief; later ones average over that.
         """
-        observation = self.model.observation
         nodes, weights = self.rule
         tuning = getattr(observation, "rate", None)
 
         def terms(z: Tensor, spread: Tensor) -> Tensor:
-            if self._takes_closed_form and isinstance(observation, PoissonObservation):
+            if self._takes_closed_form(observation) and isinstance(observation, PoissonObservation):
                 rates = _expected_rates(
                     cast(ClosedForm, tuning), place(mean, root, z, step), spread, step
                 )
@@ -277,7 +308,7 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
         spread = root
         z = torch.zeros_like(mean)
         # An event of a Gaussian tuning curve is exact after one step.
-        quadratic = self._takes_closed_form and isinstance(tuning, GaussianTuning)
+        quadratic = self._takes_closed_form(observation) and isinstance(tuning, GaussianTuning)
         for _ in range(1 if quadratic else _NEWTON_STEPS):
             found = newton.update(functools.partial(terms, spread=spread), z, 1, widen=True)
             z = found.mean
@@ -291,7 +322,7 @@ class AssumedDensityFilter(GaussianFilter, listed=True):
 
 
 def _is_all_linear(model: StateSpaceModel) -> bool:
-    return is_linear_gaussian(model.signal) and is_linear(model)
+    return is_linear_gaussian(model.signal) and is_linear(model.observation)
 
 
 def _expected_rates(

@@ -1,5 +1,6 @@
 """What the filters with a Gaussian belief have in common."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Unpack, cast
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfilter.engine.call import Call
-from torchfilter.engine.filter import Filter, Options
+from torchfilter.engine.filter import Options
 from torchfilter.engine.paths import Explanation
 from torchfilter.engine.result import FilterResult
 from torchfilter.engine.smoothing import Backward, Smoothing
@@ -22,10 +23,12 @@ from torchfilter.filters.kalman.belief import (
 )
 from torchfilter.filters.kalman.diffuse import diffuse_start
 from torchfilter.filters.kalman.smoother import GaussianPaths, RauchTungStriebel, Tangent
+from torchfilter.filters.parts import PartByPart
 from torchfilter.models import short_cuts
 from torchfilter.models.initial import Gaussian
-from torchfilter.models.observations.base import require_channels
+from torchfilter.models.observations.base import Observation, require_channels
 from torchfilter.models.observations.gaussian import GaussianObservation
+from torchfilter.models.observations.joint import parts_of
 from torchfilter.models.observations.point_process import PoissonObservation
 from torchfilter.models.signals.gaussian import (
     GaussianSignal,
@@ -42,7 +45,16 @@ from torchfilter.ops.gaussian import Ridge
 from torchfilter.ops.kalman import Linear
 from torchfilter.ops.log_linear import LogLinear
 
-_STEPS = {"initial_belief", "predict_belief", "correct_belief", "predict_interval", "advance"}
+_STEPS = {
+    "initial_belief",
+    "predict_belief",
+    "correct_belief",
+    "correct_part",
+    "predict_interval",
+    "advance",
+}
+
+torch.serialization.add_safe_globals([SplitBelief])  # As `Filter` does for each `belief_type`.
 
 
 class NoiseTerms(NamedTuple):
@@ -52,8 +64,8 @@ class NoiseTerms(NamedTuple):
     ridge: Ridge
 
 
-class GaussianFilter(Filter[AnyGaussian]):
-    """A subclass writes `predict_belief`, `correct_belief` and, if it must, `linearise_signal`.
+class GaussianFilter(PartByPart[AnyGaussian]):
+    """A subclass writes `predict_belief`, `correct_part` and, if it must, `linearise_signal`.
 
     The terms of a linear signal or observation are a `Linear`. The belief is float64 whatever the
     module's dtype: a vague prior and a precise sensor make covariances that float32 cannot hold.
@@ -103,10 +115,8 @@ class GaussianFilter(Filter[AnyGaussian]):
             return diffuse_start.explain(call)
         return super()._explain(call)
 
-    @property
-    def log_linear_counts(self) -> bool:
-        """Whether counts are taken in by the closed forms of `ops.log_linear`."""
-        observation = self.model.observation
+    def takes_log_linear(self, observation: Observation) -> bool:
+        """Whether it has counts that are taken in by the closed forms of `ops.log_linear`."""
         return isinstance(observation, PoissonObservation) and observation.is_log_linear
 
     @property
@@ -116,10 +126,6 @@ class GaussianFilter(Filter[AnyGaussian]):
     @property
     def linear_signal(self) -> bool:
         return is_linear_gaussian(self.model.signal)
-
-    @property
-    def linear_observation(self) -> bool:
-        return is_linear(self.model)
 
     def prepare_signal(self, step: Step) -> object:
         signal = self.model.signal
@@ -136,14 +142,37 @@ class GaussianFilter(Filter[AnyGaussian]):
         require_size("the signal's matrix", move.matrix, self.model.state_size, "the state")
         return move
 
-    def prepare_observation(self, step: Step) -> object:
-        if self.log_linear_counts:
-            counts = cast(PoissonObservation, self.model.observation)
-            return counts.log_linear(self.model.state_size, step.dt.double())
-        if not self.linear_observation:
-            return self.model.observation.prepare(step)
-        observation = cast(GaussianObservation, self.model.observation)
-        return observation.linear_terms(self.model.state_size, step._replace(dt=step.dt.double()))
+    def share_part(self, observation: Observation, step: Step) -> object:
+        if not self.takes_log_linear(observation):
+            return None
+        counts = cast(PoissonObservation, observation)
+        return counts.log_linear_rates(self.model.state_size, step.dt.double())
+
+    def prepare_part(self, observation: Observation, step: Step) -> object:
+        size = self.model.state_size
+        if self.takes_log_linear(observation):
+            return cast(PoissonObservation, observation).log_linear(size, step, torch.float64)
+        if not is_linear(observation):
+            return observation.prepare(step)
+        return cast(GaussianObservation, observation).linear_terms(
+            size, step._replace(dt=step.dt.double())
+        )
+
+    def correct_belief(
+        self, belief: AnyGaussian, y: Tensor, step: Step, period: Tensor | None
+    ) -> tuple[AnyGaussian, Tensor]:
+        return self.in_turn(functools.partial(self.correct_part, period=period), belief, y, step)
+
+    def correct_part(
+        self,
+        observation: Observation,
+        belief: AnyGaussian,
+        y: Tensor,
+        step: Step,
+        period: Tensor | None,
+    ) -> tuple[AnyGaussian, Tensor]:
+        """`correct_belief` for the model's observation, or for one part of a joint one."""
+        raise NotImplementedError
 
     def initial_belief(self, batch: int, step: Step) -> AnyGaussian:
         belief = gaussian_belief(cast(Gaussian, self.model.initial), batch, step)
@@ -170,7 +199,7 @@ class GaussianFilter(Filter[AnyGaussian]):
         return GaussianPaths(self.smoother(), count)
 
     def cure_for_overconfidence(self) -> str:
-        if self.linear_signal and self.linear_observation:
+        if self.linear_signal and is_linear(self.model.observation):
             return ""
         return "One Gaussian may not follow this model: try FeedbackParticleFilter."
 
@@ -194,17 +223,17 @@ class GaussianFilter(Filter[AnyGaussian]):
         return super()._adopt(state, batch)
 
 
-def is_linear(model: StateSpaceModel) -> bool:
-    """Whether the observation is Gaussian, with a matrix for `h`."""
-    return isinstance(model.observation, GaussianObservation) and model.observation.linear
+def is_linear(observation: Observation) -> bool:
+    """Whether all its parts are Gaussian, with a matrix for `h`."""
+    return all(isinstance(x, GaussianObservation) and x.linear for x in parts_of(observation))
 
 
-def linear_obstacle(model: StateSpaceModel) -> str | None:
-    """Why the observation cannot take Kalman's update, or None if it can."""
-    if is_linear(model):
-        return None
-    if isinstance(model.observation, GaussianObservation):
-        reason = short_cuts.obstacle("observation", model.observation, short_cuts.LINEAR_RESPONSE)
+def linear_obstacle(observation: Observation) -> str | None:
+    """Why one observation cannot take Kalman's update, or None if it can."""
+    if isinstance(observation, GaussianObservation):
+        if observation.linear:
+            return None
+        reason = short_cuts.obstacle("observation", observation, short_cuts.LINEAR_RESPONSE)
         if reason:
             return reason
     return "needs a Gaussian observation whose h is a matrix, not a function of the state"

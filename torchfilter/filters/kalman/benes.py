@@ -51,7 +51,7 @@ class BenesFilter(Filter[BenesBelief], listed=True):
         reason = short_cuts.obstacle("signal", model.signal, short_cuts.CONSTANT_DIFFUSION)
         if reason:
             return reason
-        reason = linear_obstacle(model)
+        reason = linear_obstacle(model.observation)
         if reason:
             return reason
         initial = model.initial
@@ -90,7 +90,9 @@ class BenesFilter(Filter[BenesBelief], listed=True):
         self, belief: BenesBelief, y: Tensor, step: Step, period: Tensor | None
     ) -> tuple[BenesBelief, Tensor]:
         """The Kalman update of m and P. The likelihood gains the ratio of the normalisers."""
-        after, evidence = correct_linear(self.model, GaussianBelief(*belief), y, step, None)
+        after, evidence = correct_linear(
+            self.model, self.model.observation, GaussianBelief(*belief), y, step, None
+        )
         new, old = (
             self._signal.log_normaliser(m[:, None], p[:, None], step)[:, 0]
             for m, p in (joined(after), belief)

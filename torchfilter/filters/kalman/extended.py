@@ -11,13 +11,16 @@ from torchfilter.filters.kalman.base import (
     GaussianFilter,
     NoiseTerms,
     correct_counts,
+    is_linear,
     place,
     unwhiten,
 )
 from torchfilter.filters.kalman.belief import AnyGaussian
 from torchfilter.filters.kalman.smoother import Tangent
 from torchfilter.models import short_cuts
+from torchfilter.models.observations.base import Observation
 from torchfilter.models.observations.gaussian import GaussianObservation
+from torchfilter.models.observations.joint import parts_of
 from torchfilter.models.observations.point_process import PoissonObservation
 from torchfilter.models.signals.gaussian import GaussianSignal
 from torchfilter.models.state_space import StateSpaceModel
@@ -48,21 +51,28 @@ class ExtendedKalmanFilter(GaussianFilter, listed=True):
 
     @classmethod
     def obstacle(cls, model: StateSpaceModel) -> str | None:
-        observation = model.observation
-        if not isinstance(observation, (GaussianObservation, PoissonObservation)):
-            return f"needs a Gaussian or Poisson observation, not a {type(observation).__name__}"
-        if isinstance(observation, GaussianObservation) and observation.depends_on_state("cov"):
-            return "needs observation noise that does not depend on the state"
-        reason = short_cuts.obstacle("observation", observation, short_cuts.KNOWN_NOISE)
-        if reason:
-            return reason
-        if isinstance(observation, PoissonObservation) and model.initial.diffuse:
-            return "needs a finite initial cov for counts"
+        for part in parts_of(model.observation):
+            if not isinstance(part, (GaussianObservation, PoissonObservation)):
+                return f"needs a Gaussian or Poisson observation, not a {type(part).__name__}"
+            if isinstance(part, GaussianObservation) and part.depends_on_state("cov"):
+                return "needs observation noise that does not depend on the state"
+            reason = short_cuts.obstacle("observation", part, short_cuts.KNOWN_NOISE)
+            if reason:
+                return reason
+            if isinstance(part, PoissonObservation) and model.initial.diffuse:
+                return "needs a finite initial cov for counts"
         return super().obstacle(model)
 
     @property
     def splits(self) -> bool:
-        return isinstance(self.model.observation, GaussianObservation)
+        return all(isinstance(x, GaussianObservation) for x in parts_of(self.model.observation))
+
+    def describe_part(self, observation: Observation) -> str:
+        if is_linear(observation):
+            return "linear-Gaussian"
+        if self.takes_log_linear(observation):
+            return "log-linear"
+        return f"linearised by autograd, because {observation.closed_form_obstacle()}"
 
     def predict_belief(self, belief: AnyGaussian, step: Step) -> AnyGaussian:
         """m ← f(m) and P ← F P F' + Q, where F is the Jacobian of f at m."""
@@ -79,14 +89,18 @@ class ExtendedKalmanFilter(GaussianFilter, listed=True):
         noise = step.terms.cov if known else signal.moments(x, step)[1]
         return Tangent(moved + (mean - x), matrix.double(), noise.double())
 
-    def correct_belief(
-        self, belief: AnyGaussian, y: Tensor, step: Step, period: Tensor | None
+    def correct_part(
+        self,
+        observation: Observation,
+        belief: AnyGaussian,
+        y: Tensor,
+        step: Step,
+        period: Tensor | None,
     ) -> tuple[AnyGaussian, Tensor]:
         """The Kalman update for h(x) ≈ h(a) + H (x - a), where a is m or the latest estimate."""
-        observation = self.model.observation
-        if self.linear_observation:
-            return steps.correct_linear(self.model, belief, y, step, period)
-        if self.log_linear_counts:
+        if is_linear(observation):
+            return steps.correct_linear(self.model, observation, belief, y, step, period)
+        if self.takes_log_linear(observation):
             return correct_counts(log_linear.laplace, self.iterations, belief, y, step, period)
         if isinstance(observation, PoissonObservation):
             return self._correct_counts(observation, belief, y, step, period)
@@ -99,7 +113,7 @@ class ExtendedKalmanFilter(GaussianFilter, listed=True):
             value = value + gaussian.transform(matrix, belief.mean[:, None] - at)
             sensor = Tangent(value, matrix, step.terms.cov.double())
             after, log_likelihood = steps.correct(
-                self.model, belief, y, sensor, step, None if left else period
+                self.model, observation, belief, y, sensor, step, None if left else period
             )
         return after, log_likelihood
 

@@ -14,7 +14,9 @@ from torchfilter.filters.kalman.diffuse import degenerate
 from torchfilter.filters.kalman.steps import correct_linear, predict
 from torchfilter.filters.kalman.sweeps.sweep import LinearSweep
 from torchfilter.models import short_cuts
+from torchfilter.models.observations.base import Observation
 from torchfilter.models.observations.gaussian import GaussianObservation
+from torchfilter.models.observations.joint import is_separable, parts_of
 from torchfilter.models.signals.gaussian import LinearGaussian
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
@@ -52,9 +54,10 @@ class KalmanFilter(GaussianFilter, listed=True):
         reason = short_cuts.obstacle("signal", model.signal, short_cuts.LINEAR_STEP)
         if reason:
             return reason
-        reason = linear_obstacle(model)
-        if reason:
-            return reason
+        for part in parts_of(model.observation):
+            reason = linear_obstacle(part)
+            if reason:
+                return reason
         return super().obstacle(model)
 
     @property
@@ -65,14 +68,21 @@ class KalmanFilter(GaussianFilter, listed=True):
         move = self.linearise_signal(belief, step)  # A m + c, with A and Q.
         return predict(self.model, belief, move, step.period)
 
-    def correct_belief(
-        self, belief: AnyGaussian, y: Tensor, step: Step, period: Tensor | None
+    def correct_part(
+        self,
+        observation: Observation,
+        belief: AnyGaussian,
+        y: Tensor,
+        step: Step,
+        period: Tensor | None,
     ) -> tuple[AnyGaussian, Tensor]:
-        return correct_linear(self.model, belief, y, step, period)
+        return correct_linear(self.model, observation, belief, y, step, period)
 
     # For `parallel`.
 
     def _element(self, y: Tensor, moves: list[Step], step: Step) -> prefix_scan.Element:
+        if is_separable(self.model.observation):
+            raise Declined("the observation has several parts")
         reason = degenerate.bars_short_cuts(self.model, self.belief_type)
         if reason:
             raise Declined(reason)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchfilter.filters.kalman.belief import AnyGaussian, GaussianBelief, SplitBelief
 from torchfilter.filters.kalman.diffuse import degenerate
 from torchfilter.filters.kalman.smoother import Tangent
+from torchfilter.models.observations.base import Observation
 from torchfilter.models.observations.gaussian import GaussianObservation
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.step import Step
@@ -29,6 +30,7 @@ def predict(
 
 def correct(
     model: StateSpaceModel,
+    observation: Observation,
     belief: AnyGaussian,
     y: Tensor,
     sensor: Tangent,
@@ -40,8 +42,7 @@ def correct(
     Also gives log N(y; H m, S), `[B]`. `kalman.update` has these equations in a form that subtracts
     no covariances, and `degenerate` has them for a P that is huge or an R that is singular.
     """
-    observation = cast(GaussianObservation, model.observation)
-    innovation = observation.residual(y, sensor.value, step)  # y - H m, [B, 1, L]
+    innovation = cast(GaussianObservation, observation).residual(y, sensor.value, step)  # y - H m
     if degenerate.is_needed(model, belief, sensor):
         return degenerate.correct(model, belief, sensor, innovation, step.observed, period)
 
@@ -60,9 +61,14 @@ def correct(
 
 
 def correct_linear(
-    model: StateSpaceModel, belief: AnyGaussian, y: Tensor, step: Step, period: Tensor | None
+    model: StateSpaceModel,
+    observation: Observation,
+    belief: AnyGaussian,
+    y: Tensor,
+    step: Step,
+    period: Tensor | None,
 ) -> tuple[AnyGaussian, Tensor]:
     """`correct`, for an observation whose `step.terms` are its `linear_terms`."""
     terms: Linear = step.terms
     sensor = Tangent(terms.expected(belief.mean[:, None]), terms.matrix, terms.cov)
-    return correct(model, belief, y, sensor, step, period)
+    return correct(model, observation, belief, y, sensor, step, period)

@@ -50,7 +50,7 @@ class SwitchingFilter(Filter[SwitchingBelief], listed=True):
         reason = short_cuts.obstacle("signal", model.signal, short_cuts.STATED_STEP)
         if reason:
             return reason
-        reason = linear_obstacle(model)
+        reason = linear_obstacle(model.observation)
         if reason:
             return reason
         if not isinstance(model.initial, Gaussian):

@@ -144,7 +144,7 @@ def _at_shared_mode(counts: Counts, mean: Tensor, cov: Tensor) -> Quadratic:
     step = counts.step
     spread = matmul((mean - centre).mT, mean - centre) / mean.shape[1] + cov.mean(1)
     root = gaussian.root(spread[:, None])[:, 0]
-    rates = counts.observation.log_linear(mean.shape[-1], step.dt)
+    rates = counts.observation.log_linear(mean.shape[-1], step)
     require_channels(counts.y, len(rates.weight))
     rates = rates.masked(step.observed[:, 0])
     prior = log_linear.Prior(centre[:, 0], root, inverse=root[:, :0])  # No inverse is used.

@@ -76,6 +76,10 @@ class Observation(Component):
         """Whether `log_prob` on a table of states stores nothing as large as `[B, K, L]`."""
         return False
 
+    def closed_form_obstacle(self) -> str:
+        """For `explain`, if a filter has no closed form for this observation: why not."""
+        return f"a {type(self).__name__} is neither linear-Gaussian nor log-linear counts"
+
     @property
     def pitfall(self) -> str:
         """A likely mistake in the model, to mention when a step fails."""

@@ -57,6 +57,16 @@ class GaussianObservation(Observation):
             return False
         return not self.depends_on_state("h") or short_cuts.is_linear_layer(self.h)
 
+    def closed_form_obstacle(self) -> str:
+        for name in ("cov", "offset"):
+            if self.depends_on_state(name):
+                return f"{name} depends on the state"
+        if not self.homogeneous or not short_cuts.holds(self, short_cuts.LINEAR_RESPONSE):
+            return "the observation is a subclass, or has a replaced method"
+        if short_cuts.is_linear_layer(self.h):
+            return "h is a layer; give its weight as h, and its bias as offset"
+        return "h is a function of the state, and not a matrix"
+
     def check(self) -> None:
         self.check_finite("h", "offset")
         h = self.known("h")

@@ -9,7 +9,7 @@ from torchfilter.models import short_cuts
 from torchfilter.models.observations.base import Observation, require_channels
 from torchfilter.models.observations.tuning import ExponentialTuning, Tuning
 from torchfilter.models.step import Step
-from torchfilter.models.terms.component import Term
+from torchfilter.models.terms.component import Term, require_size
 from torchfilter.ops import checks, logspace, poisson, random, rows
 from torchfilter.ops.log_linear import LogLinear
 
@@ -30,10 +30,13 @@ class PoissonObservation(Observation):
             narrow tuning, where a rate underflows to 0 and makes an event look impossible.
         history: How many past steps of counts a rate that declares `history` receives, as
             `[B, 1, history, L]`, oldest first. Missing counts and those before the start are 0.
+        offset: Added to the log-rate, `[L]`: a function of `t`, `u` and `history` but not of the
+            state, or a layer, which gets `u`. With it, a linear `log_rate` keeps its closed forms.
         channels: L. Only needed to simulate a rate that depends on its history.
     """
 
     homogeneous = True
+    _stateless = ("offset",)
 
     def __init__(
         self,
@@ -42,6 +45,7 @@ class PoissonObservation(Observation):
         *,
         history: int | None = None,
         channels: int | None = None,
+        offset: Term | None = None,
     ) -> None:
         super().__init__()
         if (rate is None) == (log_rate is None):
@@ -49,7 +53,7 @@ class PoissonObservation(Observation):
         if isinstance(log_rate, Tuning):
             rate = log_rate
             log_rate = None
-        self.hold(rate=rate, log_rate=log_rate)
+        self.hold(rate=rate, log_rate=log_rate, offset=offset)
         default = int(self.asks_for("history"))
         if history is None:
             self.history = default
@@ -61,8 +65,19 @@ class PoissonObservation(Observation):
             self.channels = checks.require_count("channels", channels)
         self.check()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "offset" not in self._signatures:  # Before format 3.
+            self._signatures["offset"] = None
+            vars(self)["offset"] = None
+
     def check(self) -> None:
-        self.check_finite("log_rate")
+        if self.depends_on_state("offset"):
+            raise ValueError(
+                "offset takes the state; expected a function whose arguments are named t, u or "
+                "history, or a layer"
+            )
+        self.check_finite("log_rate", "offset")
         rate = self.known("rate")
         if rate is not None:
             checks.require_nonnegative("rate", rate)
@@ -93,19 +108,31 @@ class PoissonObservation(Observation):
             return term.ndim == 2
         return short_cuts.is_linear_layer(term)
 
+    def closed_form_obstacle(self) -> str:
+        """Why the log-rate is not known to be C x + b."""
+        if not self.homogeneous or not short_cuts.holds(self, short_cuts.LINEAR_RESPONSE):
+            return "the observation is a subclass, or has a replaced method"
+        name = "log_rate" if self.rate is None else "rate"
+        signature = self._signatures[name]
+        if signature is not None and signature.context:
+            return f"{name} takes {signature.context[0]}; give that part as offset="
+        return (
+            "the rates are not a matrix or a plain nn.Linear as log_rate, or an ExponentialTuning"
+        )
+
     @property
     def has_closed_form(self) -> bool:
         """Whether the tuning's `expected` gives the rates under a Gaussian."""
         tuning = self.rate
-        if not isinstance(tuning, Tuning) or not tuning.has_closed_form:
+        if not isinstance(tuning, Tuning) or not tuning.has_closed_form or self.offset is not None:
             return False
         if not short_cuts.holds(self, short_cuts.LINEAR_RESPONSE):
             return False
         unchanged = short_cuts.holds(tuning, short_cuts.TUNING_EXPECTATION)
         return unchanged and short_cuts.is_plain_call(tuning)
 
-    def log_linear(self, size: int, dt: Tensor) -> LogLinear:
-        """The expected counts in `dt` `[B or 1, 1, 1]` and its dtype, if it `is_log_linear`."""
+    def log_linear_rates(self, size: int, like: Tensor) -> LogLinear:
+        """The rates without `offset`, in the dtype of `like`, if it `is_log_linear`."""
         term: Any = self.log_rate if self.rate is None else self.rate
         if isinstance(term, Tensor):
             weight = term
@@ -116,8 +143,25 @@ class PoissonObservation(Observation):
         if weight.shape[1] != size:
             expected = f"[L, {size}], with a column for each entry of the state"
             raise checks.shape_error("the weight of the log-rate", weight, expected)
-        offset = _log(dt)[:, 0].expand(-1, len(weight))
-        return LogLinear.of(weight.to(dt), offset if bias is None else offset + bias.to(dt))
+        if bias is None:
+            bias = like.new_zeros(len(weight))
+        return LogLinear.of(weight.to(like), bias.to(like)[None])
+
+    def log_linear(self, size: int, step: Step, dtype: torch.dtype | None = None) -> LogLinear:
+        """The expected counts in this step. Its `terms` may hold the `log_linear_rates` already."""
+        dt = step.dt.to(dtype)
+        rates = step.terms
+        if not isinstance(rates, LogLinear):
+            rates = self.log_linear_rates(size, dt)
+        offset = rates.offset + _log(dt)[:, 0]
+        if self.offset is not None:
+            offset = offset + self._offset(len(rates.weight), step)[:, 0]
+        return rates._replace(offset=offset)
+
+    def _offset(self, channels: int, step: Step) -> Tensor:
+        offset = self.vector("offset", step)
+        require_size("offset", offset, channels, "the rates")
+        return offset
 
     def log_exposure(self, step: Step) -> Tensor:
         """log dt `[B, 1, L]`, or `LOG_ZERO` where a unit is missing or the step has no length."""
@@ -130,6 +174,15 @@ class PoissonObservation(Observation):
         """The rates `[B, N, L]` and their logarithms."""
         if step.terms is not None:
             return step.terms
+        rate, log_rate = self._tuned_rates(x, step)
+        if self.offset is None:
+            return rate, log_rate
+        offset = self._offset(rate.shape[-1], step)
+        if self.rate is None:
+            return logspace.exp(log_rate + offset), log_rate + offset
+        return rate * offset.exp(), log_rate + offset
+
+    def _tuned_rates(self, x: Tensor, step: Step) -> tuple[Tensor, Tensor]:
         if self.rate is None:
             log_rate = self.response("log_rate", x, step)
             return logspace.exp(log_rate), log_rate
@@ -148,7 +201,8 @@ class PoissonObservation(Observation):
         return short_cuts.holds(self, short_cuts.OWN_RATES)
 
     def log_prob(self, x: Tensor, y: Tensor, step: Step) -> Tensor:
-        if step.terms is None and isinstance(self.rate, Tuning) and self._reads_tuning_directly:
+        is_plain = step.terms is None and self.offset is None
+        if is_plain and isinstance(self.rate, Tuning) and self._reads_tuning_directly:
             size = max(1, _NUMBERS // y.numel())
             if x.shape[1] > size and rows.on_host(x):
                 parts = x.split(size, 1)

@@ -84,7 +84,7 @@ class MarkovChain(Chain):
     """
 
     homogeneous = True
-    _sparse = ("transition",)
+    _sparse = _stateless = ("transition",)
 
     def __init__(self, transition: Term) -> None:
         super().__init__()
@@ -134,6 +134,7 @@ class ContinuousMarkovChain(Chain):
     The diagonal is either 0 or minus the sum of the rest of its row. Steps are exact at any `dt`.
     """
 
+    _stateless = ("rates",)
     homogeneous = True
     continuous = True
 

@@ -61,6 +61,7 @@ class LinearGaussian(GaussianSignal):
     """x' = matrix x + offset + N(0, cov). Each term may be a function of `t` and `u`."""
 
     homogeneous = True
+    _stateless = "matrix", "cov", "offset"
 
     def __init__(self, matrix: Term, cov: Term, offset: Term | None = None) -> None:
         super().__init__()

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfilter.models import short_cuts
+from torchfilter.models.inputs import map_inputs, side_by_side
 from torchfilter.models.step import Step
 from torchfilter.models.terms.layers import Adapter, find_adapter
 from torchfilter.models.terms.stack import Stack, holds_learned
@@ -25,6 +26,21 @@ class Signature(NamedTuple):
 
     takes_state: bool
     context: tuple[str, ...]
+    by_position: bool = False  # It is a layer that gets `u`, whatever it calls its argument.
+
+
+LAYER_OF_INPUTS = Signature(False, ("u",), by_position=True)
+
+
+class OfInputs(nn.Module):
+    """A `layer` as a function of the inputs `u`, for a term where a layer would get the state."""
+
+    def __init__(self, layer: Callable[[Any], Tensor]) -> None:
+        super().__init__()
+        self.layer = layer
+
+    def forward(self, u: Any) -> Tensor:
+        return self.layer(u)
 
 
 def read_signature(fn: Callable[..., Any]) -> Signature:
@@ -55,6 +71,8 @@ class Component(nn.Module):
     homogeneous: ClassVar[bool] = False
     # The terms that stay sparse if they are given so. Any other is made dense.
     _sparse: ClassVar[tuple[str, ...]] = ()
+    # The terms that cannot depend on the state. A layer that is given for one gets the inputs.
+    _stateless: ClassVar[tuple[str, ...]] = ()
     # For the few functions that cannot be called as they are. It is replaced, never changed.
     _adapters: Mapping[str, Adapter] = {}
 
@@ -81,7 +99,11 @@ class Component(nn.Module):
         if holds_learned(value):
             value = Stack(name, value)
         if callable(value):
-            self._signatures[name] = read_signature(value)
+            signature = read_signature(value)
+            is_layer = isinstance(value, nn.Module) and signature == Signature(True, ())
+            if is_layer and name in self._stateless:
+                signature = LAYER_OF_INPUTS
+            self._signatures[name] = signature
         else:
             self._signatures[name] = None
         if value is None or callable(value) or isinstance(value, nn.Parameter):
@@ -132,6 +154,15 @@ class Component(nn.Module):
     def time_varying(self) -> bool:
         """Whether `prepare` can give different results for steps of equal length."""
         return self.asks_for("t", "u", "history", "observed")
+
+    def layer_width(self, name: str) -> int | None:
+        """The size of what a term takes, if it is a layer of the state that says so."""
+        layer = getattr(self, name)
+        if self._signatures[name] != Signature(True, ()):
+            return None
+        while isinstance(layer, nn.Sequential) and len(layer):
+            layer = layer[0]
+        return getattr(layer, "in_features", None) or None
 
     def depends_on_state(self, name: str) -> bool:
         signature = self._signatures[name]
@@ -201,11 +232,14 @@ class Component(nn.Module):
                 else:
                     cure = "it is not available here"
                 raise ValueError(f"{name} declares `{key}`, but there is none: {cure}")
-        if not signature.takes_state:
+        if signature.by_position:
+            arguments = (side_by_side(context.pop("u"), step.dt.dtype),)
+        elif not signature.takes_state:
             arguments = ()
         elif "u" in context:
             # With the leading axes of x, u can be concatenated to it as well as added.
-            context["u"] = step.u.expand(-1, arguments[0].shape[1], *step.u.shape[2:])
+            count = arguments[0].shape[1]
+            context["u"] = map_inputs(lambda u: u.expand(-1, count, *u.shape[2:]), step.u)
         if name in self._adapters:
             return self._adapters[name].call(value, arguments, context)
         return value(*arguments, **context)

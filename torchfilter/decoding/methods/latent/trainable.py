@@ -1,7 +1,7 @@
 """Training the latent model: it predicts the units that are hidden from its filter."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +13,7 @@ from torchfilter.decoding.passes import Pass
 from torchfilter.engine import paths
 from torchfilter.engine.filter import Filter
 from torchfilter.latent.layer import LatentDynamics
+from torchfilter.latent.model import Drift
 from torchfilter.ops import random
 
 # Chosen on an inner split of the training part of `m1_reach`. A third of this decay costs 0.002
@@ -79,9 +80,10 @@ class TrainableLatent(Trainable):
     def groups(self) -> list[dict[str, Any]]:
         layer = self.layer
         rate = self.stage.rate
-        networks = [*layer.drift.network.parameters(), *layer.correction.parameters()]
+        drift = cast(Drift, layer.drift)
+        networks = [*drift.network.parameters(), *layer.correction.parameters()]
         networks += [] if self.head is None else self.head.parameters()
-        tables = [p for p in networks if p.ndim > 1] + [layer.drift.coupling]
+        tables = [p for p in networks if p.ndim > 1] + [drift.coupling]
         rest = [
             p for p in self.parameters() if not any(p is q for q in [*tables, layer.loadings.rows])
         ]
