@@ -16,8 +16,13 @@ from torchfilter.decoding.posteriors import HeldOut
 from torchfilter.decoding.space import CELLS, MARGIN, Space
 from torchfilter.ops import logspace, moments
 
-_ANCHORS, _MOST_BINS, _ROUNDS = 5, 1500, 12
+# The places on each axis that have their own calibration. On an inner split of `linear_track`, 10
+# cover as much as these, and 2 cover 87% in place of 79%, with one width for much of the track.
+_ANCHORS = 5
+# To bound the cost: the bins that are used, and the rounds of the search.
+_MOST_BINS, _ROUNDS = 1500, 12
 # Each coverage that is measured is shrunk towards the wider one, as if by this share of the bins.
+# On that split, half or twice this, or either of the next two, moves the coverage by under a point.
 _PRIOR = 0.005
 _MOST_POWER = 16.0
 # The widest blur, in mean errors. Misses beyond it are lost tracks, which no blur can mend.

@@ -15,6 +15,7 @@ from torchfilter.decoding.units import matching
 from torchfilter.recordings import Recording, binning
 
 _PLACES, _BLOCK = 256, 1024
+# In seconds. Each fit chooses among these by cross-validation.
 _WINDOWS = (0.1, 0.25, 0.5, 1.0)
 
 

@@ -16,9 +16,12 @@ _LEAST_RATE, _MOST_RATE = 0.01, 4.0
 _CUT = 30.0
 # Features are transients if those with this much memory have changes with this much skewness.
 _MEMORY, _RISING = 0.4, 0.3
-# A rise is half believed at so many standard deviations of the noise; the tracked trace follows
-# one that is not believed by this share.
+# A rise is half believed at so many standard deviations of the noise; the tracked trace follows one
+# that is not believed by this share. On an inner split of `linear_track` as simulated calcium, half
+# the threshold takes 13% off the closed-form error and twice it adds 18%; half or twice the share
+# changes it by under 2%.
 _THRESHOLD, _FOLLOWING = 2.0, 0.25
+# To bound the cost: the features that are measured at a time, and the bins used for that.
 _COLUMNS, _MOST_BINS = 64, 50_000
 
 

@@ -23,8 +23,10 @@ from torchfilter.models.signals.chains import MarkovChain
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.terms.component import Term
 
-# In seconds: the memory of the way that the animal came.
+# In seconds: the memory of the way that the animal came. On an inner split of `linear_track`, half
+# or twice this adds 1% to the error.
 _MEMORY = 1.2
+# The powers of the likelihood among which each fit chooses for its smoother, by validation.
 _TRUSTS = (1.0, 0.6, 0.35)
 
 

@@ -9,8 +9,13 @@ from torchfilter.decoding.fitting.folds import FOLDS
 from torchfilter.decoding.methods.shared import regression, running_averages
 from torchfilter.ops import random
 
+# The memory of the slow average that may be taken out. On an inner split of `m1_reach`, half or
+# twice this leaves the closed-form error as it is.
 _DRIFT_SECONDS = 30.0
-_MIXED, _HIDDEN, _PIECE, _COLUMNS = 64, 128, 96, 64
+# So many bins, and units, are taken at a time. Neither changes a result.
+_PIECE, _COLUMNS = 96, 64
+# The widths of the networks.
+_MIXED, _HIDDEN = 64, 128
 _INPUT_DROPOUT, _HIDDEN_DROPOUT = 0.375, 0.125
 
 

@@ -16,6 +16,7 @@ from torchfilter.decoding.space import Space
 from torchfilter.ops import logspace
 
 MOST_CENTRES = 1500
+# Each fit chooses among these by cross-validation.
 _SHARPNESSES, _PENALTIES = (0.5, 1.0), (0.03, 0.3, 3.0)
 _BLOCK = 2048
 

@@ -16,10 +16,13 @@ from torchfilter.ops import gaussian, logspace
 MOST_SOURCES = 16
 _FEWEST_SPIKES, _SAMPLE = 40, 20_000
 _ROUNDS, _ROUNDS_AFTER_MERGING = 20, 8
-# In nats. It is below the Bayesian criterion's, as a spare source costs less than a lost cell.
+# In nats. It is below the Bayesian criterion's, as a spare source costs less than a lost cell. On
+# an inner split of `linear_track` with simulated marks, half this takes 4% off the error, and twice
+# this adds 4%.
 _PRICE = 1.5
 # As so many spikes: the pull of a source's covariance to the common one, and that of each
-# situation's shares to the overall ones.
+# situation's shares to the overall ones. On that split, half or twice either of these, or of the
+# next, changes the error by under 2%.
 _COMMON, _OVERALL = 150.0, 3.0
 _WIDE = 9.0  # The last source has this many times the covariance of all marks.
 

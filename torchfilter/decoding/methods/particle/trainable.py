@@ -23,9 +23,12 @@ from torchfilter.engine.state import FilterState
 from torchfilter.filters.weighted.particle import ParticleFilter
 from torchfilter.ops import logspace
 
-# How much velocity counts against position, and a kernel's width in spacings between prototypes.
+# How much velocity counts against position, and a kernel's width in spacings between prototypes. On
+# an inner split of `linear_track`, half the first adds 29% to the closed-form error and twice the
+# second 21%; the other two changes add under 2%.
 _VELOCITY_WEIGHT, _WIDTH = 0.25, 0.35
 # In seconds: the overall motion's weight in each local one, and how far the smoother looks ahead.
+# On that split, half or twice the first adds 3% to 6%.
 _PRIOR, _LAG = 0.2, 1.5
 
 

@@ -15,10 +15,13 @@ from torch import Tensor
 from torchfilter.decoding.fitting import progress
 from torchfilter.decoding.fitting.folds import FOLDS, Folds
 
-# In seconds: the smoothing of the velocity.
+# In seconds: the smoothing of the velocity. On an inner split of `linear_track`, half this adds 4%
+# to the closed-form error, and twice this takes 4% off.
 _SMOOTHING = 0.25
-# The widths of a bin's kernel on the prototypes, in spacings between them.
+# The widths of a bin's kernel on the prototypes, in spacings between them. On an inner split of
+# `linear_track`, half or twice these change the error by under 1%.
 _WIDTHS = (0.2, 0.6)
+# To bound the cost: the bins that k-means sees, and those that are summed at a time.
 _SAMPLE, _BLOCK = 10_000, 1024
 
 
