@@ -14,6 +14,8 @@ from torchfilter.decoding.methods.marked.sources import Sources, Spikes
 from torchfilter.decoding.methods.shared import prototypes
 from torchfilter.models.observations.events import Events
 
+# On an inner split of `linear_track` with simulated marks, half or twice the situations changes the
+# error by under 3%.
 _SITUATIONS, _ROUNDS = 48, 15
 
 

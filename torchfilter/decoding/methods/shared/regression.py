@@ -11,8 +11,8 @@ from torchfilter.decoding.fitting.folds import FOLDS, Folds
 # How far back the regression looks, and in how many smooth bases. On an inner split of `m1_reach`,
 # half or twice either changes the error by at most 1.3%.
 _PAST_SECONDS, _BASES = 1.0, 7
-# The ridge penalties among which each fit chooses. On that split, half these add 3% to the closed-
-# form error, and twice these take 2.5% off.
+# The ridge penalties among which each fit chooses. On that split, half these add 3% to the
+# closed-form error, and twice these take 2.5% off.
 _PENALTIES = (0.01, 0.2)
 # To bound the cost.
 _MOST_LAGS = 64
