@@ -22,7 +22,7 @@ from torchfilter.engine.state import FilterState
 from torchfilter.models.inputs import GivenInputs
 from torchfilter.models.state_space import StateSpaceModel
 from torchfilter.models.terms.component import Values, adapt
-from torchfilter.ops import checks, torch_private
+from torchfilter.ops import checks, rows, torch_private
 from torchfilter.ops.random import Generators
 
 # The filters to suggest for a model that another cannot serve.
@@ -351,9 +351,12 @@ class Filter(Recursion[Held]):
         yield from super().named_buffers(prefix, recurse, remove_duplicate)
 
     def buffers(self, recurse: bool = True) -> Iterator[Tensor]:
-        vacancy = self.model.anchor.new_empty(0, dtype=torch.long).as_subclass(online.Vacancy)
+        anchor = self.model.anchor
         for x in online.as_buffers(self).values():
-            yield vacancy if x is None else x
+            if x is not None:
+                yield x
+            elif rows.has_values(anchor):
+                yield anchor.new_empty(0, dtype=torch.long).as_subclass(online.Vacancy)
         for _, buffer in super().named_buffers(recurse=recurse):
             yield buffer
 

@@ -93,6 +93,7 @@ def update(rates: LogLinear, prior: Prior, counts: Tensor, passes: int) -> Poste
     weight = rates.weight
     prior_precision = prior.inverse.mT.bmm(prior.inverse)
     prior_log_rate = torch.addmm(rates.offset, prior.mean, weight.T)  # C m0 + b, [B, L]
+    tangent_root = prior_log_rate + 1  # A tangent of exp from here is 0 at the prior's log-rate.
     log_rate = prior_log_rate
     cov = None
     for index, ceiling in enumerate(ceilings(counts, passes)):
@@ -102,7 +103,7 @@ def update(rates: LogLinear, prior: Prior, counts: Tensor, passes: int) -> Poste
             log_mean_rate = torch.minimum(rates.log_mean_rate(expanded_at, cov), ceiling)
         expected = log_mean_rate.exp()  # r
         # dN - r + r C (m - m0): the innovation of the rates' tangent, at the prior's mean.
-        innovation = counts + expected * (expanded_at - (prior_log_rate + 1))
+        innovation = torch.addcmul(counts, expected, expanded_at - tangent_root)
         slope = (innovation @ weight)[:, None]
         if index < passes - 1:
             cov = torch.linalg.inv_ex(rates.information(expected, prior_precision))[0]
@@ -116,7 +117,8 @@ def update(rates: LogLinear, prior: Prior, counts: Tensor, passes: int) -> Poste
     half_variance = log_mean_rate - expanded_at
     log_rate = prior_log_rate + change
     expected_log_likelihood = _log_poisson(counts, log_rate, (log_rate + half_variance).exp())
-    squared_distance = change * (innovation - expected * change)  # It sums to shift' P⁻¹ shift.
+    left_over = torch.addcmul(innovation, expected, change, value=-1)
+    squared_distance = change * left_over  # It sums to shift' P⁻¹ shift.
     narrowing = expected * half_variance  # It sums to ½ tr(J K), which is ½ (D - tr(P⁻¹ K)).
     kl_divergence = squared_distance / 2 - narrowing  # Less its log-determinant.
     elbo = (expected_log_likelihood - kl_divergence).sum(-1) + _log_det(contraction)
@@ -137,12 +139,13 @@ def laplace(rates: LogLinear, prior: Prior, counts: Tensor, passes: int) -> Post
         step = slope.bmm(contraction)
         change = step.bmm(prior.root.mT)[:, 0] @ weight.T
         with torch.no_grad():
-            trial_log_rates = log_rate[:, None] + rates.halvings * change[:, None]
+            trial_log_rates = torch.addcmul(log_rate[:, None], rates.halvings, change[:, None])
+            trial_z = torch.addcmul(z, rates.halvings, step)
             trial_costs = (trial_log_rates.exp() - trial_log_rates * counts[:, None]).sum(-1)
-            trial_costs = trial_costs + (z + rates.halvings * step).square().sum(-1) / 2
+            trial_costs = trial_costs.add(trial_z.square().sum(-1), alpha=0.5)
             length = newton.step_length(trial_costs, rates.halvings)
-        z = z + length * step
-        log_rate = log_rate + length[:, 0] * change
+        z = torch.addcmul(z, length, step)
+        log_rate = torch.addcmul(log_rate, length[:, 0], change)
     log_likelihood = _log_poisson(counts, log_rate, log_rate.exp()).sum(-1)
     log_prior = -z.square().sum((1, 2)) / 2
     log_evidence = log_likelihood + log_prior + _log_det(contraction)
