@@ -141,5 +141,12 @@ class Finder:
             vars(module).update({old: names[new] for old, new in CLASSES.items() if new in names})
 
 
+def former_module(package: str, name: str) -> ModuleType:
+    """A package's `__getattr__`, by which `tfl.ops.events` needs no import of its own."""
+    if f"{package}.{name}".partition(".")[2] not in MODULES:
+        raise AttributeError(f"module {package!r} has no attribute {name!r}")
+    return importlib.import_module(f"{package}.{name}")
+
+
 def install() -> None:
     sys.meta_path.append(Finder())

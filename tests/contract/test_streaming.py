@@ -62,6 +62,9 @@ def test_the_held_belief_is_in_buffers_and_can_be_restored(subject, device):
     first = f.step(y[:, 0], **now, generator=seeded())
     f.state = saved
     close(f.step(y[:, 0], **now, generator=seeded()).mean, first.mean, 0)
+    name = saved.belief._fields[0]
+    setattr(f, name, saved.belief[0])
+    assert f.state.belief[0] is f.get_buffer(name) is saved.belief[0]
     f.float()
     close(f.state.time, first.state.time, 0)
     assert f.step(y[:, 1], **now).mean.dtype == torch.float32

@@ -142,3 +142,9 @@ def test_every_module_still_imports_with_its_classes():
         if not hasattr(importlib.import_module(name), kind)
     ]
     assert lost == []
+
+
+def test_a_moved_module_is_still_an_attribute_of_its_package(monkeypatch):
+    monkeypatch.delitem(vars(tfl.ops), "events", raising=False)
+    assert tfl.ops.events.pack is importlib.import_module("torchfilter.ops.events").pack
+    assert not hasattr(tfl.ops, "nothing")

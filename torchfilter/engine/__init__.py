@@ -1,1 +1,9 @@
 """Runs any filter, and knows no particular one."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+from torchfilter import _moved
+
+if not TYPE_CHECKING:
+    __getattr__ = partial(_moved.former_module, __name__)

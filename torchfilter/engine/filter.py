@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable, Iterator
-from typing import Any, Self, TypedDict
+from typing import Any, Self, TypedDict, cast
 
 import torch
 from torch import Tensor
@@ -369,6 +369,20 @@ class Filter(Recursion[Held]):
         if name in self.__dict__.get("_private", ()):
             return self._private[name]
         return super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """A tensor of the held belief, such as `particles`, is replaced as a buffer would be."""
+        if name not in self.__dict__.get("_private", ()):
+            super().__setattr__(name, value)
+        elif value is None or isinstance(value, Tensor):
+            self._private = {**self._private, name: value}
+        else:
+            raise TypeError(f"{name} is given a {type(value).__name__}; expected a tensor")
+
+    def get_buffer(self, target: str) -> Tensor:
+        if target in self._private:
+            return cast(Tensor, self._private[target])
+        return super().get_buffer(target)
 
     def __getstate__(self) -> dict[str, Any]:
         # torch copies no tensor that has a graph.

@@ -1,1 +1,9 @@
-"""The base class, the one time loop, and a file for each filter."""
+"""The mathematics, in a folder for each family of filters."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+from torchfilter import _moved
+
+if not TYPE_CHECKING:
+    __getattr__ = partial(_moved.former_module, __name__)

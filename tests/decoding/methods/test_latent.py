@@ -138,7 +138,7 @@ def test_an_unknown_filter_is_refused():
 
 def test_behaviour_trains_the_state_and_calibration_avoids_those_bins(monkeypatch):
     monkeypatch.setattr(latent, "_HEAD_SECONDS", 10)
-    monkeypatch.setattr(latent, "_FAIR_BINS", 50)
+    monkeypatch.setattr(latent, "_HELD_OUT_BINS", 50)
     seen, calibrate = [], LatentDecoder._calibrate
     monkeypatch.setattr(LatentDecoder, "_calibrate", lambda d, x: (seen.extend(x), calibrate(d, x)))
     counts, state, _ = rotating()

@@ -20,6 +20,7 @@ from torchfilter.decoding.methods.marked.evidence import MarkedEvidence
 from torchfilter.decoding.methods.marked.sources import Sources
 from torchfilter.decoding.methods.marked.trainable import in_hindsight
 from torchfilter.decoding.methods.shared.spike_evidence import SpikeEvidence
+from torchfilter.models.observations import events
 from torchfilter.recordings import Recording, marks, simulate_marks, simulate_place_cells
 
 CELLS = simulate_place_cells(seconds=100, units=16, dt=0.2, seed=1)
@@ -85,7 +86,7 @@ def test_marks_that_name_the_unit_give_the_sorted_decoder_s_evidence():
     counts, log_rates = torch.poisson(torch.ones(1, 30, 6).double()), torch.randn(5, 6).double()
     bins, units = map(torch.from_numpy, marks.owners(counts[0].numpy()))
     names = 100 * torch.arange(6.0).double()[:, None].expand(6, 2)
-    y = tfl.ops.events.pack(tfl.ops.events.Events(bins, HOMES[units], names[units]), 30, 3)
+    y = events.pack(events.Events(bins, HOMES[units], names[units]), 30, 3)
     marked, plain = MarkedEvidence(6, 0.1).double(), SpikeEvidence(6, 0.1).double()
     for tensor in marked.parameters():
         tensor.data += 0.3 * torch.randn_like(tensor)
