@@ -47,6 +47,7 @@ def test_fit_on_spikes_alone_then_decode_rates(capsys, tmp_path):
         assert out["rates"].mean() == pytest.approx(np.nanmean(counts) / 0.05, rel=0.2)
 
 
+@pytest.mark.slow
 def test_features_in_trials_go_from_a_table_to_a_table(capsys):
     counts, state, _ = (x[:300] for x in rotating())
     columns = np.c_[np.arange(300) * 0.05, np.arange(300) // 20, np.sqrt(counts) - 1, state]

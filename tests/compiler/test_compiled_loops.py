@@ -50,7 +50,14 @@ def test_shards_and_blocks_keep_every_gradient(sharded):
     assert set(sharded) == {2}
 
 
-@pytest.mark.parametrize("how", ["broadcast", "sliced", "mixed"])
+@pytest.mark.parametrize(
+    "how",
+    [
+        pytest.param("broadcast", marks=pytest.mark.slow),
+        pytest.param("sliced", marks=pytest.mark.slow),
+        "mixed",
+    ],
+)
 def test_rows_that_are_not_alike_stay_together(how, sharded):
     push = torch.arange(4.0, dtype=torch.float64)[:, None, None]
     fused, plain = pair(
@@ -66,6 +73,7 @@ def test_rows_that_are_not_alike_stay_together(how, sharded):
     assert {*sharded} == {4}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mode", "learns"), [(torch.enable_grad, False), (torch.no_grad, True)])
 def test_a_model_that_switches_gradients_leaves_the_caller_s_mode(mode, learns):
     def drift(x):
@@ -81,6 +89,7 @@ def test_a_model_that_switches_gradients_leaves_the_caller_s_mode(mode, learns):
         close(*(gradients(out.sum(), filters[0]) for out in outs))
 
 
+@pytest.mark.slow
 def test_a_parameter_in_a_closure_alone_is_trained():
     pull = f64(0.7).requires_grad_()
     fused, plain = (f.requires_grad_(False) for f in pair(lambda x: pull * x))
@@ -98,6 +107,7 @@ class Counting(nn.Module):
         return x + self.calls.add_(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", [Counting(), nn.Dropout(0.5)], ids=["writes", "draws"])
 def test_a_step_with_side_effects_is_compiled_on_its_own(part):
     fused, _ = pair(part)

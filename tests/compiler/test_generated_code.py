@@ -111,6 +111,7 @@ def test_generated_code_scores_place_cells_as_eager_does():
     close(out.step_log_likelihood, expected.step_log_likelihood, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_function_that_cannot_be_traced_warns_and_runs_eagerly():
     model = double_well.model("gaussian")
     model.signal.drift = lambda x: -x if x.sum() > 0 else -2 * x

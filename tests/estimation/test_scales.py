@@ -32,7 +32,12 @@ def highest(y):
 
 @pytest.mark.parametrize("term", [tfl.Covariance, lambda v: nn.Parameter(torch.tensor(v))])
 @pytest.mark.parametrize(
-    ("unit", "start"), [(1e-12, (1.0, 1.0)), (1.0, (1e-10, 1.0)), (1.0, (1.0, 1e-10))]
+    ("unit", "start"),
+    [
+        (1e-12, (1.0, 1.0)),
+        (1.0, (1e-10, 1.0)),
+        pytest.param(1.0, (1.0, 1e-10), marks=pytest.mark.slow),
+    ],
 )
 def test_em_reaches_the_maximum(unit, start, term):
     y = level(0.2, 0.5).simulate(100, generator=seeded())[1]
@@ -46,6 +51,7 @@ def test_a_covariance_holds_what_it_is_given(value):
     assert tfl.Covariance(value)().item() == pytest.approx(value, rel=1e-4, abs=0)
 
 
+@pytest.mark.slow
 def test_a_proposal_that_overflows_the_model_is_rejected():
     def build(precision):
         parts = tfl.LinearGaussian(1.0, 0.0), tfl.GaussianObservation(1.0, 1 / precision)

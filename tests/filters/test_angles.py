@@ -114,7 +114,7 @@ def radar(unit, observed_angles=None):
     return tfl.StateSpaceModel(start, *parts, observed_angles=observed_angles), x, h(x)
 
 
-@pytest.mark.parametrize("unit", [1.0, 180 / math.pi])
+@pytest.mark.parametrize("unit", [pytest.param(1.0, marks=pytest.mark.slow), 180 / math.pi])
 @pytest.mark.parametrize("name", ["extended", "assumed", "ensemble", "flow", "feedback"])
 @torch.no_grad()
 def test_a_bearing_that_crosses_its_cut(name, unit, recwarn):

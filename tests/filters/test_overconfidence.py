@@ -24,7 +24,12 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
     ("name", "build", "cure"),
     [
         ("lorenz_96", lambda model: EnKF(model, 40), "inflation='adaptive'"),
-        ("lorenz_63", lambda model: tfl.ParticleFilter(model, 64), "jitter=0.5"),
+        pytest.param(
+            "lorenz_63",
+            lambda model: tfl.ParticleFilter(model, 64),
+            "jitter=0.5",
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 @torch.no_grad()

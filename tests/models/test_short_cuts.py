@@ -253,7 +253,14 @@ def online(f, y, **call):
     return torch.cat([f.step(value[None], **call).mean for value in y])
 
 
-@pytest.mark.parametrize("when", ["before building", "after a call", "between online steps"])
+@pytest.mark.parametrize(
+    "when",
+    [
+        pytest.param("before building", marks=pytest.mark.slow),
+        "after a call",
+        pytest.param("between online steps", marks=pytest.mark.slow),
+    ],
+)
 @pytest.mark.parametrize(
     "seed", range(len(CHANGES)), ids=lambda k: f"{CHANGES[k][1]} {CHANGES[k][2].__name__}"
 )

@@ -55,6 +55,7 @@ def same(fused, f, y, **call):
     return taken[0]
 
 
+@pytest.mark.slow
 def test_an_unknown_operator_runs_as_graphs_that_are_recorded_once(graphs, monkeypatch):
     pytest.importorskip("triton")
     monkeypatch.setattr(blocks, "_LENGTHS", (4, 1))

@@ -70,6 +70,7 @@ def test_the_contract_s_subjects_with_missing_data_and_lengths(subject):
         agree(subject.build(), y, 1e-7, **call, lengths=[4, 4, 2], keep="covariance")
 
 
+@pytest.mark.slow
 def test_latent_training_in_float32():
     f = workloads.latent(size=3, units=5, particles=7)
     y = f.model.simulate(2, 2)[1].detach()

@@ -99,6 +99,7 @@ def test_a_missing_unit_drifts_with_those_that_it_went_with_in_training():
     close(gains(later, None)[0][0, -1, :3], [1.2, 0.8, 1.0], 0.02)
 
 
+@pytest.mark.slow
 def test_a_lasting_change_of_gain_goes_to_the_rates_and_not_to_the_state(monkeypatch):
     monkeypatch.setattr(slow_gains, "_MEMORY_SECONDS", 15.0)
     counts, state, rates = rotating()

@@ -42,7 +42,7 @@ def errors(out, exact):
     return distance, ratio
 
 
-@pytest.mark.parametrize("missing", [0, 0.3])
+@pytest.mark.parametrize("missing", [pytest.param(0, marks=pytest.mark.slow), 0.3])
 @pytest.mark.parametrize("rates", RATES)
 def test_it_narrows_the_cloud_as_the_grid_does(rates, missing):
     model = population(2, 60, rates)
@@ -90,7 +90,7 @@ def test_counts_far_from_those_expected(cov, bias, count, wrapped):
     assert 0.7 < out.variance / variance < 1.4
 
 
-@pytest.mark.parametrize("rates", ["layer", "softplus"])
+@pytest.mark.parametrize("rates", [pytest.param("layer", marks=pytest.mark.slow), "softplus"])
 def test_fewer_particles_than_dimensions(rates):
     """The state lies in a plane, so that six particles can span it in twenty dimensions."""
     small, plane = population(2, 60, rates), torch.linalg.qr(torch.randn(20, 2))[0]

@@ -25,10 +25,10 @@ SEEDS = [0, pytest.param(1, marks=slow), pytest.param(2, marks=slow)]
         ("log_linear", 24, 1, [0.03]),
         ("bursty_counts", 24, 1, [0.1]),
         ("outliers", 64, 1, [0.2]),
-        ("two_modes", 128, 8, [0.25]),
+        pytest.param("two_modes", 128, 8, [0.25], marks=slow),
         pytest.param("modes_in_many_dimensions", 512, 8, [0.45, 0.1], marks=slow),
         pytest.param("lorenz_63", 100, 1, [0.56], marks=slow),
-        ("lorenz_96", 40, 1, [0.22]),
+        pytest.param("lorenz_96", 40, 1, [0.22], marks=slow),
     ],
 )
 @torch.no_grad()
@@ -38,6 +38,7 @@ def test_the_error_is_within_its_limit(name, particles, clouds, limits, seed):
     assert all(found <= limit for found, limit in zip(errors, limits, strict=True)), errors
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_gradients_over_many_steps_of_place_cells_are_those_of_the_exact_filter(seed):
     assert PROBLEMS["gradient_error"](functools.partial(FPF, num_particles=32), seed) < 0.5

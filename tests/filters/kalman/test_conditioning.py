@@ -58,6 +58,7 @@ def test_quadrature_and_online_steps_lose_only_the_digits_that_a_covariance_lack
     np.testing.assert_allclose(found, np.einsum("tii->ti", answer.covariance), rtol=2e-3)
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(
     st.integers(0, 10**6),
