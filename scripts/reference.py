@@ -44,6 +44,7 @@ MEMBERS = {
     "LatentDynamics": "start forward reset step session",
     "Localisation": "from_taper ring",
     "MarkovChain": "stationary",
+    "Motion": "size",
     "ParameterDraws": "r_hat numpy",
     "MarkedDecoder": "pack step_spikes",
     "MarkedObservation": "pack unpack",

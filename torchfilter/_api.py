@@ -39,6 +39,7 @@ from torchfilter.filters.weighted.auxiliary import AuxiliaryParticleFilter
 from torchfilter.filters.weighted.particle import ParticleFilter
 from torchfilter.filters.weighted.proposals import Proposal
 from torchfilter.latent.layer import LatentDynamics
+from torchfilter.latent.motion import Motion, fit_motion
 from torchfilter.latent.readout import GaussianReadout
 from torchfilter.latent.result import Latents
 from torchfilter.models.importance import ImportanceSample, importance_sample
@@ -121,6 +122,7 @@ __all__ = [
     "MarkedObservation",
     "MarkovChain",
     "MixtureIntensity",
+    "Motion",
     "NeuralGain",
     "NonlinearGaussian",
     "Observation",
@@ -152,6 +154,7 @@ __all__ = [
     "belief_log_density",
     "decision_log_odds",
     "fit_em",
+    "fit_motion",
     "importance_sample",
     "likelihood_loss",
     "log_radon_nikodym",

@@ -30,9 +30,12 @@ def adapt(options: Adapt) -> None:
     lines = {
         "moved": arrays.listing(f"{unit} to {column}" for unit, column in done.moved.items()),
         "scaled": arrays.listing(f"{unit} by {gain:.2g}" for unit, gain in done.scaled.items()),
+        "retuned": arrays.listing(done.retuned),
+        "added": arrays.listing(done.added),
         "lost": arrays.listing(done.lost),
     }
     if done.refitted:
         lines = {"refitted": "a new fit to this recording's behaviour decodes it better"}
-    report = {"recording": options.recording.stem, **done._asdict(), "out": str(out)}
+    learned = {"retuned": list(done.retuned), "added": list(done.added)}
+    report = {"recording": options.recording.stem, **done._asdict(), **learned, "out": str(out)}
     common.announce(options, report, {**lines, "saved": str(out / storage.DESCRIPTION)})

@@ -189,6 +189,11 @@ class Fit(Learning):
         "RECORDING",
     )
     out: Path = flag("The folder for the decoder.", "DIR")
+    others: Annotated[tuple[Path, ...], Positional] = flag(
+        "More recordings of the same subject, read alike. One decoder is fitted for all.",
+        "RECORDING ...",
+        default=(),
+    )
 
 
 @dataclass(frozen=True)

@@ -67,7 +67,7 @@ def evaluate(options: Evaluate) -> None:
     elif not decoder.unlabelled:
         arrays.notify("the recording has no behaviour, so the latent method scores its rates")
         decoder, _ = learning.prepare(dataclasses.replace(options, method="latent"))
-    trained = learning.train(decoder, train, training, options, device, name, recording)
+    trained = learning.train(decoder, [train], training, options, device, name, recording)
     if trained is None:
         return
     bins = (2 + decoder.unlabelled * labelled) * len(test)

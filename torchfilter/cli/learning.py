@@ -162,15 +162,16 @@ def suited(decoder: Decoder, recording: Recording) -> Decoder:
 
 def train(
     decoder: Decoder,
-    recording: Recording,
+    recordings: list[Recording],
     training: Training,
     options: Evaluate | Fit,
     device: torch.device,
     name: str,
     whole: Recording,
 ) -> Trained | None:
-    """Fit to a part of the `whole` recording. Under torchrun, only one process gets a result."""
+    """Fit to a part or parts of the `whole`. Under torchrun, only one process gets a result."""
     # Bad data are refused before any file is made.
+    recording = recordings[0] if len(recordings) == 1 else whole
     if decoder.takes_marks:
         matching.require_marks(recording)
     training_set(recording, options.period or None, decoder.unlabelled)
@@ -178,7 +179,8 @@ def train(
         decoder.to(device)
         distributed.add_up([torch.zeros(1, device=device)])  # All have seen the folder free.
         if not distributed.is_first():
-            decoder.fit(recording, training, checkpoints=distributed.from_first(None) / CHECKPOINTS)
+            where = distributed.from_first(None) / CHECKPOINTS
+            decoder.fit(recordings, training, checkpoints=where)
             return None
         folder = common.results_folder(options.out, name)
         if not options.resume:
@@ -187,7 +189,7 @@ def train(
         log = SummaryWriter(str(folder / LOGS))
         where = distributed.from_first(folder) / CHECKPOINTS
         with log, Progress(log) as monitor, paths.recorded() as taken:
-            decoder.fit(recording, training, monitor=monitor, checkpoints=where)
+            decoder.fit(recordings, training, monitor=monitor, checkpoints=where)
     decoder.detect_faults = not options.no_faults
     return Trained(folder, common.name_paths(taken))
 

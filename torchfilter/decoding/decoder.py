@@ -3,7 +3,7 @@
 import copy
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, Self, TypeVar, cast
 
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchfilter.compiler import trees
-from torchfilter.decoding import adaptation, decoded, storage
+from torchfilter.decoding import adaptation, carrying_over, decoded, storage
 from torchfilter.decoding.adaptation import Adaptation
 from torchfilter.decoding.decoded import Decoded
 from torchfilter.decoding.estimator import Estimator, read_fit
@@ -21,7 +21,7 @@ from torchfilter.decoding.fitting.folds import Folds, training_set
 from torchfilter.decoding.fitting.training import Monitor, Training, TrainingRun
 from torchfilter.decoding.passes import Carries, Carry, Online, Pass
 from torchfilter.decoding.posteriors import Fading, HeldOut, Posterior, latent_part
-from torchfilter.decoding.units import absence, matching
+from torchfilter.decoding.units import absence, days, matching
 from torchfilter.decoding.units.faults import Tally
 from torchfilter.engine import diagnostics
 from torchfilter.engine.filter import Filter
@@ -56,7 +56,6 @@ class Decoder(Estimator):
 
     unlabelled: ClassVar[bool] = False  # Whether it learns from bins without behaviour.
     takes_marks: ClassVar[bool] = False
-    adaptation: Adaptation | None = None
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -92,7 +91,7 @@ class Decoder(Estimator):
     @precision.without_tf32()
     def fit(
         self,
-        recording: Recording | Values,
+        recording: Recording | Sequence[Recording] | Values,
         training: Training | Values | None = None,
         *,
         monitor: Monitor | None = None,
@@ -101,11 +100,15 @@ class Decoder(Estimator):
     ) -> Self:
         """Fit in closed form, train through the filter, and calibrate the intervals.
 
+        A list of recordings gives one decoder for all of them, which tells from the activity which
+        one it is given. Units with the same id, or else the same column, are taken to be the same.
+
         An earlier fit is replaced only if this one ends well. `checkpoints` is a folder to save
         progress in, and to resume from. As in scikit-learn, the first two arguments may also be
         counts `[T, units]` and behaviour `[T, D]`, in bins of `dt`, which is 0.05 s by default.
         """
-        recording, training = read_fit(recording, training, dt)
+        recordings, training = read_fit(recording, training, dt)
+        recording, scaling = days.pool(recordings)
         labelled, space, active = training_set(recording, self.options["period"], self.unlabelled)
         matching.note_marks(recording, self.takes_marks)
         folder = None if checkpoints is None else Path(checkpoints)
@@ -122,6 +125,8 @@ class Decoder(Estimator):
             extra = fresh._missing_blur(labelled, run)
             if extra is not None:
                 fresh.calibration[:, 1].hypot_(extra)
+        if scaling is not None:
+            fresh.watch.days = scaling.of_units(active).to(self.anchor)
         fresh.zero_grad()
         vars(self).update({name: v for name, v in vars(fresh).items() if "hook" not in name})
         self.adaptation = self.read_with = None
@@ -148,6 +153,8 @@ class Decoder(Estimator):
         return other
 
     @torch.no_grad()
+    @diagnostics.gathered()
+    @precision.without_tf32()
     def adapt(
         self,
         recording: Recording,
@@ -157,10 +164,12 @@ class Decoder(Estimator):
     ) -> Self:
         """A new decoder for a later recording of the same subject. This one stays as it is.
 
-        Units are recognised by how they fire together, which needs no behaviour. Those that have
-        moved to another column are followed, those whose rates have changed are scaled, and the
-        rest count as missing. With behaviour, a new fit is made too, with `training` and `monitor`
-        as for `fit`, and is returned if it decodes the last quarter better.
+        It needs no behaviour. Units are recognised by their ids and by how they fire together, and
+        are followed to other columns and rates. The finite-state and latent methods then learn the
+        tuning of changed and new units through their filters, with the dynamics held.
+
+        With behaviour, a new fit is made too, with `training` and `monitor` as for `fit`, and is
+        returned if it decodes the last quarter better.
         """
         self._require_fit()
         later = self._recording(recording)
@@ -176,22 +185,7 @@ class Decoder(Estimator):
         return fresh
 
     def _follow_units(self, later: Recording) -> Self:
-        index = matching.columns(later, self.units, self.count, self.active, quiet=True)
-        found = adaptation.find_units(self.watch, self.rates, later, index)
-        held = self._held
-        self._held = None
-        new = copy.deepcopy(self)
-        self._held = held
-        new.adaptation = adaptation.report(self._names(), later, index, found)
-        columns = np.where(found.columns < 0, index.clip(0), found.columns).tolist()
-        gains = torch.from_numpy(found.gains)
-        if new.features is not None:
-            new.features.recentre(torch.from_numpy(later.counts[:, columns]).to(new.anchor), gains)
-        for part in new.modules():
-            if isinstance(part, Decoder):
-                part._place(later.units, later.counts.shape[1], columns)
-                part.watch.gains.copy_(gains)
-        return new
+        return carrying_over.carry_over(self, later)
 
     # Decoding.
 
@@ -227,7 +221,7 @@ class Decoder(Estimator):
         self._require_fit(rates)
         recording = self._recording(recording)
         tallies = list[Tally]()
-        index = matching.columns(recording, self.units, self.count, self.active)
+        index = self._columns_in(recording)
         matching.note_gaps(recording, index)
         if self.features is None:
             matching.compare_rates(recording, index, arrays.as_array("rates", self.rates))
@@ -245,7 +239,7 @@ class Decoder(Estimator):
             if rates:
                 path = latent_part(posterior)
                 latents.append(path.latent[0])
-                unit_rates.append(self._unit_rates(path)[0])
+                unit_rates.append(self._unit_rates(path, tallies[-1])[0])
             del tallies[:-1]
             if progress is not None:
                 progress(bins.stop - bins.start)
@@ -264,7 +258,7 @@ class Decoder(Estimator):
         watch = functools.partial(self.watch, features=self.features, detect=self.detect_faults)
         carry = carries.get(_WATCH, Carry())
         sound, tally = watch(own, tally=carry.tally)
-        lost, absent = self._lost(sound, carry.absent)
+        lost, absent = self._lost(sound, tally, carry.absent)
         if how.look_ahead:
             sound = torch.cat([sound, watch(ahead, tally=tally)[0]], dim=1)
         with precision.without_tf32():
@@ -273,11 +267,15 @@ class Decoder(Estimator):
             posterior = Fading(posterior, lost)
         return posterior, carries | {_WATCH: Carry(tally=tally, absent=absent)}
 
-    def _lost(self, sound: Tensor, memory: Tensor | None) -> tuple[Tensor | None, Tensor | None]:
+    def _lost(
+        self, sound: Tensor, tally: Tally, memory: Tensor | None
+    ) -> tuple[Tensor | None, Tensor | None]:
         """The share of each posterior that missing units take away, and the memory for that."""
         share = self._regressed_share
         if not share:
             return None, None
+        if self.watch.days is not None and tally.days is not None:  # Training lacked those too.
+            sound = sound.masked_fill(self.watch.days.foreign(tally.days), 0.0)
         unexplained, memory = absence.unexplained(sound.detach(), self.dt, memory)
         return share * unexplained, memory
 
@@ -335,7 +333,7 @@ class Decoder(Estimator):
             found = decoded.summarise(self.space, posterior, self.calibration[0], density)
             if rates:
                 path = latent_part(posterior)
-                found += [self._unit_rates(path), path.latent]
+                found += [self._unit_rates(path, cast(Tally, carries[_WATCH].tally)), path.latent]
         self._held = held = held._replace(carries=carries, bins=held.bins + 1)
         # Faults are looked up only now and then, since that waits for an accelerator.
         if held.bins % (1 + self.watch.lasting // 5) == 0 and rows.has_values(batch):

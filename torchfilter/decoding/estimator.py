@@ -1,5 +1,6 @@
 """What scikit-learn asks of a regressor, so that a decoder works in `cross_val_score`."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -19,11 +20,15 @@ _USUAL_BIN = 0.05  # In seconds, as in `read_recording`.
 
 
 def read_fit(
-    first: Recording | Values, second: Training | Values | None, dt: float | None
-) -> tuple[Recording, Training | None]:
-    """The arguments of `fit`: a recording and settings, or counts and behaviour."""
+    first: Recording | Sequence[Recording] | Values,
+    second: Training | Values | None,
+    dt: float | None,
+) -> tuple[Sequence[Recording], Training | None]:
+    """The arguments of `fit`: recordings and settings, or counts and behaviour."""
     has_settings = second is None or isinstance(second, Training)
     if isinstance(first, Recording):
+        first = [first]
+    if isinstance(first, list | tuple) and any(isinstance(x, Recording) for x in first):
         if dt is not None or not has_settings:
             raise ValueError(
                 "fit got a Recording, which has its own behaviour and dt; expected only a Training "
@@ -35,7 +40,7 @@ def read_fit(
             f"recording is a {type(first).__name__}; expected a Recording, or counts and then "
             "behaviour"
         )
-    return Recording(first, second, _USUAL_BIN if dt is None else dt), None  # type: ignore[arg-type]
+    return [Recording(first, second, _USUAL_BIN if dt is None else dt)], None  # type: ignore[arg-type]
 
 
 class Estimator(DecoderParts):

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchfilter.decoding.adaptation import Adaptation
 from torchfilter.decoding.decoded import Decoded
 from torchfilter.decoding.fitting import calibration
 from torchfilter.decoding.fitting.training import TrainingReport
@@ -14,8 +15,10 @@ from torchfilter.decoding.passes import Online
 from torchfilter.decoding.posteriors import WithLatent
 from torchfilter.decoding.space import Period, Space, read_period
 from torchfilter.decoding.units import matching
-from torchfilter.decoding.units.faults import FaultDetector
+from torchfilter.decoding.units.days import Days
+from torchfilter.decoding.units.faults import FaultDetector, Tally
 from torchfilter.decoding.units.features import Features
+from torchfilter.decoding.units.retuning import Later
 from torchfilter.models.terms.component import Values
 from torchfilter.ops import arrays, checks, rows, trials
 from torchfilter.recordings import Recording
@@ -32,6 +35,7 @@ class DecoderParts(nn.Module):
     state_units: tuple[str, ...] | None = None
     read_with: dict[str, str] | None = None
     detect_faults: bool = True
+    adaptation: Adaptation | None = None
     features: Features | None
     watch: FaultDetector
     dt: float
@@ -67,6 +71,14 @@ class DecoderParts(nn.Module):
     def _build(self, **sizes: Any) -> None:
         """Make the parts, with any values."""
         raise NotImplementedError
+
+    @property
+    def _retunes(self) -> bool:
+        """Whether `_retune` learns anything."""
+        return False
+
+    def _retune(self, later: Later) -> None:
+        """Learn the tuning of changed and new units. Until then, a new one counts for nothing."""
 
     def _adopt(
         self,
@@ -116,6 +128,7 @@ class DecoderParts(nn.Module):
             "units": {"ids": self.units, "count": self.count, "active": self.active},
             "space": {"size": space.size, "moving": space.moving, "angles": space.angles},
             "continuous": self.features is not None,
+            "days": 1 if self.watch.days is None else len(self.watch.days.means),
             "state": {"names": self.state_names, "units": self.state_units},
             "read_with": self.read_with,
             "detect_faults": self.detect_faults,
@@ -136,6 +149,9 @@ class DecoderParts(nn.Module):
         space = Space(**description["space"])
         layout = description["dt"], units["ids"], count, units["active"], space
         self._adopt(*layout, description.get("continuous", False))
+        days = checks.require_count("days", description.get("days", 1))
+        if days > 1:
+            self.watch.days = Days(days, len(self.active)).to(self.anchor)
         for key, words in description.get("state", {}).items():
             if key not in ("names", "units") or len(words or range(space.size)) != space.size:
                 raise ValueError("the names are not one for each axis")
@@ -163,6 +179,12 @@ class DecoderParts(nn.Module):
             given = Recording(given, None, self.dt, continuous=continuous)
         matching.require_kind(given, continuous)
         return matching.in_bins_of(given, self.dt)
+
+    def _columns_in(self, recording: Recording, quiet: bool = False) -> np.ndarray:
+        """The column of each active unit in the `recording`, or -1."""
+        days = None if self.watch.days is None else self.watch.days.present.cpu().numpy()
+        own = self.units, self.count, self.active
+        return matching.columns(recording, *own, quiet=quiet, days=days)
 
     def _block(self, recording: Recording, bins: slice, index: np.ndarray) -> Tensor:
         """Some bins of the columns `index`, as `_run` takes them."""
@@ -194,7 +216,7 @@ class DecoderParts(nn.Module):
             state_names=self.state_names, state_units=self.state_units, units=self.units
         )
 
-    def _unit_rates(self, path: WithLatent) -> Tensor:
+    def _unit_rates(self, path: WithLatent, tally: Tally) -> Tensor:
         """For all columns of the fit. A lost unit has NaN, as has a feature that never varied."""
         values = self._expected(path.latent) * path.gains
         gains = self.watch.gains
@@ -204,6 +226,8 @@ class DecoderParts(nn.Module):
         else:
             values = self.features.restored(values)
             blank = self.watch.least * torch.nan
+        if self.watch.days is not None and tally.days is not None:
+            values = self.watch.days.unscaled(values, tally.days)
         # A lost unit goes to a spare column, since another may have taken its own.
         whole = blank.expand(*values.shape[:-1], self.count + 1)
         whole = whole.index_fill(-1, self.columns, torch.nan)

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from torchfilter.decoding.methods.shared import running_averages
 from torchfilter.decoding.units import signatures
+from torchfilter.decoding.units.days import Days
 from torchfilter.decoding.units.features import Features
 from torchfilter.recordings import arrays
 
@@ -45,6 +46,7 @@ class Tally(NamedTuple):
     silence: Tensor  # The observed bins since the last spike, [B, U].
     at_fault: Tensor  # The bins spent dead, and wild, [2, B, U].
     last: Tensor  # The bin before, [B, 1, U].
+    days: Tensor | None = None  # The log-likelihood of each day of training, [B, days].
 
 
 class FaultDetector(nn.Module):
@@ -55,6 +57,7 @@ class FaultDetector(nn.Module):
         hush: The longest silence of the whole population.
         gains: What each unit's counts are multiplied by; 0 for one that adapting has lost.
         signatures: What adapting knows the units by.
+        days: If it was fitted to several recordings, how each is scaled.
     """
 
     usual: Tensor
@@ -64,6 +67,7 @@ class FaultDetector(nn.Module):
     gains: Tensor
     signatures: Tensor
     decay: Tensor
+    days: Days | None
 
     def __init__(self, units: int, dt: float) -> None:
         super().__init__()
@@ -78,6 +82,7 @@ class FaultDetector(nn.Module):
         self.register_buffer("signatures", torch.zeros(units, columns))
         decay = torch.tensor([math.exp(-dt / seconds) for seconds in _MEMORIES])
         self.register_buffer("decay", decay, persistent=False)
+        self.register_module("days", None)
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *more: object) -> None:
         if not any(name.startswith(prefix) for name in state):  # Format 1 has no watch.
@@ -87,6 +92,8 @@ class FaultDetector(nn.Module):
 
     def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__(state)
+        if not hasattr(self, "days"):
+            self.register_module("days", None)
         if not hasattr(self, "hush"):
             self.register_buffer("hush", torch.full_like(self.least, 1e9))
 
@@ -120,6 +127,20 @@ class FaultDetector(nn.Module):
         self.limits[3].clamp_min_(highest[0])
         self.signatures.copy_(signatures.measure(values, self.dt, features is not None))
 
+    def learn_too(self, values: Tensor, features: Features | None, new: Tensor) -> None:
+        """Take the signatures of later `values`, and allow their range beside the former one."""
+        later = FaultDetector(len(self.usual), self.dt).to(self.usual)
+        later.learn(values, features)
+        widest = torch.maximum(self.limits, later.limits)
+        widest[1] = torch.minimum(self.limits[1], later.limits[1])
+        self.limits.copy_(torch.where(new, later.limits, widest))
+        self.usual.copy_(torch.where(new, later.usual, self.usual))
+        self.hush.copy_(torch.maximum(self.hush, later.hush))
+        self.signatures.copy_(later.signatures)
+
+    def scaled(self, values: Tensor) -> Tensor:
+        return (values * self.gains).masked_fill(self.gains == 0, math.nan)
+
     def forward(
         self, values: Tensor, features: Features | None, tally: Tally | None, detect: bool = True
     ) -> tuple[Tensor, Tally]:
@@ -134,8 +155,12 @@ class FaultDetector(nn.Module):
     def _judge(
         self, values: Tensor, features: Features | None, tally: Tally | None, detect: bool
     ) -> tuple[Tensor, Tally]:
-        values = (values * self.gains).masked_fill(self.gains == 0, math.nan)
+        evidence = None if tally is None else tally.days
+        if self.days is not None:
+            values, evidence = self.days(values, evidence, features is not None)
+        values = self.scaled(values)
         averages, silence, tally = self._follow(values.detach(), features, tally)
+        tally = tally._replace(days=evidence)
         if not detect:
             return values, tally
         dead = (silence > self.limits[0]) | (averages[1] < self.limits[1])

@@ -49,15 +49,21 @@ class Features(nn.Module):
             self.register_buffer(name, torch.ones(count))
         self.register_buffer("decay", torch.zeros(()))
 
-    def learn(self, values: Tensor) -> None:
-        """From `values` `[T, U]`."""
+    def learn(self, values: Tensor, like: "Features | None" = None) -> None:
+        """From `values` `[T, U]`. If they are `like` others, they are transients if those are."""
         groups = [slice(k, k + _COLUMNS) for k in range(0, values.shape[1], _COLUMNS)]
         found = [self._measure(values[:, some].double(), some) for some in groups]
         memory, decay, skewness, rising = torch.cat(found, dim=1).nan_to_num()
         slow = memory > _MEMORY
-        self.transients = bool(10 * slow.sum() >= len(slow) and rising[slow].median() > _RISING)
+        if like is None:
+            is_slow = 10 * slow.sum() >= len(slow)
+            self.transients = bool(is_slow and rising[slow].median() > _RISING)
+            if self.transients:
+                self.decay.fill_(decay[slow].median().clamp(_MEMORY, 0.97))
+        else:
+            self.transients = like.transients
+            self.decay.copy_(like.decay)
         if self.transients:
-            self.decay.fill_(decay[slow].median().clamp(_MEMORY, 0.97))
             for some in groups:
                 self._measure_transients(self._standardised(values[:_MOST_BINS, some], some), some)
             return
@@ -88,6 +94,14 @@ class Features(nn.Module):
         size = (0.7 * clear.nanmedian(0).values).nan_to_num().maximum(4 * noise)
         self.event_rate[some] = 0
         self.event_gain[some] = 1 / size
+
+    def learn_last(self, values: Tensor) -> None:
+        """Learn the last features alone, from their `values` `[T, n]`."""
+        last = Features(values.shape[1]).to(self.centre)
+        last.learn(values, like=self)
+        for name, found in last.named_buffers():
+            if found.ndim:
+                self.get_buffer(name)[-len(found) :] = found
 
     def recentre(self, values: Tensor, gains: Tensor) -> None:
         """Take the means of later `values`, as they are once multiplied by `gains`."""

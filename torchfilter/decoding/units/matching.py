@@ -96,8 +96,12 @@ def columns(
     active: list[int],
     *,
     quiet: bool = False,
+    days: np.ndarray | None = None,
 ) -> np.ndarray:
-    """The column of each `active` unit in the recording, or -1 where it has none."""
+    """The column of each `active` unit in the recording, or -1 where it has none.
+
+    `days` `[days, U]` says which units each recording of training had. Those of one are enough.
+    """
     found = recording.counts.shape[1]
     if units is None or recording.units is None:
         if found != count:
@@ -109,10 +113,14 @@ def columns(
         return np.array(active)
     place = {unit: k for k, unit in enumerate(recording.units)}
     index = np.array([place.get(units[k], -1) for k in active])
-    absent = [units[k] for k in active if units[k] not in place]
-    if 2 * len(absent) > len(active):
+    expected = np.array(active)
+    if days is not None:
+        shares = (days & (index >= 0)).sum(1) / days.sum(1).clip(1)
+        expected = expected[days[shares.argmax()]]
+    absent = [units[k] for k in expected if units[k] not in place]
+    if 2 * len(absent) > len(expected):
         raise ValueError(
-            f"the recording lacks {len(absent)} of the decoder's {len(active)} units "
+            f"the recording lacks {len(absent)} of the decoder's {len(expected)} units "
             f"({arrays.listing(absent)}); expected the same unit ids as in training"
         )
     if quiet:

@@ -11,6 +11,8 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
+from torchfilter.decoding.units import levels
+
 MOST_REFERENCES = 256
 _WINDOW, _PARTS, _ROUNDS = 0.25, 4, 6  # The window is in seconds.
 # Costs are logs of ratios to the usual wander. A unit is lost if every match costs more than
@@ -19,17 +21,13 @@ _LOST, _LOYALTY = 1.2, 1.0
 # A unit moves only to a column with so many spikes, whose signature is within so many times its own
 # wander. In the recordings of docs/scores.md with units swapped, true moves are within 2.4. False
 # ones are to columns of up to 52 spikes, or, on an array 16 days later, from 4.5 away.
-_FEWEST_SPIKES, _MOST_MISFIT = 60, 3.0
-# The least wander of a level, and the most change in it that a gain makes up for, as logs.
-_LEAST_WANDER, _MOST_CHANGE = 0.15, 2.0
-_SURE = 3.5  # A level is taken to have changed if it is so many times its wander away.
+FEWEST_SPIKES, _MOST_MISFIT = 60, 3.0
 # The correlations of the two recordings must themselves correlate by this much.
 _LIKENESS = 0.35
-
-
-class Match(NamedTuple):
-    columns: np.ndarray  # For each unit, or -1 if it is lost.
-    gains: np.ndarray  # The factors that bring them back to their levels.
+# Sparse units have too few spikes for that. They are in place if their correlations are so many
+# standard deviations more alike than in so many shuffles of the columns.
+_SIGNIFICANT, _SHUFFLES = 6.0, 30
+_ABSENT = -70.0  # The level of a unit that has no data.
 
 
 class _Windows(NamedTuple):
@@ -49,7 +47,7 @@ class _Windows(NamedTuple):
         if not continuous:
             x = x.sqrt()
         x = (x - x.nanmean(0)).nan_to_num()
-        return cls(x / x.norm(dim=0).clamp_min(1e-30), level.log().nan_to_num(-70))
+        return cls(x / x.norm(dim=0).clamp_min(1e-30), level.log().nan_to_num(_ABSENT))
 
     def correlations(self, references: Tensor) -> Tensor:
         """`[U, references]`, with 0 for a unit and itself."""
@@ -71,16 +69,49 @@ def measure(values: Tensor, dt: float, continuous: bool) -> Tensor:
     for part in values.chunk(_PARTS):
         windows = _Windows.of(part, dt, continuous)
         moved = (windows.correlations(references) - usual).square().mean(1)
-        parts.append(torch.stack([moved, (windows.levels - whole.levels).square()], dim=1))
-    return torch.cat([usual, whole.levels[:, None], torch.stack(parts).mean(0)], dim=1)
+        wanders = torch.stack([moved, (windows.levels - whole.levels).square()], dim=1)
+        parts.append(wanders.masked_fill((windows.levels == _ABSENT)[:, None], torch.nan))
+    wander = torch.stack(parts).nanmean(0).nan_to_num()
+    return torch.cat([usual, whole.levels[:, None], wander], dim=1)
+
+
+def measured(signatures: Tensor) -> np.ndarray:
+    """Whether each unit had any data to take its signature from."""
+    return (signatures[:, -3] != _ABSENT).numpy()
+
+
+def level_changes(
+    signatures: Tensor, values: Tensor, columns: np.ndarray, dt: float, continuous: bool
+) -> tuple[Tensor, Tensor]:
+    """The change of each unit's log-level in its column, NaN if it has none; and its wander."""
+    level, _, variance = signatures[:, -3:].T
+    later = _Windows.of(values, dt, continuous).levels[columns]
+    unknown = torch.from_numpy(columns < 0) | (later == _ABSENT) | (level == _ABSENT)
+    change = (later - level).masked_fill(unknown, torch.nan)
+    return change, levels.wander(level, variance, len(values), continuous)
+
+
+def are_in_place(
+    signatures: Tensor, values: Tensor, columns: np.ndarray, dt: float, continuous: bool
+) -> bool:
+    """A permutation test of whether the units, taken together, are those in their `columns`."""
+    references = _references(len(signatures))
+    present = torch.from_numpy(columns[references] >= 0)
+    places = torch.from_numpy(columns)[references[present]]
+    before = signatures[references[present], :-3][:, present]
+    after = _Windows.of(values, dt, continuous).correlations(places)[places]
+    generator = torch.Generator().manual_seed(0)
+    orders = [torch.randperm(len(places), generator=generator) for _ in range(_SHUFFLES)]
+    chance = torch.stack([(before * after[order][:, order]).sum() for order in orders])
+    return bool((before * after).sum() > chance.mean() + _SIGNIFICANT * chance.std())
 
 
 def match(
     signatures: Tensor, values: Tensor, columns: np.ndarray, dt: float, continuous: bool
-) -> Match | None:
+) -> np.ndarray | None:
     """Find the units among `values` `[T, J]`, where `columns` says that they should be.
 
-    Returns None if the population as a whole is not recognised.
+    Returns each one's column or -1, or None if the population as a whole is not recognised.
     """
     old = signatures[:, :-3]
     level, wander, level_wander = signatures[:, -3:].T
@@ -88,29 +119,29 @@ def match(
     units = np.arange(len(old))
     references = _references(len(old)).numpy()
     found = columns
-    # A level that rests on few spikes is unsure, and so are all if the whole population has moved.
-    chance = 0 if continuous else 4 / (level.exp() * len(values) + 1)
-    own_wander = (level_wander.clamp_min(_LEAST_WANDER**2) + chance).sqrt()[:, None]
+    fewest = measured(signatures).sum() / 2
+    own_wander = levels.wander(level, level_wander, len(values), continuous)[:, None]
     change = later.levels - level[:, None]
     sound = columns >= 0
-    active = (later.levels.exp() * len(values) > _FEWEST_SPIKES) | continuous
+    active = (later.levels.exp() * len(values) > FEWEST_SPIKES) | continuous
     for turn in range(_ROUNDS):
         known = units[found >= 0]
         trusted = sound[references]
-        if 2 * len(known) < len(units) or not trusted.any():
+        if len(known) < fewest or not trusted.any():
             return None
         before = old[:, trusted]
         after = later.correlations(torch.from_numpy(found[references][trusted]))
         misfit = torch.cdist(before, after).square() / (wander[:, None] + 0.2 * wander.median())
         supported = (misfit < _MOST_MISFIT * before.shape[1]) & active
+        supported &= misfit < misfit.median(1, keepdim=True).values / 2  # Not just any would do.
         supported[units[columns >= 0], columns[columns >= 0]] = True
         misfit = (misfit + 1e-12) / (misfit[known, found[known]].median() + 1e-12)
-        scatter = (change / own_wander)[known, found[known]].abs().median() / 0.67
+        scatter = (change / own_wander)[known, found[known]].abs().median() / levels.MEDIAN_SIZE
         shifted = (
             (change - change[known, found[known]].median()) / own_wander / scatter.clamp_min(1)
         )
         costs = (misfit.log() + (shifted.square() / 4).log1p() / 2).nan_to_num()
-        costs[(change.abs() > _MOST_CHANGE) & (shifted.abs() > 4)] = 2 * _LOST
+        costs[(change.abs() > levels.MOST_CHANGE) & (shifted.abs() > 4)] = 2 * _LOST
         costs[units[columns >= 0], columns[columns >= 0]] -= _LOYALTY
         if turn >= _ROUNDS // 2:  # Before that, units in the wrong column spoil every misfit.
             costs[~supported] = 2 * _LOST
@@ -123,8 +154,6 @@ def match(
         sound = (found >= 0) & (fits <= np.sort(fits)[last_trusted])
     known = units[found >= 0]
     likeness = torch.cosine_similarity(before[known].flatten(), after[found[known]].flatten(), 0)
-    if 2 * len(known) < len(units) or not likeness > _LIKENESS:
+    if len(known) < fewest or not likeness > _LIKENESS:
         return None
-    sure = (change / own_wander).abs() > _SURE * (1 if continuous else scatter.clamp(1, 2))
-    gains = (-change * sure)[units, found].exp().numpy()
-    return Match(found, np.where(found < 0, 0.0, gains))
+    return found

@@ -7,7 +7,6 @@ chosen for the observation. With `clouds`, `mixture.py` merges and splits them i
 
 import functools
 import math
-from collections.abc import Mapping
 from typing import Any, Unpack, cast
 
 import torch
@@ -80,9 +79,10 @@ class FeedbackParticleFilter(ParticleCloud, PartByPart[ParticleBelief], listed=T
     """
 
     diagnostics = "move", "misfit"
-    # For each part of the observation that has been tried, why its slopes cannot come from
-    # autograd, or "" if they can. It is replaced, never changed.
-    _autograd_obstacles: Mapping[int, str] = {}
+    # The parts of the observation on which autograd has been tried, and those on which it fails.
+    # Compiled code reads only the second, so a trial that goes well compiles nothing again.
+    _autograd_tried: tuple[int, ...] = ()
+    _autograd_fails: tuple[int, ...] = ()
     _even_points: Tensor
 
     def __init__(
@@ -424,13 +424,14 @@ class FeedbackParticleFilter(ParticleCloud, PartByPart[ParticleBelief], listed=T
         if white.shape[-1] <= slopes.FEW_DIMENSIONS:
             return slopes.by_differences
         place = next(k for k, x in enumerate(parts_of(self.model.observation)) if x is observation)
-        if place not in self._autograd_obstacles and rows.has_values(white):
-            obstacle = slopes.autograd_obstacle(log_likelihood, white) or ""
-            self._autograd_obstacles = {**self._autograd_obstacles, place: obstacle}
+        if rows.has_values(white) and place not in self._autograd_tried:
+            obstacle = slopes.autograd_obstacle(log_likelihood, white)
             if obstacle:
                 log_likelihood(white)  # A fault in the function itself is raised here.
+                self._autograd_fails = (*self._autograd_fails, place)
                 diagnostics.note("slopes", monitors.by_differences(obstacle, white))
-        if self._autograd_obstacles.get(place):
+            self._autograd_tried = (*self._autograd_tried, place)
+        if place in self._autograd_fails:
             return slopes.by_differences
         return slopes.by_autograd
 

@@ -16,6 +16,7 @@ from torchfilter.decoding.methods.latent.decoder import LatentDecoder
 from torchfilter.decoding.methods.particle.decoder import ParticleDecoder
 from torchfilter.decoding.passes import Carries, Pass
 from torchfilter.decoding.posteriors import Blend, HeldOut, Posterior
+from torchfilter.decoding.units.retuning import Later
 from torchfilter.recordings import Recording
 
 # A method is trained only if its closed-form error is within this factor of the least so far.
@@ -66,6 +67,14 @@ class AutoDecoder(Decoder):
     def _regressed_share(self) -> float:
         shares = self.shares.items()
         return sum(share * self._member(method)._regressed_share for method, share in shares)
+
+    @property
+    def _retunes(self) -> bool:
+        return any(self._member(method)._retunes for method in self.members)
+
+    def _retune(self, later: Later) -> None:
+        for method in self.members:
+            self._member(method)._retune(later)
 
     def _block_size(self) -> int:
         return min(self._member(method)._block_size() for method in self.members)

@@ -8,12 +8,13 @@ from torch import Tensor, nn
 from torchfilter.decoding.fitting.folds import Folds
 from torchfilter.decoding.fitting.training import TrainingRun
 from torchfilter.decoding.methods.filter_decoder import FilterDecoder
-from torchfilter.decoding.methods.finite import forward_validation
+from torchfilter.decoding.methods.finite import forward_validation, retuning
 from torchfilter.decoding.methods.finite.trainable import TrainableChain, chain_filter, motion
 from torchfilter.decoding.methods.shared.spike_evidence import SpikeEvidence
 from torchfilter.decoding.passes import Carry, Pass, Table
 from torchfilter.decoding.posteriors import OnStates, Posterior
 from torchfilter.decoding.space import Period
+from torchfilter.decoding.units.retuning import Later
 from torchfilter.models.terms.learnable import Probabilities
 from torchfilter.ops import checks
 from torchfilter.recordings import Recording
@@ -88,6 +89,19 @@ class FiniteStateDecoder(FilterDecoder[TrainableChain]):
         other = self._sibling(type(self), self.options)
         other._layouts = self._layouts
         return forward_validation.missing_blur(other, recording, run)
+
+    @property
+    def _retunes(self) -> bool:
+        return not self.takes_marks
+
+    def _retune(self, later: Later) -> None:
+        def smooth(values: Tensor) -> tuple[Tensor, Tensor]:
+            counts, _ = self._activity(values, Carry())
+            y, _ = self._observe(counts, Carry())
+            return counts, self.filter.smooth(self.trust * y).mean
+
+        if self._retunes:
+            retuning.retune(self.log_rates, self.rates, self.dt, later, smooth)
 
     def _observe(self, counts: Tensor, carry: Carry) -> tuple[Tensor, Carry]:
         y, carry = self.evidence.observe(counts, self.log_rates, carry)

@@ -10,6 +10,7 @@ from torchfilter.decoding.decoder import Decoder
 from torchfilter.decoding.fitting import checkpoints, distributed, progress
 from torchfilter.decoding.fitting.folds import FOLDS, Folds
 from torchfilter.decoding.fitting.training import Trainer, Training, TrainingRun
+from torchfilter.decoding.methods.latent import retuning
 from torchfilter.decoding.methods.latent.readout import (
     FORMER_KERNEL,
     KERNEL,
@@ -22,6 +23,7 @@ from torchfilter.decoding.methods.latent.trainable import Stage, TrainableLatent
 from torchfilter.decoding.passes import Carries, Carry, Pass
 from torchfilter.decoding.posteriors import HeldOut, Normal, Posterior, WithLatent
 from torchfilter.decoding.space import Period
+from torchfilter.decoding.units.retuning import Later
 from torchfilter.engine import paths
 from torchfilter.engine.filter import Filter
 from torchfilter.engine.result import FilterResult
@@ -213,10 +215,9 @@ class LatentDecoder(Decoder):
         readout = cast(Readout, self.readouts[int(smooth)])
         parts = []
         how = Pass(torch.Generator().manual_seed(self.seed), smooth)
-        per_bin = self.layer.size * max(self.layer.size, self.filter.belief_shape[0])
         for fold in progress.steps("finding the latent paths", range(FOLDS)):
             bins, truth = (x[:, folds.brief(smooth)] for x in folds.segments(fold, False, smooth))
-            rows = max(1, _MOST_NUMBERS // (bins.shape[1] * per_bin))
+            rows = self._rows_at_once(bins.shape[1])
             for some, wanted in zip(bins.split(rows), truth.split(rows), strict=True):
                 out = self._infer(folds.blank(folds.values[some], some), None, how)
                 fields = readout.lagged(self._inputs(out.mean), None)[0], out.variance, wanted
@@ -232,6 +233,27 @@ class LatentDecoder(Decoder):
         )
         marginals = readout.posterior(self.space, mean, variance).marginals(self.space)
         return HeldOut(mean, marginals, truth, which)
+
+    @property
+    def _retunes(self) -> bool:
+        return True
+
+    def _retune(self, later: Later) -> None:
+        if self.features is not None:
+            later = later._replace(batches=tuple(map(self.features, later.batches)))
+        if self.slow_gains is not None:
+            self.slow_gains.usual[later.new] = self.rates[later.new]
+        how = Pass(torch.Generator().manual_seed(self.seed), smooth=True)
+
+        def smooth(batch: Tensor) -> Tensor:
+            parts = batch.split(self._rows_at_once(batch.shape[1]))
+            return torch.cat([self._infer(part, None, how).mean for part in parts])
+
+        retuning.retune(self.layer, later, smooth)
+
+    def _rows_at_once(self, bins: int) -> int:
+        per_bin = self.layer.size * max(self.layer.size, self.filter.belief_shape[0])
+        return max(1, _MOST_NUMBERS // (bins * per_bin))
 
     def _infer(self, y: Tensor, state: FilterState | None, how: Pass) -> FilterResult:
         self.filter.validate = False  # The counts are checked on entry, and are then scaled.
