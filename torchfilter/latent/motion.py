@@ -22,7 +22,9 @@ from torchfilter.models.terms.learnable import Covariance
 from torchfilter.ops import checks, precision, trials
 
 # These were chosen on inner splits of the training parts of `m1_reach` and `linear_track`.
-_COMPONENTS_AN_AXIS = 3
+# The state has at least so many components for each axis, and enough for this share of the windows'
+# variance. With three for each axis of `m1_reach`'s velocity, R² is 0.005 lower than with five.
+_COMPONENTS_AN_AXIS, _EXPLAINED = 3, 0.99
 # The standard deviation of each entry of the state. An untrained layer's outputs then reach across
 # it, and a variance of exp(0) says that one reading is vague, so the filter starts by integrating.
 _SPREAD = 0.6
@@ -71,7 +73,8 @@ def fit_motion(behaviour: Values, *, size: int | None = None, reach: int = 4) ->
     """The dynamics of `behaviour`: `[T, D]`, `[B, T, D]` or a list of trials, NaN where unknown.
 
     Args:
-        size: The most dimensions of the state. By default, three for each axis.
+        size: The most dimensions of the state. By default, enough for 99% of the behaviour's
+            variance around each step, and at least three for each axis.
         reach: The state describes the behaviour so many steps before and after now.
     """
     given = trials.read_series("behaviour", behaviour).values
@@ -80,7 +83,8 @@ def fit_motion(behaviour: Values, *, size: int | None = None, reach: int = 4) ->
     checks.forbid("behaviour", given, given.isinf(), "a finite number, or NaN")
     z = given.double().reshape(-1, *given.shape[-2:])
     axes = z.shape[-1]
-    size = _COMPONENTS_AN_AXIS * axes if size is None else checks.require_count("size", size)
+    if size is not None:
+        checks.require_count("size", size)
     width = 2 * checks.require_count("reach", reach, minimum=0) + 1
 
     pairs = _tracked_windows(z, width + 1)
@@ -93,7 +97,7 @@ def fit_motion(behaviour: Values, *, size: int | None = None, reach: int = 4) ->
     scale = pairs[..., reach].std(0)
     checks.forbid("the spread of behaviour", scale, scale == 0, "axes that vary")
     pairs = (pairs - centre[:, None]) / scale[:, None]
-    components = _white_components(pairs[..., :-1].flatten(1), size)
+    components = _white_components(pairs[..., :-1].flatten(1), size, axes)
     before = pairs[..., :-1].flatten(1) @ components
     after = pairs[..., 1:].flatten(1) @ components
     now = pairs[..., reach]
@@ -127,8 +131,11 @@ def _tracked_windows(z: Tensor, width: int) -> Tensor:
     return windows[windows.isfinite().flatten(1).all(1)]
 
 
-def _white_components(rows: Tensor, most: int) -> Tensor:
+def _white_components(rows: Tensor, most: int | None, axes: int) -> Tensor:
     """The map to the leading principal components of `rows`, each with a mean square of 1."""
     variances, directions = torch.linalg.eigh(rows.T @ rows / len(rows))
+    if most is None:
+        explained = variances.flip(0).cumsum(0) / variances.sum()
+        most = max(_COMPONENTS_AN_AXIS * axes, int((explained < _EXPLAINED).sum()) + 1)
     count = min(most, int((variances > _RANK_TOLERANCE * variances[-1]).sum()))
     return directions[:, -count:].flip(1) / variances[-count:].flip(0).sqrt()
