@@ -127,3 +127,12 @@ def test_every_shared_layout_is_fitted_and_decoded(data, tmp_path, monkeypatch):
         with np.load(out) as decoded:
             assert np.isfinite(decoded["mean"]).all()
             assert abs(len(decoded["times"]) - 200) <= 2, reading
+
+
+def test_fit_takes_several_recordings(capsys):
+    for name, gain in (("a", 1), ("b", 3)):
+        np.savez(f"{name}.npz", counts=gain * LATER.counts, state=LATER.state, dt=0.25)
+    words = "fit a.npz b.npz --out both --period 360 --method kalman --iterations 0"
+    found, _ = report(capsys, *words.split())
+    assert found["recording"] == "a + b"
+    assert Decoder.load("both").watch.days.gains[1].tolist() == pytest.approx([1 / 3] * 24, 0.12)

@@ -94,8 +94,12 @@ def find_units(
     ids: Collection[str] | None,
     recording: Recording,
     index: np.ndarray,
+    retunes: bool,
 ) -> Found:
-    """Where the units with these mean `rates` are in `recording`, whose ids put them at `index`."""
+    """Where the units with these mean `rates` are in `recording`, whose ids put them at `index`.
+
+    `retunes` says whether the decoder can learn a new unit.
+    """
     seconds = len(recording) * recording.dt
     if seconds < FEWEST_SECONDS:
         raise ValueError(
@@ -108,6 +112,13 @@ def find_units(
     index = np.where(signatures.measured(known), index, -1)
     form = recording.dt, recording.continuous
     has_ids = ids is not None and recording.units is not None
+
+    is_unknown = np.zeros(values.shape[1], bool)
+    if ids is not None and recording.units is not None:
+        is_unknown = ~np.isin(recording.units, list(ids))
+    # Other ids come from another sorting or registration, and so from another day.
+    other_ids = is_unknown.sum() + (signatures.measured(known) & (index < 0)).sum()
+    has_other_ids = other_ids > _OTHER_IDS * len(index)
 
     def follow(columns: np.ndarray) -> levels.Levels:
         changes = signatures.level_changes(known, values, columns, *form)
@@ -122,7 +133,10 @@ def find_units(
                 "half have changed or the recording is too short; adapt to one with behaviour"
             )
         columns = index
-    elif has_ids or follow(columns).population_changed:
+    if has_other_ids and retunes:
+        # Among many new cells, some fire like one that is gone. They are learned, not taken for it.
+        columns = np.where(is_unknown[columns], -1, columns)
+    if has_ids or follow(columns).population_changed:
         # A unit that was not recognised is still what its id says. Without ids, so is a channel of
         # an array on which all have changed.
         columns = np.where((columns < 0) & ~np.isin(index, columns), index, columns)
@@ -130,12 +144,7 @@ def find_units(
     columns = np.where(followed.beyond_mending, -1, columns)
     gains = np.where(columns < 0, 0.0, followed.gains)
 
-    is_unknown = np.zeros(values.shape[1], bool)
-    if ids is not None and recording.units is not None:
-        is_unknown = ~np.isin(recording.units, list(ids))
-    # Other ids come from another sorting or registration, and so from another day.
-    other_ids = is_unknown.sum() + (signatures.measured(known) & (index < 0)).sum()
-    changed = followed.population_changed or other_ids > _OTHER_IDS * len(index)
+    changed = followed.population_changed or has_other_ids
     return Found(columns, gains, bool(changed), _spare(recording, columns, is_unknown))
 
 

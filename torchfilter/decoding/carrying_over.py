@@ -18,10 +18,11 @@ from torchfilter.recordings import Recording
 Kind = TypeVar("Kind", bound=DecoderParts)
 
 
+@torch.no_grad()
 def carry_over(old: Kind, later: Recording) -> Kind:
     """A copy of `old` for the units of `later`, whose behaviour is not read."""
     index = old._columns_in(later, quiet=True)
-    found = adaptation.find_units(old.watch, old.rates, old.units, later, index)
+    found = adaptation.find_units(old.watch, old.rates, old.units, later, index, old._retunes)
     added = list(found.spare) if old._retunes else []
     # A lost unit keeps a column, which its gain of 0 hides.
     columns = np.where(found.columns < 0, index.clip(0), found.columns).tolist() + added

@@ -180,6 +180,7 @@ class LatentDecoder(Decoder):
         return both, held_out
 
     def _train(self, folds: Folds, run: TrainingRun, usual: Stage) -> None:
+        self.filter.validate = False  # Several days' counts are scaled.
         self.layer.start(folds.values)
         size = self.layer.size
         settings = run.settings
