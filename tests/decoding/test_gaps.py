@@ -60,5 +60,5 @@ def test_no_real_unit_moves_that_has_not(data, name):
         (before, after), dt = (part.counts for part in parts), parts[0].dt
     own = np.flatnonzero(before.sum(0))
     known = signatures.measure(torch.from_numpy(before[:, own]), dt, False).double()
-    found = signatures.match(known, torch.from_numpy(after), own, dt, False)
+    found = signatures.match(known, torch.from_numpy(after), own, dt, False).columns
     assert ((found == own) | (found < 0)).all()

@@ -124,15 +124,15 @@ def find_units(
         changes = signatures.level_changes(known, values, columns, *form)
         return levels.follow(*changes, recording.continuous)
 
-    columns = signatures.match(known, values, index, *form)
-    if columns is None:
+    matched = signatures.match(known, values, index, *form)
+    columns = index if matched is None else matched.columns
+    if matched is None:
         is_plausible = has_ids or not follow(index).population_changed
         if not (is_plausible and signatures.are_in_place(known, values, index, *form)):
             raise ValueError(
                 "the units of the recording do not fire together as they did in training, so over "
                 "half have changed or the recording is too short; adapt to one with behaviour"
             )
-        columns = index
     if has_other_ids and retunes:
         # Among many new cells, some fire like one that is gone. They are learned, not taken for it.
         columns = np.where(is_unknown[columns], -1, columns)

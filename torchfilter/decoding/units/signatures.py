@@ -30,6 +30,11 @@ _SIGNIFICANT, _SHUFFLES = 6.0, 30
 _ABSENT = -70.0  # The level of a unit that has no data.
 
 
+class Match(NamedTuple):
+    columns: np.ndarray  # For each unit, or -1 if it is lost.
+    gains: np.ndarray  # The factors that bring them back to their levels.
+
+
 class _Windows(NamedTuple):
     standardised: Tensor  # [n, U], each column of length 1.
     levels: Tensor  # The log of each unit's mean, or of each feature's spread.
@@ -108,10 +113,10 @@ def are_in_place(
 
 def match(
     signatures: Tensor, values: Tensor, columns: np.ndarray, dt: float, continuous: bool
-) -> np.ndarray | None:
+) -> Match | None:
     """Find the units among `values` `[T, J]`, where `columns` says that they should be.
 
-    Returns each one's column or -1, or None if the population as a whole is not recognised.
+    Returns None if the population as a whole is not recognised.
     """
     old = signatures[:, :-3]
     level, wander, level_wander = signatures[:, -3:].T
@@ -156,4 +161,5 @@ def match(
     likeness = torch.cosine_similarity(before[known].flatten(), after[found[known]].flatten(), 0)
     if len(known) < fewest or not likeness > _LIKENESS:
         return None
-    return found
+    changes = level_changes(signatures, values, found, dt, continuous)
+    return Match(found, np.where(found < 0, 0.0, levels.follow(*changes, continuous).gains))
