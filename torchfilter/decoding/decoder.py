@@ -176,16 +176,14 @@ class Decoder(Estimator):
         fresh = type(self)(**self.options).to(self.anchor)
         fresh.detect_faults = self.detect_faults
         refit = functools.partial(fresh.fit, training=training, monitor=monitor)
-        rivals = self._follow_units, refit
+        follow_units = functools.partial(carrying_over.carry_over, self)
+        rivals = follow_units, refit
         if not adaptation.refit_is_better(later, self.space.size, self.options["period"], *rivals):
-            return self._follow_units(later)
+            return follow_units(later)
         refit(later)
         fresh.adaptation = Adaptation({}, [], {}, True)
         fresh.read_with = self.read_with
         return fresh
-
-    def _follow_units(self, later: Recording) -> Self:
-        return carrying_over.carry_over(self, later)
 
     # Decoding.
 

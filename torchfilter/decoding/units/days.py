@@ -17,9 +17,8 @@ from torch import Tensor, nn
 from torchfilter.decoding.units import levels, signatures
 from torchfilter.recordings import Recording, joining
 
-_FOREIGN = (
-    30.0  # In nats a bin: what speaks against a day, for each unit seen that it did not have.
-)
+# In nats a bin: what speaks against a day, for each unit seen that it did not have.
+_FOREIGN = 30.0
 
 
 class Days(nn.Module):

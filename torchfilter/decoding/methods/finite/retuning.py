@@ -1,4 +1,4 @@
-"""Baum-Welch for the rate maps alone (Baum et al. 1970), under a prior at the former maps."""
+"""Baum-Welch for the rate maps alone, under a prior at the former maps."""
 
 from collections.abc import Callable
 

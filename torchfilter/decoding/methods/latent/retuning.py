@@ -1,7 +1,7 @@
 """The loadings of changed and new units, by regression on the states that the others imply.
 
 A unit is hidden from the smoother that finds its regressors. Otherwise the state would hold some of
-that unit's own noise, and its loadings would grow with each round.
+that unit's own noise, and its loadings would come out too large.
 """
 
 import math
@@ -14,7 +14,7 @@ from torchfilter.decoding.fitting import progress
 from torchfilter.decoding.units.retuning import Later
 from torchfilter.latent.layer import LatentDynamics
 
-_ROUNDS, _GROUPS, _NEWTON_STEPS = 1, 4, 5
+_GROUPS, _NEWTON_STEPS = 4, 5
 # The prior's variance around a changed unit's former loadings, as a share of their variance across
 # the population. A new unit has all of that variance, around 0. On the first 5 minutes of the
 # wrist's later day in docs/scores.md, 25 times this share explains 0.6% less of the variance.
@@ -37,9 +37,9 @@ def retune(layer: LatentDynamics, later: Later, smooth: Callable[[Tensor], Tenso
     precision = torch.cat([1 / variance.clamp_min(1e-12), torch.ones_like(mean)[:, None]], dim=1)
     former = torch.cat([loadings.weight, loadings.bias[:, None]], dim=1)
 
-    groups = later.changed.nonzero()[:, 0]
-    turns = [groups[k::_GROUPS] for k in range(min(_GROUPS, len(groups)))] * _ROUNDS
-    for units in progress.steps("learning the loadings", turns):
+    changed = later.changed.nonzero()[:, 0]
+    groups = [changed[k::_GROUPS] for k in range(min(_GROUPS, len(changed)))]
+    for units in progress.steps("learning the loadings", groups):
         paths = [smooth(batch.index_fill(-1, units, math.nan)) for batch in later.batches]
         states = torch.nn.functional.pad(torch.cat(paths).flatten(0, 1), (0, 1), value=1.0)
         fitted = _regress(layer, states, y[:, units], former[units], precision[units])
